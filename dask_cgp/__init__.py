@@ -1,0 +1,23 @@
+"""Find which time series drive which, with Causal Graph Processes on Dask."""
+
+from dask_cgp._version import __version__
+from dask_cgp.analysis.graph import adjacency, edges, filters
+from dask_cgp.analysis.prediction import predict
+from dask_cgp.errors import FitWarning, InputError
+from dask_cgp.fitting import fit
+from dask_cgp.io.results import load, save
+from dask_cgp.simulation import simulate
+
+__all__ = [
+    "FitWarning",
+    "InputError",
+    "__version__",
+    "adjacency",
+    "edges",
+    "filters",
+    "fit",
+    "load",
+    "predict",
+    "save",
+    "simulate",
+]

@@ -1,0 +1,46 @@
+"""Arguments that several commands share."""
+
+from typing import Annotated
+
+import typer
+
+DATA, CLUSTER = "Input", "Where to run"
+
+Input = Annotated[str, typer.Argument(metavar="INPUT", help="A zarr store or a CSV file.")]
+Result = Annotated[str, typer.Argument(metavar="RESULT", help="A store written by `fit`.")]
+Output = Annotated[str, typer.Argument(metavar="OUTPUT", help="The zarr store to write.")]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace what this command wrote there before.")
+]
+Variable = Annotated[
+    str | None,
+    typer.Option(help="The variable to use, if there are several.", rich_help_panel=DATA),
+]
+Time = Annotated[
+    str | None, typer.Option(help="The time dimension or column, if unclear.", rich_help_panel=DATA)
+]
+Trial = Annotated[
+    str | None, typer.Option(help="The dimension of separate runs.", rich_help_panel=DATA)
+]
+Workers = Annotated[
+    int | None,
+    typer.Option(min=1, help="Start this many local worker processes.", rich_help_panel=CLUSTER),
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Join a running Dask cluster.", rich_help_panel=CLUSTER),
+]
+
+
+def word_or_number(text: str) -> str | int | float | None:
+    """Read a flag that takes either. The options' own check judges the value.
+
+    >>> [word_or_number(text) for text in ("auto", "None", "4", "1e-2")]
+    ['auto', None, 4, 0.01]
+    """
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return None if text.lower() == "none" else text.lower()

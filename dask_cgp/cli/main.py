@@ -1,0 +1,94 @@
+"""Dispatch to a command, and turn what goes wrong into a message and an exit code."""
+
+import functools
+import inspect
+import traceback
+import warnings
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from dask_cgp import FitWarning, InputError, __version__
+from dask_cgp.cli import data_commands, demo, fit_command, result_commands
+from dask_cgp.cli.messages import say
+from dask_cgp.progress import showing_progress
+
+Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dask-cgp {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_command(
+    context: typer.Context,
+    debug: Debug = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Find the sparse, directed graph of which time series drives which."""
+    context.obj = debug
+
+
+def _register(command: Callable[..., None]) -> None:
+    """Add a command, with `--debug` and the handling that all of them share."""
+
+    @functools.wraps(command)
+    def guarded(context: typer.Context, debug: bool, **arguments: Any) -> None:
+        try:
+            with warnings.catch_warnings(), showing_progress(True):
+                warnings.simplefilter("always", FitWarning)
+                warnings.showwarning = lambda message, *_, **__: say(f"Note: {message}")
+                command(**arguments)
+        except BrokenPipeError:  # As in `dask-cgp edges RESULT | head`; typer ends quietly.
+            raise
+        except Exception as error:
+            raise typer.Exit(_report(error, debug or context.obj)) from None
+
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    parameters = [
+        *inspect.signature(command).parameters.values(),
+        inspect.Parameter("context", keyword, annotation=typer.Context),
+        inspect.Parameter("debug", keyword, default=False, annotation=Debug),
+    ]
+    guarded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    guarded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    app.command()(guarded)
+
+
+def _report(error: Exception, debug: bool) -> int:
+    if debug:
+        traceback.print_exception(error)
+    if isinstance(error, InputError):
+        say(f"Error: {error}")
+        return 2
+    cause = str(error).partition("\n")[0]
+    say(f"Error: {type(error).__name__}: {cause}" + ("" if debug else " (--debug shows where)"))
+    return 1
+
+
+for _command in (
+    fit_command.fit,
+    result_commands.edges,
+    result_commands.info,
+    data_commands.simulate,
+    data_commands.convert,
+    demo.demo,
+):
+    _register(_command)
+
+
+def main() -> None:
+    app(prog_name="dask-cgp")

@@ -1,0 +1,1 @@
+"""Runs the numerics on Dask. Knows steps and nodes by position, never by label."""

@@ -1,0 +1,137 @@
+"""Build tasks and run them, on the active Dask client or else on a local scheduler."""
+
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import dask
+import numpy as np
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.delayed import Delayed
+from dask.local import get_sync
+from threadpoolctl import ThreadpoolController
+
+from dask_cgp.progress import stage
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Dask warns of graphs over 10 MB, which slow the scheduler.
+PIECE_BYTES = 8_000_000
+
+
+def active_client() -> "Client | None":
+    """Return the client Dask would use, without importing `distributed` to find none."""
+    distributed = sys.modules.get("distributed")
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if distributed and isinstance(owner, distributed.Client) else None
+
+
+def thread_count() -> int:
+    """Return how many tasks can run at once."""
+    if client := active_client():
+        return max(sum(client.nthreads().values()), 1)
+    if get_scheduler() is get_sync:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return dask.config.get("num_workers", None) or min(cores or 1, dask.system.CPU_COUNT)
+
+
+def even_slices(count: int, parts: int) -> list[slice]:
+    """Cut `range(count)` into at most `parts` slices of nearly one length."""
+    bounds = np.linspace(0, count, min(parts, count) + 1).round().astype(int).tolist()
+    return [slice(start, stop) for start, stop in pairwise(bounds)]
+
+
+def task(function: Callable[..., Any], /, *inputs: Delayed, **plain: Any) -> Delayed:
+    """Defer `function(*inputs, **plain)`. Dask neither hashes nor looks inside `plain`."""
+    key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+    return dask.delayed(partial(function, **plain), name=key)(*inputs, dask_key_name=key)
+
+
+def share(value: Any) -> Delayed:
+    """Make a value of the client's an input for many tasks.
+
+    On a cluster it goes through the scheduler in pieces. Unlike scattered data, these outlive
+    the worker that holds them.
+    """
+    if not active_client():
+        return task(_identity, value=value)
+    blob = memoryview(pickle.dumps(value, protocol=5))
+    pieces = [
+        task(_identity, value=bytes(blob[start : start + PIECE_BYTES]))
+        for start in range(0, len(blob), PIECE_BYTES)
+    ]
+    return task(_rejoin, *(piece.persist() if len(pieces) > 1 else piece for piece in pieces))
+
+
+def tree_reduce(combine: Callable[..., Any], parts: Sequence[Delayed], fan_in: int = 4) -> Delayed:
+    """Combine neighbours, level by level, keeping their order."""
+    while len(parts) > 1:
+        groups = [parts[start : start + fan_in] for start in range(0, len(parts), fan_in)]
+        parts = [task(combine, *group) if len(group) > 1 else group[0] for group in groups]
+    return parts[0]
+
+
+def run(
+    label: str, fetch: Sequence[Delayed] = (), keep: Sequence[Delayed] = ()
+) -> tuple[list[Any], list[Delayed]]:
+    """Run tasks together. Return the values of `fetch`, and handles to `keep` on the workers."""
+    advance = stage(label, len(fetch) + len(keep))
+    if client := active_client():
+        return _run_on_cluster(client, fetch, keep, advance)
+    watched = {part.key for part in (*fetch, *keep)}
+
+    def after_task(key: Any, *_: Any) -> None:
+        if key in watched:
+            advance()
+
+    callbacks = [*Callback.active, (None, None, None, after_task, None)]
+    # Workers pin BLAS to one thread; the local schedulers would run threads times threads.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        values = dask.compute(*fetch, *keep, callbacks=callbacks, optimize_graph=False)
+    return list(values[: len(fetch)]), [share(value) for value in values[len(fetch) :]]
+
+
+def gather(label: str, tasks: Sequence[Delayed]) -> list[Any]:
+    """Run tasks and bring their values to the client."""
+    return run(label, fetch=tasks)[0]
+
+
+def hold(label: str, tasks: Sequence[Delayed]) -> list[Delayed]:
+    """Run tasks and leave their values on the workers."""
+    return run(label, keep=tasks)[1]
+
+
+def _run_on_cluster(
+    client: "Client", fetch: Sequence[Delayed], keep: Sequence[Delayed], advance: Callable[[], None]
+) -> tuple[list[Any], list[Delayed]]:
+    from distributed import as_completed, futures_of
+
+    held = client.persist([*fetch, *keep], optimize_graph=False)
+    futures = [futures_of(part)[0] for part in held]
+    for future in as_completed(futures, loop=client.loop):
+        if future.status != "finished":
+            future.result()
+        advance()
+    return client.gather(futures[: len(fetch)]), held[len(fetch) :]
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def _rejoin(*pieces: bytes) -> Any:
+    # Our own bytes from a moment ago, by the channel that carries Dask's tasks.
+    return pickle.loads(b"".join(pieces))

@@ -1,0 +1,91 @@
+"""A (step, node) array cut into overlapping blocks of time, whatever its own chunks are."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+from numpy.typing import NDArray
+
+from dask_cgp.engine.execution import share, task
+from dask_cgp.numerics.arrays import Ints
+
+BLOCK_VALUES = 2**21
+
+
+def block_steps(nodes: int) -> int:
+    """Return how many steps a task should take at once.
+
+    Each block leaves products of size N x N, so it needs about N steps to earn them.
+    """
+    return max(BLOCK_VALUES // max(nodes, 1), nodes)
+
+
+@dataclass(frozen=True)
+class Series:
+    """The values, in memory or lazy, and the runs that they hold one after another."""
+
+    values: NDArray[Any] | da.Array
+    runs: Ints
+
+    @property
+    def steps(self) -> int:
+        return self.values.shape[0]
+
+    @property
+    def nodes(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def longest_run(self) -> int:
+        return int(np.diff(self.runs).max())
+
+    def blocks(self, cuts: Ints | None = None, longest: int | None = None) -> list[tuple[int, int]]:
+        """Cover the steps with blocks of about `longest` steps that also end at each cut."""
+        wanted = longest or block_steps(self.nodes)
+        bounds = {self.steps, *([] if cuts is None else cuts.tolist())}
+        for start, stop in pairwise(self._chunk_bounds):
+            parts = max(round((stop - start) / wanted), 1)
+            bounds.update(np.linspace(start, stop, parts, endpoint=False, dtype=int).tolist())
+        return list(pairwise(sorted(bounds)))
+
+    def window(self, start: int, stop: int) -> list[Delayed]:
+        """Return the pieces that hold steps `[start, stop)`. Windows share each chunk's read."""
+        if isinstance(self.values, np.ndarray):
+            return [share(self.values[start:stop])]
+        bounds = self._chunk_bounds
+        pieces = []
+        for chunk in range(
+            np.searchsorted(bounds, start, "right") - 1, np.searchsorted(bounds, stop)
+        ):
+            first, last = bounds[chunk], bounds[chunk + 1]
+            whole = self._chunks[chunk]
+            if start <= first and last <= stop:
+                pieces.append(whole)
+            else:
+                pieces.append(task(_cut, whole, steps=slice(max(start - first, 0), stop - first)))
+        return pieces
+
+    @cached_property
+    def _chunk_bounds(self) -> list[int]:
+        """Join the array's own chunks until each group is worth a task."""
+        if isinstance(self.values, np.ndarray):
+            return [0, self.steps]
+        bounds, wanted = [0], block_steps(self.nodes)
+        for stop in np.cumsum(self.values.chunks[0]).tolist():
+            if stop > bounds[-1] and (stop - bounds[-1] >= 0.75 * wanted or stop == self.steps):
+                bounds.append(stop)
+        return bounds
+
+    @cached_property
+    def _chunks(self) -> list[Delayed]:
+        lengths = tuple(np.diff(self._chunk_bounds).tolist())
+        return list(da.rechunk(self.values, (lengths, -1), method="tasks").to_delayed().ravel())
+
+
+def _cut(chunk: NDArray[Any], steps: slice) -> NDArray[Any]:
+    # A view would keep the whole chunk alive for the sake of a few steps.
+    return chunk[steps].copy()

@@ -1,0 +1,44 @@
+"""What the package raises and warns with."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+_PACKAGE_FOLDER = str(Path(__file__).parent)
+
+
+class InputError(ValueError):
+    """The data, an option or a location cannot be used. The message names the way out."""
+
+
+class FitWarning(UserWarning):
+    """The work went on, but something was filled, set aside, chosen or left unconverged."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FitWarning` that points at the caller's line, not at ours."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def listing(names: Iterable[object], most: int = 10) -> str:
+    """Join names for a message.
+
+    >>> listing("abcd", most=2)
+    'a, b and 2 more'
+    """
+    names = list(names)
+    shown = ", ".join(str(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    """Put a number before a noun.
+
+    >>> counted(1, "node"), counted(1200, "step")
+    ('1 node', '1,200 steps')
+    """
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

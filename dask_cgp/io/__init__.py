@@ -1,0 +1,1 @@
+"""Read what users bring, and write results and series to zarr."""

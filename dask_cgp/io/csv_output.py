@@ -1,0 +1,20 @@
+"""Write a table as CSV in which text stays text."""
+
+import csv
+from typing import TextIO
+
+import pandas as pd
+
+# A leading sign on a plain number is harmless.
+_FORMULA = r"^(?![+-]\d+(?:\.\d+)?$)(?=\s*[=+\-@]|[\t\r])"
+
+
+def write_csv(table: pd.DataFrame, file: TextIO, guard_formulas: bool = True) -> None:
+    """Quote all text, and put an apostrophe before any that a spreadsheet would run."""
+    if guard_formulas:
+        texts = [name for name in table if pd.api.types.is_string_dtype(table[name])]
+        table = table.assign(
+            **{name: table[name].str.replace(_FORMULA, "'", regex=True) for name in texts}
+        )
+    csv.writer(file, lineterminator="\n").writerow(table.columns)
+    table.to_csv(file, header=False, index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")

@@ -1,0 +1,106 @@
+"""Write a zarr store without harming anything that dask-cgp did not write."""
+
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+from dask_cgp.errors import InputError, listing
+from dask_cgp.io.locations import Location
+
+_ROOT_FILES = {".zattrs", ".zgroup", ".zmetadata", ".DS_Store"}
+_ARRAY_FILE = re.compile(r"(?P<array>[^/]+)/(\.zarray|\.zattrs|\.DS_Store|\d+(\.\d+)*)")
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where a store will go. `kind` is its `dask_cgp` attribute; only its like is replaced."""
+
+    location: Location
+    kind: Literal["result", "series"]
+    overwrite: bool
+
+    def check(self, inputs: Sequence[Location] = ()) -> None:
+        """Raise now whatever would otherwise go wrong after the work is done."""
+        target = self.location
+        for source in inputs:
+            if source.contains(target) or target.contains(source):
+                raise InputError(
+                    f"The output {target} overlaps the input {source}. Write elsewhere."
+                )
+        if target.is_local:
+            self._check_parents()
+        if target.fs.isfile(target.path):
+            raise InputError(f"{target} is an existing file. Choose another output.")
+        if self._is_vacant():
+            return
+        if target.read_json(".zattrs").get("dask_cgp") != self.kind:
+            raise InputError(
+                f"{target} exists and is not a dask-cgp {self.kind}, so it is never replaced. "
+                "Choose another output."
+            )
+        if not self.overwrite:
+            raise InputError(
+                f"{target} already holds a {self.kind}. Pass overwrite=True (--overwrite) to "
+                "replace it."
+            )
+        if foreign := self._foreign_files():
+            raise InputError(
+                f"{target} also holds files that dask-cgp did not write "
+                f"({listing(foreign, most=3)}). Move them, or choose another output."
+            )
+
+    @contextmanager
+    def writing(self) -> Iterator[Location]:
+        """Yield the place to write to. On a disk, it becomes the output only once it is whole."""
+        self.check()
+        target = self.location
+        if not target.is_local:
+            if not self._is_vacant():
+                target.fs.rm(target.path, recursive=True)
+            yield target
+            return
+        final = Path(target.path)
+        final.parent.mkdir(parents=True, exist_ok=True)
+        scratch = Path(tempfile.mkdtemp(prefix=f".{final.name}.partial-", dir=final.parent))
+        try:
+            yield replace(target, path=str(scratch / "new"))
+            self.check()  # The write may have taken long.
+            if final.exists():
+                final.rename(scratch / "old")
+            (scratch / "new").rename(final)
+        finally:
+            if (scratch / "old").exists() and not final.exists():
+                (scratch / "old").rename(final)
+            shutil.rmtree(scratch, ignore_errors=True)
+
+    def _is_vacant(self) -> bool:
+        target = self.location
+        target.fs.invalidate_cache(target.path)
+        return not target.exists() or not target.fs.ls(target.path, detail=False)
+
+    def _check_parents(self) -> None:
+        parents = [parent for parent in Path(self.location.path).parents if parent.exists()]
+        if not parents or not parents[0].is_dir() or not os.access(parents[0], os.W_OK | os.X_OK):
+            raise InputError(f"Cannot write {self.location}: its parent is not a writable folder.")
+        for parent in parents:
+            if Location.of(parent).is_zarr():
+                raise InputError(
+                    f"{self.location} is inside the zarr store {parent}. Write beside it."
+                )
+
+    def _foreign_files(self) -> list[str]:
+        files = self.location.files()
+        described = self.location.read_json(".zmetadata").get("metadata") or files
+        arrays = {name.removesuffix("/.zarray") for name in described}
+
+        def is_ours(name: str) -> bool:
+            match = _ARRAY_FILE.fullmatch(name)
+            return name in _ROOT_FILES or (match is not None and match["array"] in arrays)
+
+        return [name for name in files if not is_ours(name)]

@@ -1,0 +1,18 @@
+"""Array type names, and sizes for the records that hold arrays."""
+
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Flags: TypeAlias = NDArray[np.bool_]
+
+
+class HoldsArrays:
+    """Report the arrays' bytes as the object's size, which Dask schedules and spills by."""
+
+    def __sizeof__(self) -> int:
+        return sum(getattr(part, "nbytes", sys.getsizeof(part)) for part in vars(self).values())

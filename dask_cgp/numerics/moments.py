@@ -1,0 +1,118 @@
+"""Lagged second moments that add across blocks of time.
+
+Block (i, j) of the Gram matrix is the sum of `x[k - i] x[k - j]'` over the predicted steps k.
+It differs from block (i - 1, j - 1) by one step at either end of each stretch, so the M + 1
+blocks (0, j) and the steps at those ends say everything.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.linalg.blas import dgemm
+
+from dask_cgp.numerics.arrays import Floats, HoldsArrays, Ints
+from dask_cgp.numerics.jit import kernel
+
+
+@dataclass(frozen=True)
+class Moments(HoldsArrays):
+    """Sums over the predicted steps of `z = [x - basis @ origin, basis]`.
+
+    The trend basis rides along as extra columns, so any trend can be taken off afterwards.
+    """
+
+    origin: Floats  # (degree + 1, node)
+    products: Floats  # (lag 0..M, column, column): sum of z[k] z[k - lag]'
+    spans: Ints  # (stretch, 2): the predicted steps
+    ends: Floats  # (stretch, 2, lag 1..M, column): z[start - lag] and z[stop - lag]
+
+    @classmethod
+    def of(cls, z: Floats, first: int, spans: Ints, lags: int, origin: Floats) -> Self:
+        """Reduce `z`, whose first row is step `first`, over the predicted steps in `spans`."""
+        local = spans - first
+        if len(local) == 1:
+            start, stop = local[0]
+            lagged = (z[start - lag : stop - lag] for lag in range(lags + 1))
+        else:
+            steps = np.concatenate([np.arange(start, stop) for start, stop in local])
+            lagged = (z[steps - lag] for lag in range(lags + 1))
+        products = np.empty((lags + 1, z.shape[1], z.shape[1]))
+        present = next(lagged)
+        np.matmul(present.T, present, out=products[0])
+        for lag, past in enumerate(lagged, start=1):
+            np.matmul(present.T, past, out=products[lag])
+        return cls(origin, products, spans, z[local[:, :, None] - np.arange(1, lags + 1)])
+
+    @classmethod
+    def total(cls, parts: Sequence[Self], origin: Floats | None = None) -> Self:
+        """Add moments given in time order, about `origin` or else the first part's."""
+        origin = parts[0].origin if origin is None else origin
+        products = parts[0].products.copy()
+        for part in parts[1:]:
+            products += part.products
+        ends = np.concatenate([part._move_origin(origin, products) for part in parts])
+        spans = np.concatenate([part.spans for part in parts])
+        # Where one stretch stops at the step the next starts, the two ends cancel.
+        apart = spans[1:, 0] != spans[:-1, 1]
+        opens, closes = np.append(True, apart), np.append(apart, True)
+        return cls(
+            origin,
+            products,
+            np.column_stack([spans[opens, 0], spans[closes, 1]]),
+            np.stack([ends[opens, 0], ends[closes, 1]], axis=1),
+        )
+
+    def _move_origin(self, origin: Floats, products: Floats) -> Floats:
+        """Add to `products` what a change of origin does to our own; return the changed ends."""
+        nodes = origin.shape[1]
+        move = np.zeros((len(origin), self.products.shape[1]))
+        move[:, :nodes] = origin - self.origin
+        if move.any():
+            for own, total in zip(self.products, products, strict=True):
+                moved_rows = own[nodes:] - own[nodes:, nodes:] @ move
+                left = np.hstack([own[:, nodes:], move.T])
+                _add_outer(total, -left.T, np.vstack([move, moved_rows]))
+        return self.ends - self.ends[..., nodes:] @ move
+
+    def covariances(self, nodes: Ints, scale: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return mean products of these nodes over `scale`: present, present by past, and past."""
+        lags, count = len(self.products) - 1, len(nodes)
+        factor = 1.0 / (scale * np.sqrt((self.spans[:, 1] - self.spans[:, 0]).sum()))
+        present, cross = np.empty((count, count)), np.empty((count, lags * count))
+        for lag, products in enumerate(self.products):
+            out, left = (cross, (lag - 1) * count) if lag else (present, 0)
+            _take_scaled(out, left, products, nodes, factor)
+        ends = (self.ends[..., nodes] * factor).reshape(-1, lags * count)
+        signed = ends * np.tile([1.0, -1.0], len(self.spans))[:, None]
+        gram = signed.T @ ends
+        # Each block now holds its own end correction, and lacks the block diagonally above it.
+        gram[:count, :count] += present
+        gram[:count, count:] += cross[:, :-count]
+        _add_transposed(gram, cross, count)
+        for row in range(count, lags * count, count):
+            gram[row : row + count, count:] += gram[row - count : row, :-count]
+        return present, cross, gram
+
+
+def _add_outer(total: Floats, left: Floats, right: Floats) -> None:
+    """Add `left' right` to a C-ordered matrix with no temporary of its size."""
+    dgemm(1.0, right, left, beta=1.0, c=total.T, trans_a=True, overwrite_c=True)
+
+
+@kernel
+def _take_scaled(out: Floats, left: int, source: Floats, nodes: Ints, factor: Floats) -> None:
+    for a in range(len(nodes)):
+        row, taken = source[nodes[a]], out[a, left:]
+        for b in range(len(nodes)):
+            taken[b] = row[np.uint64(nodes[b])] * factor[a] * factor[b]
+
+
+@kernel
+def _add_transposed(gram: Floats, cross: Floats, count: int) -> None:
+    """Do `gram[count:, :count] += cross[:, :-count].T` in tiles that stay in cache."""
+    for top in range(0, count, 64):
+        for row in range(count, len(gram)):
+            for column in range(top, min(top + 64, count)):
+                gram[row, column] += cross[column, row - count]

@@ -1,0 +1,83 @@
+"""The graph filters `P_i(A, c) = sum_j c[i - 1, j] A^j`, and what they do to signals.
+
+A signal is a (node, column) array. `lagged[i]` is the signal i steps back, so `lagged[0]` is the
+one being predicted.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csr_array
+
+from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.sparse import add_product
+
+
+def free_terms(lags: int) -> tuple[Ints, Ints]:
+    """Return the lag and the power of each entry of c that is estimated.
+
+    >>> free_terms(2)
+    (array([2, 2, 2]), array([0, 1, 2]))
+    """
+    terms = [(lag, power) for lag in range(2, lags + 1) for power in range(lag + 1)]
+    lag, power = np.array(terms, dtype=int).reshape(-1, 2).T
+    return lag, power
+
+
+def coefficient_table(lags: int, free: Floats | float) -> Floats:
+    """Lay the free entries out as c, with the first filter fixed to A itself."""
+    table = np.zeros((lags, lags + 1))
+    table[0, 1] = 1.0
+    lag, power = free_terms(lags)
+    table[lag - 1, power] = free
+    return table
+
+
+def filter_matrices(adjacency: csr_array, c: Floats) -> list[csr_array]:
+    """Return each `P_i` as a matrix. Powers of A fill in, so prefer `apply_filters`."""
+    powers = [sparse.eye_array(adjacency.shape[0], format="csr")]
+    for _ in range(np.flatnonzero(c.any(axis=0)).max()):
+        powers.append(adjacency @ powers[-1])
+    nothing = csr_array(adjacency.shape)
+    return [sum((row[j] * powers[j] for j in np.flatnonzero(row)), nothing) for row in c]
+
+
+def horner_stages(adjacency: csr_array, c: Floats, past: Sequence[Floats]) -> list[Floats]:
+    """Return `S_j = sum_i c_ij past[i - 1] + A S_(j+1)` for j = 0..M. `S_0` is the prediction."""
+    stages: list[Floats] = []
+    for power in range(len(c), -1, -1):
+        stage = np.zeros(past[0].shape)
+        for signal, weight in zip(past, c[:, power], strict=True):
+            if weight:
+                stage += weight * signal
+        stages.append(add_product(stage, adjacency, stages[-1]) if stages else stage)
+    return stages[::-1]
+
+
+def apply_filters(adjacency: csr_array, c: Floats, past: Sequence[Floats]) -> Floats:
+    """Return `sum_i P_i past[i - 1]` in M sparse products."""
+    return horner_stages(adjacency, c, past)[0]
+
+
+def shifted(adjacency: csr_array, signal: Floats, highest: int) -> Floats:
+    """Stack `A^j signal` for j = 0..highest."""
+    stack = np.zeros((highest + 1, *signal.shape))
+    stack[0] = signal
+    for power in range(highest):
+        add_product(stack[power + 1], adjacency, stack[power])
+    return stack
+
+
+def mode_radius(eigenvalues: NDArray[np.complexfloating], c: Floats) -> float:
+    """Return the process's spectral radius, given those eigenvalues of A.
+
+    The filters share A's eigenvectors, so the process splits into one scalar autoregression
+    for each eigenvalue.
+    """
+    lags = len(c)
+    companions = np.zeros((len(eigenvalues), lags, lags), complex)
+    companions[:, 0] = np.vander(eigenvalues, lags + 1, increasing=True) @ c.T
+    companions[:, np.arange(1, lags), np.arange(lags - 1)] = 1.0
+    return float(np.abs(np.linalg.eigvals(companions)).max())

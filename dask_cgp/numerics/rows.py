@@ -1,0 +1,117 @@
+"""Many lasso problems that share one design, solved a block of rows at a time.
+
+Row n minimises
+
+    loss_n(w)  +  level_n * sum_j weight_j * (1 - discount_nj) * |w_j|
+
+where `loss_n` is half the mean squared residual. Each row is solved exactly on a small working
+set; then one product for the whole block finds the regressors outside it that want in.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol, Self
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csr_array
+
+from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.working_sets import Newcomers, WorkingSets
+
+MAX_PASSES = 100
+FEWEST_NEWCOMERS = 64
+
+
+class Design(Protocol):
+    """What the solver needs to know of the regressors and of the targets."""
+
+    @property
+    def margin(self) -> float:
+        """Regressors join a working set from this share of the penalty level up."""
+
+    def slopes(self, targets: Ints, coefs: csr_array) -> Iterator[tuple[int, Floats]]:
+        """Yield the negative gradient in tiles of regressors, each with its first index."""
+
+    def solve(
+        self, targets: Ints, sets: WorkingSets, rows: Ints, levels: Floats, tolerances: Floats
+    ) -> tuple[Floats, Floats]:
+        """Solve these rows on their sets; return their violations and mean squared residuals."""
+
+    def mean_squares(self, targets: Ints, coefs: csr_array) -> Floats:
+        """Return the mean squared residual that these coefficients leave."""
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """A decreasing path of penalties for some rows."""
+
+    levels: Floats  # (path, row)
+    weights: Floats  # (regressor,); infinite bars a regressor
+    discounts: csr_array | None = None  # (row, regressor); 1 lifts the penalty
+
+    def of_rows(self, rows: slice) -> Self:
+        discounts = None if self.discounts is None else self.discounts[rows]
+        return replace(self, levels=self.levels[:, rows], discounts=discounts)
+
+
+@dataclass(frozen=True)
+class RowFit:
+    """The solution of some rows at one point of a penalty path."""
+
+    coefs: csr_array
+    violation: Floats  # of the optimality conditions, relative to the penalty level
+    mean_square: Floats  # of the residuals
+
+    @classmethod
+    def stack(cls, blocks: Sequence[Self]) -> Self:
+        return cls(
+            sparse.vstack([block.coefs for block in blocks], format="csr"),
+            np.concatenate([block.violation for block in blocks]),
+            np.concatenate([block.mean_square for block in blocks]),
+        )
+
+
+def solve_rows(
+    design: Design, targets: Ints, penalty: Penalty, tol: float, start: csr_array | None = None
+) -> list[RowFit]:
+    """Solve the rows of `targets` at each point of the path, each from the one before."""
+    nothing = csr_array((len(targets), len(penalty.weights)))
+    sets = WorkingSets(
+        nothing if start is None else start,
+        nothing if penalty.discounts is None else penalty.discounts,
+        penalty.weights,
+    )
+    # With no penalty to be relative to, violations are measured against a small one.
+    small = 1e-4 * design.mean_squares(targets, nothing) + np.finfo(float).tiny
+    path = []
+    for levels, upcoming in zip(penalty.levels, [*penalty.levels[1:], np.inf], strict=True):
+        units = np.where(levels > 0, levels, small)
+        floors = design.margin * np.minimum(levels, upcoming)
+        violation, mean_square = np.zeros(len(targets)), np.zeros(len(targets))
+        rows = np.arange(len(targets))
+        for _ in range(MAX_PASSES):
+            inside, mean_square[rows] = design.solve(
+                targets[rows], sets, rows, levels[rows], tol * units[rows]
+            )
+            outside = _screen(design, targets[rows], sets, rows, floors[rows]) - levels[rows]
+            violation[rows] = np.maximum(inside, outside)
+            rows = rows[outside > tol * units[rows]]
+            if not rows.size:
+                break
+        path.append(
+            RowFit(sets.coefficients(np.arange(len(targets))), violation / units, mean_square)
+        )
+    return path
+
+
+def _screen(design: Design, targets: Ints, sets: WorkingSets, rows: Ints, floors: Floats) -> Floats:
+    """Renew the rows' working sets, and return the best score found outside the old ones."""
+    coefs = sets.coefficients(rows)
+    # Doubling the set bounds the passes by the logarithm of the support's size.
+    limit = max(FEWEST_NEWCOMERS, 2 * coefs.nnz // len(rows))
+    newcomers = Newcomers(sets, rows, floors, limit)
+    for first, slopes in design.slopes(targets, coefs):
+        newcomers.consider(slopes, first)
+    sets.renew(rows, floors, newcomers)
+    return newcomers.best_score()

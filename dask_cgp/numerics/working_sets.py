@@ -1,0 +1,207 @@
+"""The few regressors each row is solved on, and how new ones are let in."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.jit import kernel
+
+
+class WorkingSets:
+    """For each row of a block, sorted regressor indices and their state, padded to one width.
+
+    `weight` multiplies the row's penalty level. `slope` is the negative gradient at `coef`.
+    """
+
+    def __init__(self, start: csr_array, discounts: csr_array, weights: Floats) -> None:
+        members = abs(start) + discounts
+        members.sort_indices()
+        self.weights = weights
+        self.size = np.diff(members.indptr).astype(np.int64)
+        shape = (len(self.size), self.size.max(initial=0))
+        self.index = np.zeros(shape, np.int32)
+        self.coef, self.weight, self.slope = np.zeros(shape), np.zeros(shape), np.zeros(shape)
+        if members.nnz:
+            rows, columns = members.tocoo().coords
+            kept = 1.0 - discounts[rows, columns]
+            slots = rows, np.arange(members.nnz) - members.indptr[rows]
+            self.index[slots] = columns
+            self.coef[slots] = start[rows, columns]
+            self.weight[slots] = kept * np.where(kept > 0, weights[columns], 0.0)
+
+    def coefficients(self, rows: Ints) -> csr_array:
+        """Return the non-zero coefficients of these rows."""
+        indptr, indices, data = _compress(self.index, self.coef, self.size, rows)
+        return csr_array((data, indices, indptr), shape=(len(rows), len(self.weights)))
+
+    def renew(self, rows: Ints, floors: Floats, newcomers: "Newcomers") -> None:
+        """Let the newcomers in, and drop idle members that score below their row's floor."""
+        growth = (self.size[rows] + newcomers.count).max() - self.index.shape[1]
+        if growth > 0:
+            self.index, self.coef, self.weight, self.slope = (
+                np.pad(part, ((0, 0), (0, growth + 16)))
+                for part in (self.index, self.coef, self.weight, self.slope)
+            )
+        _drop_idle(
+            self.index, self.coef, self.weight, self.slope, self.size, rows, floors, self.weights
+        )
+        _merge(
+            self.index,
+            self.coef,
+            self.weight,
+            self.size,
+            rows,
+            newcomers.sorted_index(),
+            newcomers.count,
+            self.weights,
+        )
+
+
+class Newcomers:
+    """For some rows, the regressors outside the working set that pull hardest.
+
+    A regressor's score is its absolute slope over its penalty weight: the penalty level below
+    which it would enter.
+    """
+
+    def __init__(self, sets: WorkingSets, rows: Ints, floors: Floats, limit: int) -> None:
+        self._sets, self._rows, self._floors = sets, rows, floors
+        self._index = np.full((len(rows), limit), np.iinfo(np.int32).max, np.int32)
+        self._score = np.zeros((len(rows), limit))
+        self.count = np.zeros(len(rows), np.int64)
+
+    def consider(self, slopes: Floats, first: int) -> None:
+        """Take in, and overwrite, the slopes of the regressors from `first` on."""
+        sets = self._sets
+        _hide_members(slopes, first, sets.index, sets.size, self._rows)
+        inverse_weights = 1.0 / sets.weights[first : first + slopes.shape[1]]
+        _keep_best(
+            slopes, first, inverse_weights, self._floors, self._index, self._score, self.count
+        )
+
+    def best_score(self) -> Floats:
+        return self._score.max(axis=1)
+
+    def sorted_index(self) -> Ints:
+        return np.sort(self._index, axis=1)
+
+
+@kernel
+def _compress(index: Ints, coef: Floats, size: Ints, rows: Ints) -> tuple[Ints, Ints, Floats]:
+    room = 0
+    for row in rows:
+        room += size[row]
+    indptr = np.zeros(len(rows) + 1, np.int32)
+    indices, data = np.empty(room, np.int32), np.empty(room)
+    count = 0
+    for place, row in enumerate(rows):
+        for slot in range(size[row]):
+            if coef[row, slot] != 0.0:
+                indices[count], data[count] = index[row, slot], coef[row, slot]
+                count += 1
+        indptr[place + 1] = count
+    return indptr, indices[:count].copy(), data[:count].copy()
+
+
+@kernel
+def _hide_members(slopes: Floats, first: int, index: Ints, size: Ints, rows: Ints) -> None:
+    for place, row in enumerate(rows):
+        for slot in range(size[row]):
+            if 0 <= index[row, slot] - first < slopes.shape[1]:
+                slopes[place, index[row, slot] - first] = 0.0
+
+
+@kernel
+def _keep_best(
+    slopes: Floats,
+    first: int,
+    inverse_weights: Floats,
+    floors: Floats,
+    index: Ints,
+    score: Floats,
+    count: Ints,
+) -> None:
+    """Keep each row's highest scores above its floor. A full row is a min-heap."""
+    limit = index.shape[1]
+    for row in range(len(slopes)):
+        heap, names, tile = score[row], index[row], slopes[row]
+        bar = heap[0] if count[row] == limit else floors[row]
+        for j in range(tile.size):
+            value = abs(tile[j]) * inverse_weights[j]
+            if value <= bar:
+                continue
+            if count[row] < limit:
+                heap[count[row]], names[count[row]] = value, first + j
+                count[row] += 1
+                if count[row] < limit:
+                    continue
+                for parent in range(limit // 2, -1, -1):
+                    _sift_down(heap, names, parent)
+            else:
+                heap[0], names[0] = value, first + j
+                _sift_down(heap, names, np.int64(0))
+            bar = heap[0]
+
+
+@kernel
+def _sift_down(heap: Floats, names: Ints, parent: int | np.int64) -> None:
+    while 2 * parent + 1 < heap.size:
+        child = 2 * parent + 1
+        if child + 1 < heap.size and heap[child + 1] < heap[child]:
+            child += 1
+        if heap[parent] <= heap[child]:
+            return
+        heap[parent], heap[child] = heap[child], heap[parent]
+        names[parent], names[child] = names[child], names[parent]
+        parent = child
+
+
+@kernel
+def _drop_idle(
+    index: Ints,
+    coef: Floats,
+    weight: Floats,
+    slope: Floats,
+    size: Ints,
+    rows: Ints,
+    floors: Floats,
+    weights: Floats,
+) -> None:
+    for place, row in enumerate(rows):
+        kept = 0
+        for slot in range(size[row]):
+            # Screening knows only the ordinary weights, so a discounted member must stay.
+            discounted = weight[row, slot] < weights[index[row, slot]]
+            close = abs(slope[row, slot]) >= floors[place] * weight[row, slot]
+            if coef[row, slot] != 0.0 or discounted or close:
+                index[row, kept], coef[row, kept] = index[row, slot], coef[row, slot]
+                weight[row, kept] = weight[row, slot]
+                kept += 1
+        size[row] = kept
+
+
+@kernel
+def _merge(
+    index: Ints,
+    coef: Floats,
+    weight: Floats,
+    size: Ints,
+    rows: Ints,
+    arrivals: Ints,
+    count: Ints,
+    weights: Floats,
+) -> None:
+    """Merge sorted arrivals into the sorted sets, from the back so that nothing is overwritten."""
+    for place, row in enumerate(rows):
+        old, new = size[row] - 1, count[place] - 1
+        size[row] += count[place]
+        while new >= 0:
+            slot = old + new + 1
+            if old >= 0 and index[row, old] > arrivals[place, new]:
+                index[row, slot], coef[row, slot] = index[row, old], coef[row, old]
+                weight[row, slot] = weight[row, old]
+                old -= 1
+            else:
+                index[row, slot], coef[row, slot] = arrivals[place, new], 0.0
+                weight[row, slot] = weights[arrivals[place, new]]
+                new -= 1

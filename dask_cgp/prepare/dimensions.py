@@ -1,0 +1,68 @@
+"""Decide which dimension is time, which holds separate runs, and which are nodes."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import xarray as xr
+
+from dask_cgp.errors import InputError, listing
+from dask_cgp.options import TIME_NAMES, TRIAL_NAMES
+from dask_cgp.prepare.time_axis import is_calendar
+
+
+@dataclass(frozen=True)
+class Roles:
+    time: Hashable
+    trial: Hashable | None
+    nodes: tuple[Hashable, ...]
+
+    @property
+    def order(self) -> tuple[Hashable, ...]:
+        return (*([] if self.trial is None else [self.trial]), self.time, *self.nodes)
+
+
+def find_roles(array: xr.DataArray, time: Hashable | None, trial: Hashable | None) -> Roles:
+    if array.ndim < 2:
+        raise InputError(
+            f"The data have dimensions {array.dims}, but a graph needs a time dimension and a "
+            "node dimension. Pass several series together."
+        )
+    trial = None if trial is None else _named(array, trial, "trial")
+    time = _find_time(array, trial) if time is None else _named(array, time, "time")
+    if time == trial:
+        raise InputError(f"time and trial both name {time!r}. They must be different dimensions.")
+    others = [dim for dim in array.dims if dim != time]
+    if trial is None and len(others) > 1:
+        trial = next((dim for dim in others if str(dim).lower() in TRIAL_NAMES), None)
+    nodes = tuple(dim for dim in others if dim != trial)
+    if not nodes:
+        raise InputError(f"With time={time!r} and trial={trial!r}, no dimension is left for nodes.")
+    return Roles(time, trial, nodes)
+
+
+def _named(array: xr.DataArray, name: Hashable, option: str) -> Hashable:
+    if name in array.dims:
+        return name
+    if name in array.coords and array[name].ndim == 1:
+        return array[name].dims[0]
+    raise InputError(f"{option}={name!r} is not a dimension. The data have: {listing(array.dims)}.")
+
+
+def _find_time(array: xr.DataArray, trial: Hashable | None) -> Hashable:
+    dims = [dim for dim in array.dims if dim != trial]
+    dated = {
+        coord.dims[0] for coord in array.coords.values() if coord.ndim == 1 and is_calendar(coord)
+    }
+    clues = (
+        lambda dim: str(dim).lower() == "time" and array.sizes[dim] > 1,
+        lambda dim: dim in dated and array.sizes[dim] > 1,
+        lambda dim: dim in array.coords and array[dim].attrs.get("axis") == "T",
+        lambda dim: str(dim).lower() in TIME_NAMES,
+        lambda dim: dim == "dim_0",
+    )
+    for clue in clues:
+        if len(found := [dim for dim in dims if clue(dim)]) == 1:
+            return found[0]
+    raise InputError(
+        f"Cannot tell which of the dimensions {listing(dims)} is time. Name it with time= (--time)."
+    )

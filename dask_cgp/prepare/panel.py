@@ -1,0 +1,120 @@
+"""Labelled arrays as one (step, node) series, and the way back."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dask_cgp.engine.series import Series
+from dask_cgp.errors import InputError, listing
+from dask_cgp.numerics import spans
+from dask_cgp.prepare.dimensions import Roles, find_roles
+from dask_cgp.prepare.nodes import node_coords, node_identities
+from dask_cgp.prepare.time_axis import TimeAxis
+
+
+@dataclass(frozen=True)
+class _Part:
+    """One input array: a run, or a stack of runs of one length."""
+
+    original: xr.DataArray
+    roles: Roles
+    time: TimeAxis
+    coords: xr.Dataset
+
+    @property
+    def runs(self) -> int:
+        return 1 if self.roles.trial is None else self.original.sizes[self.roles.trial]
+
+    @property
+    def steps(self) -> int:
+        return self.runs * len(self.time.instants)
+
+    def flatten(self) -> Any:
+        array = self.original.variable.transpose(*self.roles.order)
+        if self.time.order is not None:
+            array = array.isel({self.roles.time: self.time.order})
+        if array.chunks:
+            # Dask can merge dimensions without a shuffle when the inner ones are whole.
+            array = array.chunk(dict.fromkeys(self.roles.nodes, -1))
+        return array.data.reshape(self.steps, self.coords.sizes["node"])
+
+    def restore(self, values: Any) -> xr.DataArray:
+        shape = [self.original.sizes[dim] for dim in self.roles.order]
+        array = xr.Variable(self.roles.order, values.reshape(shape))
+        if self.time.order is not None:
+            array = array.isel({self.roles.time: np.argsort(self.time.order)})
+        array = array.transpose(*self.original.dims)
+        return xr.DataArray(array, self.original.coords, name=self.original.name)
+
+
+@dataclass(frozen=True)
+class Panel:
+    series: Series
+    parts: Sequence[_Part]
+
+    @classmethod
+    def of(
+        cls, arrays: Sequence[xr.DataArray], time: Hashable | None, trial: Hashable | None
+    ) -> Self:
+        parts = [_describe(array, time, trial) for array in arrays]
+        blocks = [_in_order(part.flatten(), part, parts[0]) for part in parts]
+        lazy = any(isinstance(block, da.Array) for block in blocks)
+        values = blocks[0] if len(blocks) == 1 else (da if lazy else np).concatenate(blocks)
+        lengths = np.repeat(
+            [len(part.time.instants) for part in parts], [part.runs for part in parts]
+        )
+        return cls(Series(values, spans.end_to_end(lengths)), parts)
+
+    @property
+    def coords(self) -> xr.Dataset:
+        return self.parts[0].coords
+
+    @property
+    def labelled(self) -> bool:
+        """Say whether the nodes came with labels of their own."""
+        first = self.parts[0]
+        return any(dim in first.original.coords for dim in first.roles.nodes)
+
+    @property
+    def time_axes(self) -> list[TimeAxis]:
+        """Return the time axis of each run."""
+        return [part.time for part in self.parts for _ in range(part.runs)]
+
+    def names(self, nodes: Any) -> list[Any]:
+        """Return what to call these nodes in a message."""
+        return node_identities(self.coords)[nodes].tolist()
+
+    def restore(self, values: Any) -> list[xr.DataArray]:
+        """Give a (step, node) array the shape and the labels of each input."""
+        bounds = spans.end_to_end(np.array([part.steps for part in self.parts]))
+        return [
+            part.restore(_in_order(values[start:stop], self.parts[0], part))
+            for part, (start, stop) in zip(self.parts, bounds, strict=True)
+        ]
+
+
+def _describe(array: xr.DataArray, time: Hashable | None, trial: Hashable | None) -> _Part:
+    if array.dtype.kind == "c":
+        raise InputError("The values are complex. Fit their real part or their magnitude.")
+    if array.dtype.kind not in "biuf":
+        raise InputError(
+            f"The values are not numeric (dtype {array.dtype}). Convert them to numbers."
+        )
+    roles = find_roles(array, time, trial)
+    if not array.size:
+        raise InputError(f"The data are empty: their sizes are {dict(array.sizes)}.")
+    return _Part(array, roles, TimeAxis.of(array, roles.time), node_coords(array, roles.nodes))
+
+
+def _in_order(values: Any, have: _Part, want: _Part) -> Any:
+    """Reorder the columns of one part as the nodes of another."""
+    own, wanted = node_identities(have.coords), node_identities(want.coords)
+    if own.equals(wanted):
+        return values
+    if odd := [*own.difference(wanted, sort=False), *wanted.difference(own, sort=False)]:
+        raise InputError(f"Every run must have the same nodes, but only some have {listing(odd)}.")
+    return values[:, own.get_indexer(wanted)]

@@ -1,0 +1,121 @@
+"""From a panel to the lagged problem, saying what had to be done on the way."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dask_cgp.engine.gram import GramProblem, Normalisation
+from dask_cgp.engine.problem import LaggedProblem
+from dask_cgp.engine.reduction import Recipe, Survey, reduce_series
+from dask_cgp.errors import InputError, counted, listing, warn
+from dask_cgp.model import USED, NodeFacts
+from dask_cgp.numerics import spans
+from dask_cgp.numerics.arrays import Ints
+from dask_cgp.options import FitOptions
+from dask_cgp.prepare import screening
+from dask_cgp.prepare.panel import Panel
+
+FEWEST_STEPS = 5
+
+
+@dataclass(frozen=True)
+class Prepared:
+    problem: LaggedProblem
+    nodes: NodeFacts
+    attrs: dict[str, Any]
+
+
+def prepare(panel: Panel, options: FitOptions) -> Prepared:
+    """Reduce the panel. One pass does, unless long gaps or an overwhelming trend turn up."""
+    series, cuts = panel.series, np.empty(0, int)
+    recipe = Recipe(options.lags, options.degree, options.max_gap, series.runs)
+    _count_steps(recipe.stretches, options)
+    survey, moments = reduce_series(series, recipe, cuts)
+    _check_finite(survey, panel)
+    verdict = screening.judge_holes(survey, series.runs, options.lags)
+    status = verdict.status
+    _check_some_used(status, options)
+    steps = _count_steps(verdict.stretches, options)
+    if not np.array_equal(verdict.stretches, series.runs):
+        recipe = replace(recipe, stretches=verdict.stretches)
+        survey, moments = reduce_series(series, recipe, cuts)
+    if screening.has_lost_digits(survey.sums)[status == USED].any():
+        survey, moments = reduce_series(
+            series, replace(recipe, origin=survey.sums.fitted()[0]), cuts
+        )
+
+    trend, variance = survey.sums.fitted()
+    trend[:, status != USED] = np.nan
+    status[screening.is_constant(trend, variance)] = screening.CONSTANT
+    _check_some_used(status, options)
+    if options.detrend is None:
+        trend[:, status == USED] = 0.0
+    scale = np.sqrt(variance) if options.standardize else np.ones(series.nodes)
+    nodes = NodeFacts(panel.coords, status, verdict.filled, trend, scale)
+    skipped = series.steps - spans.total_length(verdict.stretches)
+    _report(panel, nodes, skipped, options)
+    normalisation = Normalisation(nodes.used, np.nan_to_num(trend), scale[nodes.used])
+    attrs = {
+        "node_keys": panel.coords.attrs["node_keys"],
+        "runs": len(series.runs),
+        "steps": steps,
+        "steps_skipped": skipped,
+        "trend_span": series.longest_run,
+        "clock": panel.time_axes[0].as_record(),
+    }
+    return Prepared(GramProblem(moments, normalisation, options.lags, steps), nodes, attrs)
+
+
+def _count_steps(stretches: Ints, options: FitOptions) -> int:
+    steps = spans.total_length(spans.predictable(stretches, options.lags))
+    if steps < (needed := FEWEST_STEPS + options.degree):
+        raise InputError(
+            f"Too few steps: with lags={options.lags}, the {spans.total_length(stretches):,} "
+            f"usable steps leave {steps} to predict, and at least {needed} are needed. Use fewer "
+            "lags or a longer record, and check that time is the dimension you meant."
+        )
+    return steps
+
+
+def _check_finite(survey: Survey, panel: Panel) -> None:
+    if survey.infinite.any():
+        raise InputError(
+            f"Infinite values in {listing(panel.names(survey.infinite > 0))}. "
+            "Replace them with NaN to have them treated as missing."
+        )
+    if (overflowed := ~np.isfinite(survey.sums.squares)).any():
+        raise InputError(
+            f"Values too large to square in {listing(panel.names(overflowed))}. Rescale them or, "
+            "if they mark missing data, replace them with NaN."
+        )
+
+
+def _check_some_used(status: np.ndarray, options: FitOptions) -> None:
+    if not (status == USED).any():
+        reasons = ", ".join(
+            f"{n:,} {why}" for why, n in zip(*np.unique_counts(status), strict=True)
+        )
+        raise InputError(
+            f"No node can be used ({reasons}). Check that this is the right variable; holes "
+            f"longer than max_gap={options.max_gap} steps are not filled."
+        )
+
+
+def _report(panel: Panel, nodes: NodeFacts, skipped: int, options: FitOptions) -> None:
+    longer = f"longer than max_gap={options.max_gap} steps; raise max_gap to fill them instead"
+    reasons = {
+        screening.CONSTANT: "constant" + (" once detrended" if options.degree else ""),
+        screening.MOSTLY_EMPTY: "mostly empty",
+        screening.LONG_GAPS: f"having too many holes {longer}",
+    }
+    for status, reason in reasons.items():
+        if names := panel.names(nodes.status == status):
+            warn(f"Set aside {counted(len(names), 'node')} ({listing(names)}) as {reason}.")
+    if names := panel.names(nodes.filled > 0):
+        warn(
+            f"Filled {counted(nodes.filled.sum(), 'missing value')} by linear interpolation "
+            f"in {counted(len(names), 'node')}: {listing(names)}."
+        )
+    if skipped:
+        warn(f"Skipped {counted(skipped, 'step')} that are empty or lie in holes {longer}.")

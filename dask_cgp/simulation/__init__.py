@@ -1,0 +1,48 @@
+"""Synthetic processes with a known graph."""
+
+import numpy as np
+import xarray as xr
+
+from dask_cgp.estimators.estimate import Estimate
+from dask_cgp.model import USED, NodeFacts, build_model
+from dask_cgp.options import MAX_LAGS, check_choice, check_whole
+from dask_cgp.simulation.graphs import TOPOLOGIES
+from dask_cgp.simulation.process import draw_process, run_process
+
+
+def simulate(
+    graph: str = "kr", *, nodes: int = 1000, steps: int = 2000, lags: int = 3, seed: int = 0
+) -> tuple[xr.DataArray, xr.Dataset]:
+    """Draw one of the paper's random processes; return its series and the true model.
+
+    `graph` is "kr" (a ring), "sbm" (stochastic blocks), "er" (Erdos-Renyi) or "pl" (power law).
+    The process is stable and in steady state, with unit white noise. It depends on `seed` but
+    not on `steps`, so a longer record continues a shorter one.
+
+    >>> data, truth = simulate("kr", nodes=10, steps=50, lags=2)
+    >>> dict(data.sizes), truth.sizes["edge"]
+    ({'time': 50, 'node': 10}, 70)
+    """
+    graph = graph.lower() if isinstance(graph, str) else graph
+    check_choice("graph", graph, list(TOPOLOGIES))
+    check_whole("nodes", nodes, 2)
+    check_whole("steps", steps, 1)
+    check_whole("lags", lags, 1, MAX_LAGS)
+    check_whole("seed", seed, 0)
+    rng = np.random.default_rng(seed)
+    adjacency, c = draw_process(TOPOLOGIES[graph], nodes, lags, rng)
+    (values,) = run_process(adjacency, c, steps, steps, rng)
+    coords = xr.Dataset(coords={"node": np.arange(nodes)})
+    data = xr.DataArray(
+        values, {"time": np.arange(steps), **coords.coords}, ("time", "node"), name="x"
+    )
+    ones, zeros = np.ones(nodes), np.zeros(nodes)
+    facts = NodeFacts(coords, np.full(nodes, USED), zeros.astype(int), zeros[None], ones)
+    attrs = {
+        "method": "simulated",
+        "graph": graph,
+        "seed": int(seed),
+        "node_keys": ["node"],
+        "trend_span": int(steps),
+    }
+    return data, build_model(facts, Estimate(adjacency, ones, zeros, zeros, c), attrs)

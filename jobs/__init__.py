@@ -1,0 +1,1 @@
+"""Experiments and benchmarks. They run from a checkout and are not part of the package."""

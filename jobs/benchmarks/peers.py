@@ -1,0 +1,140 @@
+"""Other solvers at their best: handed the Gram matrix, and run at their loosest adequate tol."""
+
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import lars_path_gram, lasso_path
+
+from jobs.benchmarks.harness import best_time, violation
+
+ACCURACY = 1e-4
+ADELIE_HOME = Path(__file__).parents[2] / ".venv-adelie"
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some rows of a lagged regression, and the penalties to solve them at."""
+
+    design: np.ndarray
+    targets: np.ndarray
+    gram: np.ndarray
+    cross: np.ndarray
+    penalties: np.ndarray
+    scale_up: float  # all rows over sampled rows
+
+    @classmethod
+    def of(
+        cls, design: np.ndarray, targets: np.ndarray, penalties: np.ndarray, rows: int
+    ) -> "Sample":
+        steps, nodes = targets.shape
+        chosen = np.random.default_rng(0).choice(nodes, min(rows, nodes), replace=False)
+        picked = np.asfortranarray(targets[:, chosen])
+        gram, cross = design.T @ design / steps, picked.T @ design / steps
+        return cls(np.asfortranarray(design), picked, gram, cross, penalties, nodes / len(chosen))
+
+    def violation(self, coefs: np.ndarray) -> float:
+        """Measure coefficients of shape (penalty, row, regressor)."""
+        pairs = zip(coefs, self.penalties, strict=True)
+        return max(violation(self.gram, self.cross, point, penalty) for point, penalty in pairs)
+
+
+def time_at_accuracy(
+    solve: Callable[[float], tuple[float, np.ndarray]],
+    tolerances: Iterable[float],
+    measure: Callable[[np.ndarray], float],
+) -> float:
+    """Return the seconds at the first tolerance that is accurate enough; infinity if none is."""
+    for tol in tolerances:
+        seconds, coefs = solve(tol)
+        if measure(coefs) <= ACCURACY:
+            return seconds
+    return np.inf
+
+
+def scikit_learn(sample: Sample) -> float:
+    """Return the time for all rows with coordinate descent, the better of its two modes."""
+    steps = len(sample.design)
+    gram, cross = sample.gram * steps, sample.cross * steps
+
+    def solve(tol: float, screening: bool) -> np.ndarray:
+        paths = [
+            lasso_path(
+                sample.design,
+                target,
+                alphas=sample.penalties,
+                precompute=gram,
+                Xy=row,
+                tol=tol,
+                max_iter=10**6,
+                copy_X=False,
+                check_input=False,
+                do_screening=screening,
+            )[1]
+            for target, row in zip(sample.targets.T, cross, strict=True)
+        ]
+        return np.stack(paths).transpose(2, 0, 1)
+
+    def timed(tol: float, screening: bool) -> tuple[float, np.ndarray]:
+        return best_time(partial(solve, tol, screening), 2)
+
+    tolerances = 10.0 ** -np.arange(3, 10, 0.5)
+    return sample.scale_up * min(
+        time_at_accuracy(partial(timed, screening=screening), tolerances, sample.violation)
+        for screening in (True, False)
+    )
+
+
+def scikit_learn_lars(sample: Sample) -> float:
+    """Return the time for all rows with least-angle regression, which collinearity slows less."""
+    steps, (penalty,) = len(sample.design), sample.penalties
+    solve = partial(
+        lars_path_gram,
+        Gram=sample.gram * steps,
+        n_samples=steps,
+        alpha_min=penalty,
+        method="lasso",
+        max_iter=10**5,
+        return_path=False,
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        seconds, coefs = best_time(lambda: [solve(row * steps)[2] for row in sample.cross], 2)
+    return sample.scale_up * seconds if sample.violation(np.array([coefs])) <= ACCURACY else np.inf
+
+
+def adelie(
+    sample: Sample, group: int = 1, measure: Callable[[np.ndarray], float] | None = None
+) -> float:
+    """Return the time for all rows, without the interpreter's start or reading the problem."""
+    with tempfile.TemporaryDirectory() as folder:
+        problem, answer = f"{folder}/problem.npz", f"{folder}/answer.npz"
+        np.savez(
+            problem, gram=sample.gram, cross=sample.cross, penalties=sample.penalties, group=group
+        )
+
+        def solve(tol: float) -> tuple[float, np.ndarray]:
+            script = Path(__file__).with_name("run_adelie.py")
+            subprocess.run([_adelie_python(), "-I", script, problem, answer, str(tol)], check=True)
+            with np.load(answer) as stored:
+                return float(stored["seconds"]), stored["coefs"]
+
+        tolerances = 10.0 ** -np.arange(9, 18)
+        return sample.scale_up * time_at_accuracy(solve, tolerances, measure or sample.violation)
+
+
+@cache
+def _adelie_python() -> Path:
+    python = ADELIE_HOME / "bin" / "python"
+    if not (ADELIE_HOME / "ready").exists():
+        subprocess.run([sys.executable, "-m", "venv", ADELIE_HOME], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", "adelie"], check=True)
+        (ADELIE_HOME / "ready").touch()
+    return python

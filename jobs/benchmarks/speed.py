@@ -1,0 +1,106 @@
+"""The Gram route against scikit-learn and adelie, one core each, at equal accuracy.
+
+Usage: python -m jobs.benchmarks.speed
+"""
+
+import argparse
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+import dask_cgp as cgp
+from dask_cgp.numerics.rows import Penalty
+from dask_cgp.options import FitOptions
+from dask_cgp.prepare.panel import Panel
+from dask_cgp.prepare.problem import prepare
+from jobs import datasets
+from jobs.benchmarks import peers
+from jobs.benchmarks.harness import (
+    best_time,
+    lagged,
+    lagged_products,
+    one_core,
+    print_row,
+    violation,
+)
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    data: xr.DataArray
+    lags: int
+    penalties: np.ndarray
+    collinear: bool = False
+
+
+def cases(nodes: int, steps: int) -> Iterator[Case]:
+    series = {graph: cgp.simulate(graph, nodes=nodes, steps=steps)[0] for graph in ("kr", "er")}
+    yield Case("KR, lambda 0.08", series["kr"], 3, np.array([0.08]))
+    yield Case("ER, lambda 0.05", series["er"], 3, np.array([0.05]))
+    for graph, data in series.items():
+        yield Case(f"{graph.upper()}, 20 lambdas", data, 3, np.geomspace(0.4, 0.06, 20))
+    if datasets.FOLDER.exists():
+        for penalty in (0.1, 0.01):
+            name = f"temperature, lambda {penalty}"
+            yield Case(name, datasets.station_anomalies(), 2, np.array([penalty]), collinear=True)
+
+
+def time_ours(case: Case) -> tuple[float, list[sparse.csr_array]]:
+    """Time a whole `fit` or, for a path, the pass over the data and the path solver."""
+    raw: dict[str, Any] = {"lags": case.lags, "detrend": None, "standardize": False, "lambda2": 0.0}
+    if len(case.penalties) == 1:
+
+        def fit(method: str) -> xr.Dataset:
+            return cgp.fit(case.data, method=method, lambda1=case.penalties[0], **raw)
+
+        # The simplified algorithm keeps R_1 alone, so accuracy is read from its first step.
+        coefs = sparse.hstack(cgp.filters(fit("lasso_var")))
+        return best_time(lambda: fit("simplified"), 5)[0], [coefs]
+
+    def path() -> list[sparse.csr_array]:
+        problem = prepare(Panel.of([case.data], None, None), FitOptions(**raw)).problem
+        levels = np.outer(case.penalties, np.ones(problem.nodes))
+        penalty = Penalty(levels, np.ones(problem.nodes * case.lags))
+        return [point.coefs for point in problem.regression().solve(penalty, peers.ACCURACY)]
+
+    return best_time(path, 5)
+
+
+def compare(case: Case, rows: int) -> list[str]:
+    design, targets = lagged(case.data.values, case.lags)
+    sample = peers.Sample.of(design, targets, case.penalties, rows // 5 if case.collinear else rows)
+    ours, path = time_ours(case)
+    cross = targets.T @ design / len(design)
+    worst = max(
+        violation(sample.gram, cross, coefs.toarray(), penalty)
+        for coefs, penalty in zip(path, case.penalties, strict=True)
+    )
+    floor, _ = best_time(lambda: lagged_products(case.data.values, case.lags), 5)
+    scikit_learn, adelie = peers.scikit_learn(sample), peers.adelie(sample)
+    if case.collinear:
+        scikit_learn = min(scikit_learn, peers.scikit_learn_lars(sample))
+    times = [f"{seconds:.2f} s" for seconds in (ours, scikit_learn, adelie)]
+    speed_up = min(scikit_learn, adelie) / ours
+    return [case.name, *times, f"{speed_up:.1f}x", f"{ours / floor:.1f}x", f"{worst:.1e}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--nodes", type=int, default=1000)
+    parser.add_argument("--steps", type=int, default=2000)
+    parser.add_argument("--rows", type=int, default=50, help="rows the peers are timed on")
+    arguments = parser.parse_args()
+    header = ["Case", "dask-cgp", "scikit-learn", "adelie", "Speed-up", "Over floor", "Violation"]
+    print_row(header, header=True)
+    with one_core():
+        for case in cases(arguments.nodes, arguments.steps):
+            print_row(compare(case, arguments.rows))
+
+
+if __name__ == "__main__":
+    main()
