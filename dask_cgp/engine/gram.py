@@ -1,9 +1,8 @@
 """The Gram route: the lagged problem answered from moments that fit one worker."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
@@ -12,8 +11,10 @@ from scipy.sparse import csr_array
 from dask_cgp.engine.execution import even_slices, gather, hold, share, task, thread_count
 from dask_cgp.engine.rows import Rows
 from dask_cgp.numerics.arrays import Floats, Ints
-from dask_cgp.numerics.covariances import TILE, Covariances
+from dask_cgp.numerics.covariances import Covariances
 from dask_cgp.numerics.moments import Moments
+from dask_cgp.numerics.simd import LANES
+from dask_cgp.numerics.terms import TermProducts
 
 
 @dataclass(frozen=True)
@@ -44,22 +45,19 @@ class GramProblem:
     def fingerprints(self) -> Floats:
         return gather("Comparing series", [task(_fingerprints, self._covariances)])[0]
 
-    def term_products(self, adjacency: csr_array, weights: Floats) -> Floats:
-        return self._sum_over_columns(Covariances.term_products, adjacency, weights)
-
-    def mean_squares(self, adjacency: csr_array, c: Floats) -> Floats:
-        return np.maximum(self._sum_over_columns(Covariances.mean_squares, adjacency, c), 0.0)
+    def term_products(self, adjacency: csr_array) -> TermProducts:
+        inputs = self._covariances, share(adjacency)
+        parts = [task(Covariances.term_products, *inputs, columns=c) for c in self._column_blocks()]
+        return TermProducts.from_upper(np.sum(gather("Fitting the filters", parts), axis=0))
 
     @cached_property
     def _covariances(self) -> Delayed:
         assembled = task(_assemble, *self.moments, normalisation=self.normalisation)
         return hold("Assembling the Gram matrix", [assembled])[0]
 
-    def _sum_over_columns(self, method: Callable[..., Floats], *arguments: Any) -> Floats:
-        inputs = [self._covariances, *map(share, arguments)]
-        parts = even_slices(self.nodes, min(thread_count(), -(-self.nodes // TILE)))
-        tasks = [task(method, *inputs, columns=columns) for columns in parts]
-        return np.sum(gather("Fitting the filters", tasks), axis=0)
+    def _column_blocks(self) -> list[slice]:
+        tiles = even_slices(-(-self.nodes // LANES), thread_count())
+        return [slice(LANES * part.start, min(LANES * part.stop, self.nodes)) for part in tiles]
 
 
 def _assemble(*parts: Moments, normalisation: Normalisation) -> Covariances:

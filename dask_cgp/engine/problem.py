@@ -6,6 +6,7 @@ from scipy.sparse import csr_array
 
 from dask_cgp.engine.rows import Rows
 from dask_cgp.numerics.arrays import Floats
+from dask_cgp.numerics.terms import TermProducts
 
 
 class LaggedProblem(Protocol):
@@ -26,8 +27,5 @@ class LaggedProblem(Protocol):
     def fingerprints(self) -> Floats:
         """Return a few numbers per node that agree, up to sign, only for identical series."""
 
-    def term_products(self, adjacency: csr_array, weights: Floats) -> Floats:
-        """Return the mean products of `A^j x[k - i]`, i = 0..M, j = 0..i, summed over nodes."""
-
-    def mean_squares(self, adjacency: csr_array, c: Floats) -> Floats:
-        """Return each node's mean squared residual under the process (A, c)."""
+    def term_products(self, adjacency: csr_array) -> TermProducts:
+        """Return what the residuals under this A depend on, whatever c is."""

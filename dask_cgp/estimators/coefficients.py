@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.numerics.arrays import Floats
 from dask_cgp.numerics.lasso import solve_lasso
+from dask_cgp.numerics.terms import TermProducts
 
 
 @dataclass(frozen=True)
@@ -23,8 +22,8 @@ class CoefficientProblem:
     power: float
 
     @classmethod
-    def from_data(cls, problem: LaggedProblem, adjacency: csr_array, weights: Floats) -> Self:
-        products = problem.term_products(adjacency, weights)
+    def from_data(cls, terms: TermProducts, weights: Floats) -> Self:
+        products = np.tensordot(weights, terms.products, axes=1)
         # The first three terms are x[k], x[k - 1] and A x[k - 1]; c fixes how they combine.
         target = np.array([1.0, 0.0, -1.0])
         power = float(target @ products[:3, :3] @ target)

@@ -15,10 +15,10 @@ from dask_cgp.options import FitOptions, is_auto
 
 def simplified(problem: LaggedProblem, options: FitOptions, prior: Prior) -> Estimate:
     var = lasso_var(problem, options, prior)
-    adjacency = var.adjacency
-    filters = CoefficientProblem.from_data(problem, adjacency, np.ones(problem.nodes))
+    terms = problem.term_products(var.adjacency)
+    filters = CoefficientProblem.from_data(terms, np.ones(problem.nodes))
     lambda2 = 0.0 if is_auto(options.lambda2) else float(options.lambda2)
     free, _ = filters.solve(lambda2)
     c = coefficient_table(problem.lags, free)
-    noise = problem.mean_squares(adjacency, c)
+    noise = terms.mean_squares(c)
     return replace(var, c=c, later_filters=(), noise_variance=noise, facts={"lambda2": lambda2})

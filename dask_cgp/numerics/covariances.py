@@ -1,18 +1,15 @@
 """Everything the estimators ask of the data, answered from the lagged covariances."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Floats, HoldsArrays
 from dask_cgp.numerics.gram_design import GramDesign
-from dask_cgp.numerics.polynomials import apply_filters, shifted
-
-# Columns handled at once: wide enough to vectorise, narrow enough for the cache.
-TILE = 32
+from dask_cgp.numerics.polynomials import all_terms, shifted
+from dask_cgp.numerics.simd import LANES
+from dask_cgp.numerics.terms import add_node_products
 
 
 @dataclass(frozen=True)
@@ -46,41 +43,21 @@ class Covariances(HoldsArrays):
         """Return the regression of each node on the whole past."""
         return GramDesign(self.gram, self.cross, self.present.diagonal().copy())
 
-    def term_products(self, adjacency: csr_array, weights: Floats, columns: slice) -> Floats:
-        """Return the mean products of the terms `A^j x[k - i]`, summed over weighted nodes.
+    def term_products(self, adjacency: csr_array, columns: slice) -> Floats:
+        """Return each node's mean products of the terms `A^j x[k - i]`; see `TermProducts`.
 
-        Terms run over i = 0..M and j = 0..i. Disjoint `columns` give parts that add.
+        Disjoint `columns` give parts that add.
         """
-        offsets = np.cumsum(np.arange(self.lags + 2))
-        terms = [slice(start, stop) for start, stop in pairwise(offsets)]
-        products = np.zeros((offsets[-1], offsets[-1]))
-        for tile, powers in self._powers(adjacency, columns):
-            powers = (powers * weights[:, None]).reshape(len(powers), -1)
+        lag, power = all_terms(self.lags)
+        first, count = np.flatnonzero(power == 0), np.bincount(lag)
+        products = np.zeros((self.nodes, len(lag), len(lag)))
+        for start in range(columns.start, columns.stop, LANES):
+            tile = slice(start, min(start + LANES, columns.stop))
+            powers = shifted(adjacency, np.eye(self.nodes, tile.stop - start, -start), power.max())
             for row in range(self.lags + 1):
                 for column in range(row, self.lags + 1):
-                    left = shifted(adjacency, self.block(row, column)[:, tile], row)
-                    products[terms[row], terms[column]] += (
-                        left.reshape(row + 1, -1) @ powers[: column + 1].T
+                    left = shifted(adjacency, self.block(row, column)[:, tile], count[row] - 1)
+                    add_node_products(
+                        products, first[row], first[column], left, powers[: count[column]]
                     )
-        return np.triu(products) + np.triu(products, 1).T
-
-    def mean_squares(self, adjacency: csr_array, c: Floats, columns: slice) -> Floats:
-        """Return each node's mean squared residual. Disjoint `columns` give parts that add."""
-        squares = np.zeros(self.nodes)
-        for tile, powers in self._powers(adjacency, columns):
-            filters = np.tensordot(c, powers, axes=1)
-            squares[tile] += self.present.diagonal()[tile]
-            for lag in range(1, self.lags + 1):
-                # By symmetry, pairs of different lags are taken once and doubled.
-                past = [self.block(other, lag)[:, tile] for other in range(1, lag + 1)]
-                halved = c[:lag, : lag + 1] * np.append(np.ones(lag - 1), 0.5)[:, None]
-                excess = apply_filters(adjacency, halved, past) - self.block(0, lag)[:, tile]
-                squares += 2.0 * np.einsum("nt,nt->n", excess, filters[lag - 1])
-        return squares
-
-    def _powers(self, adjacency: csr_array, columns: slice) -> Iterator[tuple[slice, Floats]]:
-        """Yield tiles of columns, each with those columns of `A^0..A^M`."""
-        for start in range(columns.start, columns.stop, TILE):
-            width = min(TILE, columns.stop - start)
-            unit = np.eye(self.nodes, width, -start)
-            yield slice(start, start + width), shifted(adjacency, unit, self.lags)
+        return products

@@ -54,23 +54,35 @@ def _solve_sets(
 ) -> tuple[Floats, Floats]:
     index, coefs, weights, slopes, sizes = state
     violation, explained = np.zeros(len(rows)), np.zeros(len(rows))
+    room = np.empty(index.shape[1] ** 2)
     for place, row in enumerate(rows):
         size = sizes[row]
         members, coef, slope = index[row, :size], coefs[row, :size], slopes[row, :size]
-        block, linear, penalty = np.empty((size, size)), np.empty(size), np.empty(size)
+        block = room[: size * size].reshape(size, size)
+        _take_block(gram, members, block)
+        linear, penalty = np.empty(size), np.empty(size)
         for a in range(size):
             linear[a] = cross[targets[place], members[a]]
             penalty[a] = levels[place] * weights[row, a]
-            source = gram[members[a]]
-            for b in range(a + 1):
-                block[a, b] = source[np.uint32(members[b])]
-        for a in range(size):
-            for b in range(a + 1, size):
-                block[a, b] = block[b, a]
         violation[place] = solve_lasso(block, linear, penalty, coef, slope, tolerances[place])
         for a in range(size):
             explained[place] += coef[a] * (linear[a] + slope[a])
     return violation, explained
+
+
+@kernel
+def _take_block(gram: Floats, members: Ints, block: Floats) -> None:
+    """Copy the members' block. Reads miss the cache, so take half, from four rows at once."""
+    size = len(members)
+    for top in range(0, size, 4):
+        a, b, c, d = top, min(top + 1, size - 1), min(top + 2, size - 1), min(top + 3, size - 1)
+        p, q, r, s = gram[members[a]], gram[members[b]], gram[members[c]], gram[members[d]]
+        for k in range(d + 1):
+            j = np.uint32(members[k])
+            block[a, k], block[b, k], block[c, k], block[d, k] = p[j], q[j], r[j], s[j]
+        for k in range(top):
+            block[k, a], block[k, b] = block[a, k], block[b, k]
+            block[k, c], block[k, d] = block[c, k], block[d, k]
 
 
 @kernel

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg.blas import dgemm
 
 from dask_cgp.numerics.arrays import Floats, HoldsArrays, Ints
+from dask_cgp.numerics.correlation import lagged_products
 from dask_cgp.numerics.jit import kernel
 
 
@@ -32,18 +33,15 @@ class Moments(HoldsArrays):
     def of(cls, z: Floats, first: int, spans: Ints, lags: int, origin: Floats) -> Self:
         """Reduce `z`, whose first row is step `first`, over the predicted steps in `spans`."""
         local = spans - first
-        if len(local) == 1:
-            start, stop = local[0]
-            lagged = (z[start - lag : stop - lag] for lag in range(lags + 1))
-        else:
-            steps = np.concatenate([np.arange(start, stop) for start, stop in local])
-            lagged = (z[steps - lag] for lag in range(lags + 1))
-        products = np.empty((lags + 1, z.shape[1], z.shape[1]))
-        present = next(lagged)
-        np.matmul(present.T, present, out=products[0])
-        for lag, past in enumerate(lagged, start=1):
-            np.matmul(present.T, past, out=products[lag])
-        return cls(origin, products, spans, z[local[:, :, None] - np.arange(1, lags + 1)])
+        ends = z[local[:, :, None] - np.arange(1, lags + 1)]
+        # Each stretch comes with its lead-in, and zeros keep it from meeting the next.
+        apart = np.zeros((lags, z.shape[1]))
+        pieces = [piece for start, stop in local for piece in (apart, z[start - lags : stop])][1:]
+        products = lagged_products(pieces[0] if len(pieces) == 1 else np.vstack(pieces), lags)
+        for lag in range(lags):  # The lead-ins are not themselves predicted.
+            later, earlier = ends[:, 0, : lags - lag], ends[:, 0, lag:]
+            _add_outer(products[lag], -np.vstack(later), np.vstack(earlier))
+        return cls(origin, products, spans, ends)
 
     @classmethod
     def total(cls, parts: Sequence[Self], origin: Floats | None = None) -> Self:

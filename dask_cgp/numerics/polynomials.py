@@ -14,6 +14,16 @@ from scipy.sparse import csr_array
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.sparse import add_product
 
+# Higher powers of A are so nearly dependent on these that fitting them only adds noise.
+HIGHEST_POWER = 8
+
+
+def all_terms(lags: int) -> tuple[Ints, Ints]:
+    """Return the lag i and the power j of each term `A^j x[k - i]`, `x[k]` itself first."""
+    terms = [(i, j) for i in range(lags + 1) for j in range(min(i, HIGHEST_POWER) + 1)]
+    lag, power = np.array(terms).T
+    return lag, power
+
 
 def free_terms(lags: int) -> tuple[Ints, Ints]:
     """Return the lag and the power of each entry of c that is estimated.
@@ -21,9 +31,8 @@ def free_terms(lags: int) -> tuple[Ints, Ints]:
     >>> free_terms(2)
     (array([2, 2, 2]), array([0, 1, 2]))
     """
-    terms = [(lag, power) for lag in range(2, lags + 1) for power in range(lag + 1)]
-    lag, power = np.array(terms, dtype=int).reshape(-1, 2).T
-    return lag, power
+    lag, power = all_terms(lags)
+    return lag[3:], power[3:]
 
 
 def coefficient_table(lags: int, free: Floats | float) -> Floats:
@@ -45,10 +54,10 @@ def filter_matrices(adjacency: csr_array, c: Floats) -> list[csr_array]:
 
 
 def horner_stages(adjacency: csr_array, c: Floats, past: Sequence[Floats]) -> list[Floats]:
-    """Return `S_j = sum_i c_ij past[i - 1] + A S_(j+1)` for j = 0..M. `S_0` is the prediction."""
+    """Return `S_j = sum_i c_ij past[i - 1] + A S_(j+1)` from j = 0 up. `S_0` is the prediction."""
     stages: list[Floats] = []
-    for power in range(len(c), -1, -1):
-        stage = np.zeros(past[0].shape)
+    for power in range(np.flatnonzero(c.any(axis=0)).max(initial=0), -1, -1):
+        stage = np.zeros(past[0].shape, past[0].dtype)
         for signal, weight in zip(past, c[:, power], strict=True):
             if weight:
                 stage += weight * signal
@@ -63,7 +72,7 @@ def apply_filters(adjacency: csr_array, c: Floats, past: Sequence[Floats]) -> Fl
 
 def shifted(adjacency: csr_array, signal: Floats, highest: int) -> Floats:
     """Stack `A^j signal` for j = 0..highest."""
-    stack = np.zeros((highest + 1, *signal.shape))
+    stack = np.zeros((highest + 1, *signal.shape), signal.dtype)
     stack[0] = signal
     for power in range(highest):
         add_product(stack[power + 1], adjacency, stack[power])

@@ -5,9 +5,10 @@ from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.jit import kernel
+from dask_cgp.numerics.simd import LANES, add_rows
 
-# Columns handled at once, so that the dense rows in use stay in cache between sparse rows.
-STRIP = 512
+# From this many uses of each dense row, copying a strip to fit the cache pays.
+REUSE_TO_PACK = 3
 
 
 def add_product(total: Floats, matrix: csr_array, dense: Floats) -> Floats:
@@ -16,34 +17,42 @@ def add_product(total: Floats, matrix: csr_array, dense: Floats) -> Floats:
         total,
         matrix.indptr.astype(np.int64, copy=False),
         matrix.indices.astype(np.int32, copy=False),
-        matrix.data,
-        np.ascontiguousarray(dense),
+        matrix.data.astype(total.dtype, copy=False),
+        np.ascontiguousarray(dense, total.dtype),
     )
     return total
 
 
 def product(matrix: csr_array, dense: Floats) -> Floats:
     """Return `matrix @ dense`, without holding the GIL."""
-    return add_product(np.zeros((matrix.shape[0], dense.shape[1])), matrix, dense)
+    return add_product(np.zeros((matrix.shape[0], dense.shape[1]), dense.dtype), matrix, dense)
 
 
 @kernel
 def _add_product(total: Floats, indptr: Ints, indices: Ints, data: Floats, dense: Floats) -> None:
-    for left in range(0, dense.shape[1], STRIP):
-        right = min(left + STRIP, dense.shape[1])
+    width = dense.shape[1]
+    whole = width - width % LANES
+    if width > LANES and len(data) >= REUSE_TO_PACK * len(dense):
+        room = np.empty((len(dense) + 1) * LANES, dense.dtype)
+        start = (64 - np.int64(room.ctypes.data) % 64) // dense.itemsize  # On a cache line.
+        strip = room[start : start + len(dense) * LANES].reshape(len(dense), LANES)
+        for left in range(0, whole, LANES):
+            for row in range(len(dense)):
+                source = dense[row, left:]
+                for k in range(LANES):
+                    strip[row, k] = source[k]
+            for row in range(len(total)):
+                terms = slice(indptr[row], indptr[row + 1])
+                add_rows(total[row, left:], strip, 0, indices[terms], data[terms])
+    else:
         for row in range(len(total)):
-            out = total[row, left:right]
-            at, stop = indptr[row], indptr[row + 1]
-            # Four terms at a time: the loop is bound by the loads and stores of `out`.
-            while at + 4 <= stop:
-                p, q = dense[indices[at], left:right], dense[indices[at + 1], left:right]
-                r, s = dense[indices[at + 2], left:right], dense[indices[at + 3], left:right]
-                a, b, c, d = data[at], data[at + 1], data[at + 2], data[at + 3]
+            terms = slice(indptr[row], indptr[row + 1])
+            for left in range(0, whole, LANES):
+                add_rows(total[row, left:], dense, left, indices[terms], data[terms])
+    if whole < width:
+        for row in range(len(total)):
+            out = total[row, whole:]
+            for at in range(indptr[row], indptr[row + 1]):
+                source = dense[indices[at], whole:]
                 for k in range(out.size):
-                    out[k] += a * p[k] + b * q[k] + c * r[k] + d * s[k]
-                at += 4
-            while at < stop:
-                p, a = dense[indices[at], left:right], data[at]
-                for k in range(out.size):
-                    out[k] += a * p[k]
-                at += 1
+                    out[k] += data[at] * source[k]

@@ -16,6 +16,7 @@ from sklearn.linear_model import lars_path_gram, lasso_path
 from jobs.benchmarks.harness import best_time, violation
 
 ACCURACY = 1e-4
+PATIENCE = 2.0
 ADELIE_HOME = Path(__file__).parents[2] / ".venv-adelie"
 
 
@@ -51,10 +52,13 @@ def time_at_accuracy(
     tolerances: Iterable[float],
     measure: Callable[[np.ndarray], float],
 ) -> float:
-    """Return the seconds at the first tolerance that is accurate enough; infinity if none is."""
+    """Return the seconds at the first tolerance that is accurate enough.
+
+    A solver that takes `PATIENCE` seconds and is still short of it is credited with that time.
+    """
     for tol in tolerances:
         seconds, coefs = solve(tol)
-        if measure(coefs) <= ACCURACY:
+        if seconds > PATIENCE or measure(coefs) <= ACCURACY:
             return seconds
     return np.inf
 
@@ -120,14 +124,22 @@ def adelie(
             problem, gram=sample.gram, cross=sample.cross, penalties=sample.penalties, group=group
         )
 
-        def solve(tol: float) -> tuple[float, np.ndarray]:
-            script = Path(__file__).with_name("run_adelie.py")
-            subprocess.run([_adelie_python(), "-I", script, problem, answer, str(tol)], check=True)
+        command: list[str | Path] = [
+            _adelie_python(),
+            "-I",
+            Path(__file__).with_name("run_adelie.py"),
+        ]
+
+        def solve(tol: float, lead_in: int) -> tuple[float, np.ndarray]:
+            subprocess.run([*command, problem, answer, str(tol), str(lead_in)], check=True)
             with np.load(answer) as stored:
                 return float(stored["seconds"]), stored["coefs"]
 
-        tolerances = 10.0 ** -np.arange(9, 18)
-        return sample.scale_up * time_at_accuracy(solve, tolerances, measure or sample.violation)
+        tolerances, measure = 10.0 ** -np.arange(9, 18), measure or sample.violation
+        return sample.scale_up * min(
+            time_at_accuracy(partial(solve, lead_in=lead_in), tolerances, measure)
+            for lead_in in ((0, 4) if len(sample.penalties) == 1 else (0,))
+        )
 
 
 @cache

@@ -73,7 +73,7 @@ def time_ours(case: Case) -> tuple[float, list[sparse.csr_array]]:
 
 def compare(case: Case, rows: int) -> list[str]:
     design, targets = lagged(case.data.values, case.lags)
-    sample = peers.Sample.of(design, targets, case.penalties, rows // 5 if case.collinear else rows)
+    sample = peers.Sample.of(design, targets, case.penalties, 4 if case.collinear else rows)
     ours, path = time_ours(case)
     cross = targets.T @ design / len(design)
     worst = max(
@@ -93,7 +93,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nodes", type=int, default=1000)
     parser.add_argument("--steps", type=int, default=2000)
-    parser.add_argument("--rows", type=int, default=50, help="rows the peers are timed on")
+    parser.add_argument("--rows", type=int, default=40, help="rows the peers are timed on")
     arguments = parser.parse_args()
     header = ["Case", "dask-cgp", "scikit-learn", "adelie", "Speed-up", "Over floor", "Violation"]
     print_row(header, header=True)
