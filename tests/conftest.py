@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+from typer.testing import CliRunner
+
+import dask_cgp as cgp
+from dask_cgp.cli.main import app
+from dask_cgp.engine import series as series_module
+from jobs import datasets
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=30,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("realdata") and not datasets.FOLDER.exists():
+        pytest.skip("the outside data sets are absent; set DASK_CGP_DATA")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture
+def data():
+    """Twelve named series on a daily calendar, with unequal means and scales."""
+    series, _ = cgp.simulate("kr", nodes=12, steps=400, lags=2, seed=1)
+    series = series * np.linspace(0.5, 3, 12) + np.arange(12)
+    days = np.datetime64("2020-01-01", "ns") + np.arange(400) * np.timedelta64(1, "D")
+    return series.assign_coords(time=days, node=list("abcdefghijkl")).rename("x")
+
+
+@pytest.fixture
+def model(data):
+    return cgp.fit(data, lags=2)
+
+
+@pytest.fixture
+def store(data, tmp_path):
+    path = tmp_path / "series.zarr"
+    data.chunk(time=64).to_zarr(path, zarr_format=2)
+    return path
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Make tasks so small that a toy series crosses many of their borders."""
+    monkeypatch.setattr(series_module, "block_steps", lambda nodes: 17)
+
+
+@pytest.fixture
+def cli():
+    def run(*arguments, code=0):
+        result = CliRunner().invoke(app, [str(argument) for argument in arguments])
+        assert result.exit_code == code, result.output
+        assert "Traceback" not in result.output or "--debug" in arguments
+        return result
+
+    return run
