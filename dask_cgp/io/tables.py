@@ -19,9 +19,7 @@ def read_table(location: Location, time: Hashable | None) -> pd.DataFrame:
     except UnicodeDecodeError:
         raise InputError(f"{location} is not UTF-8 text. Save it as CSV in UTF-8.") from None
     names = _header(text, location)
-    frame = pd.read_csv(
-        io.StringIO(text), header=0, names=names, float_precision="round_trip", low_memory=False
-    )
+    frame = pd.read_csv(io.StringIO(text), header=0, names=names, low_memory=False)
     column = time_column(frame, time)
     if column is None and (not names[0] or frame.dtypes.iloc[0].kind not in "biuf"):
         column = names[0]

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from dask_cgp.numerics.arrays import Floats, HoldsArrays, Ints
 from dask_cgp.numerics.jit import kernel
 from dask_cgp.numerics.lasso import solve_lasso
-from dask_cgp.numerics.sparse import add_product
+from dask_cgp.numerics.sparse import REUSE_TO_PACK, add_product, rounding_error
 from dask_cgp.numerics.working_sets import WorkingSets
 
 
@@ -23,8 +23,18 @@ class GramDesign(HoldsArrays):
 
     margin = 0.9
 
-    def slopes(self, targets: Ints, coefs: csr_array) -> Iterator[tuple[int, Floats]]:
-        yield 0, add_product(self.cross[targets], -coefs, self.gram)
+    def slopes(
+        self, targets: Ints, coefs: csr_array, slack: Floats
+    ) -> Iterator[tuple[int, Floats]]:
+        spreads = np.sqrt(self.gram.diagonal())
+        sizes = (np.sqrt(self.power[targets]) + abs(coefs) @ spreads) * spreads.max()
+        single = (
+            coefs.nnz >= REUSE_TO_PACK * len(self.gram)
+            and (rounding_error(np.diff(coefs.indptr)) * sizes <= slack).all()
+            and 1e-20 < slack.min() <= slack.max() < 1e20
+        )
+        cross = self.cross[targets].astype(np.float32 if single else float, copy=False)
+        yield 0, add_product(cross, -coefs, self.gram)
 
     def solve(
         self, targets: Ints, sets: WorkingSets, rows: Ints, levels: Floats, tolerances: Floats

@@ -21,6 +21,8 @@ from dask_cgp.numerics.working_sets import Newcomers, WorkingSets
 
 MAX_PASSES = 100
 FEWEST_NEWCOMERS = 64
+# Screening may err by this share of the penalty, so whatever comes that close is solved exactly.
+SLACK = 0.003
 
 
 class Design(Protocol):
@@ -30,8 +32,13 @@ class Design(Protocol):
     def margin(self) -> float:
         """Regressors join a working set from this share of the penalty level up."""
 
-    def slopes(self, targets: Ints, coefs: csr_array) -> Iterator[tuple[int, Floats]]:
-        """Yield the negative gradient in tiles of regressors, each with its first index."""
+    def slopes(
+        self, targets: Ints, coefs: csr_array, slack: Floats
+    ) -> Iterator[tuple[int, Floats]]:
+        """Yield the negative gradient in tiles of regressors, each with its first index.
+
+        A row's values may be off by its `slack`.
+        """
 
     def solve(
         self, targets: Ints, sets: WorkingSets, rows: Ints, levels: Floats, tolerances: Floats
@@ -106,12 +113,12 @@ def solve_rows(
 
 
 def _screen(design: Design, targets: Ints, sets: WorkingSets, rows: Ints, floors: Floats) -> Floats:
-    """Renew the rows' working sets, and return the best score found outside the old ones."""
+    """Renew the rows' working sets, and bound the scores outside the old ones."""
     coefs = sets.coefficients(rows)
     # Doubling the set bounds the passes by the logarithm of the support's size.
     limit = max(FEWEST_NEWCOMERS, 2 * coefs.nnz // len(rows))
     newcomers = Newcomers(sets, rows, floors, limit)
-    for first, slopes in design.slopes(targets, coefs):
+    for first, slopes in design.slopes(targets, coefs, SLACK * floors * sets.weights.min()):
         newcomers.consider(slopes, first)
     sets.renew(rows, floors, newcomers)
-    return newcomers.best_score()
+    return newcomers.best_score() + SLACK * floors

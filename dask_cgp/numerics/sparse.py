@@ -12,15 +12,25 @@ REUSE_TO_PACK = 3
 
 
 def add_product(total: Floats, matrix: csr_array, dense: Floats) -> Floats:
-    """Add `matrix @ dense` to the C-ordered `total` in place, and return it."""
-    _add_product(
-        total,
+    """Add `matrix @ dense` to the C-ordered `total` in place, in its precision, and return it."""
+    entries = (
         matrix.indptr.astype(np.int64, copy=False),
         matrix.indices.astype(np.int32, copy=False),
         matrix.data.astype(total.dtype, copy=False),
-        np.ascontiguousarray(dense, total.dtype),
     )
+    if dense.shape[1] > LANES and matrix.nnz >= REUSE_TO_PACK * len(dense):
+        _add_by_strips(total, *entries, np.ascontiguousarray(dense))
+    else:
+        _add_by_rows(total, *entries, np.ascontiguousarray(dense, total.dtype))
     return total
+
+
+def rounding_error(terms: Ints | int) -> Floats:
+    """Return how far a float32 sum of products may be off, over the sum of their sizes.
+
+    Rounding errors grow as the root of their number.
+    """
+    return np.finfo(np.float32).eps * (2 + np.sqrt(terms))
 
 
 def product(matrix: csr_array, dense: Floats) -> Floats:
@@ -29,30 +39,40 @@ def product(matrix: csr_array, dense: Floats) -> Floats:
 
 
 @kernel
-def _add_product(total: Floats, indptr: Ints, indices: Ints, data: Floats, dense: Floats) -> None:
-    width = dense.shape[1]
-    whole = width - width % LANES
-    if width > LANES and len(data) >= REUSE_TO_PACK * len(dense):
-        room = np.empty((len(dense) + 1) * LANES, dense.dtype)
-        start = (64 - np.int64(room.ctypes.data) % 64) // dense.itemsize  # On a cache line.
-        strip = room[start : start + len(dense) * LANES].reshape(len(dense), LANES)
-        for left in range(0, whole, LANES):
-            for row in range(len(dense)):
-                source = dense[row, left:]
-                for k in range(LANES):
-                    strip[row, k] = source[k]
-            for row in range(len(total)):
-                terms = slice(indptr[row], indptr[row + 1])
-                add_rows(total[row, left:], strip, 0, indices[terms], data[terms])
-    else:
+def _add_by_strips(total: Floats, indptr: Ints, indices: Ints, data: Floats, dense: Floats) -> None:
+    room = np.empty((len(dense) + 1) * LANES, total.dtype)
+    start = (64 - np.int64(room.ctypes.data) % 64) // total.itemsize  # On a cache line.
+    strip = room[start : start + len(dense) * LANES].reshape(len(dense), LANES)
+    for left in range(0, dense.shape[1] - LANES + 1, LANES):
+        for row in range(len(dense)):
+            source = dense[row, left:]
+            for k in range(LANES):
+                strip[row, k] = source[k]
         for row in range(len(total)):
             terms = slice(indptr[row], indptr[row + 1])
-            for left in range(0, whole, LANES):
-                add_rows(total[row, left:], dense, left, indices[terms], data[terms])
-    if whole < width:
-        for row in range(len(total)):
-            out = total[row, whole:]
-            for at in range(indptr[row], indptr[row + 1]):
-                source = dense[indices[at], whole:]
-                for k in range(out.size):
-                    out[k] += data[at] * source[k]
+            add_rows(total[row, left:], strip, 0, indices[terms], data[terms])
+    _add_last_columns(total, indptr, indices, data, dense)
+
+
+@kernel
+def _add_by_rows(total: Floats, indptr: Ints, indices: Ints, data: Floats, dense: Floats) -> None:
+    for row in range(len(total)):
+        terms = slice(indptr[row], indptr[row + 1])
+        for left in range(0, dense.shape[1] - LANES + 1, LANES):
+            add_rows(total[row, left:], dense, left, indices[terms], data[terms])
+    _add_last_columns(total, indptr, indices, data, dense)
+
+
+@kernel
+def _add_last_columns(
+    total: Floats, indptr: Ints, indices: Ints, data: Floats, dense: Floats
+) -> None:
+    whole = dense.shape[1] - dense.shape[1] % LANES
+    if whole == dense.shape[1]:
+        return
+    for row in range(len(total)):
+        out = total[row, whole:]
+        for at in range(indptr[row], indptr[row + 1]):
+            source = dense[indices[at], whole:]
+            for k in range(out.size):
+                out[k] += data[at] * source[k]

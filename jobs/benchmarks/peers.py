@@ -131,7 +131,11 @@ def adelie(
         ]
 
         def solve(tol: float, lead_in: int) -> tuple[float, np.ndarray]:
-            subprocess.run([*command, problem, answer, str(tol), str(lead_in)], check=True)
+            arguments = [*command, problem, answer, str(tol), str(lead_in)]
+            try:
+                subprocess.run(arguments, check=True, timeout=10 * PATIENCE)
+            except subprocess.TimeoutExpired:  # Two runs and a start-up: each run took this long.
+                return 4 * PATIENCE, np.empty(0)
             with np.load(answer) as stored:
                 return float(stored["seconds"]), stored["coefs"]
 
