@@ -3,8 +3,9 @@
 from dask_cgp._version import __version__
 from dask_cgp.analysis.graph import adjacency, edges, filters
 from dask_cgp.analysis.prediction import predict
+from dask_cgp.analysis.scores import edge_scores
 from dask_cgp.errors import FitWarning, InputError
-from dask_cgp.fitting import fit
+from dask_cgp.fitting import fit, penalty_path
 from dask_cgp.io.results import load, save
 from dask_cgp.simulation import simulate
 
@@ -13,10 +14,12 @@ __all__ = [
     "InputError",
     "__version__",
     "adjacency",
+    "edge_scores",
     "edges",
     "filters",
     "fit",
     "load",
+    "penalty_path",
     "predict",
     "save",
     "simulate",

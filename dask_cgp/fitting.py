@@ -1,33 +1,42 @@
 """The main job: read, prepare, estimate, label."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from dask_cgp.errors import counted, listing, warn
-from dask_cgp.estimators import ESTIMATORS
+from dask_cgp.errors import InputError
+from dask_cgp.estimators import selection
 from dask_cgp.estimators.estimate import Estimate
 from dask_cgp.io.sources import Data, open_arrays
 from dask_cgp.model import build_model
-from dask_cgp.options import FitOptions
+from dask_cgp.options import FitOptions, check_number, check_whole, is_auto
+from dask_cgp.prepare import diagnosis
+from dask_cgp.prepare.lags import choose_lags
 from dask_cgp.prepare.panel import Panel
-from dask_cgp.prepare.prior import build_prior
-from dask_cgp.prepare.problem import prepare
+from dask_cgp.prepare.prior import Knowledge
+from dask_cgp.prepare.problem import prepare, report
 from dask_cgp.progress import showing_progress
 
 
 def fit(
     data: Data,
     *,
-    lags: int = 2,
-    method: str = "simplified",
+    lags: int | Literal["auto"] = "auto",
+    method: str = "refined",
     variable: Hashable | None = None,
     time: Hashable | None = None,
     trial: Hashable | None = None,
     lambda1: float | Literal["auto"] = "auto",
     lambda2: float | Literal["auto"] = "auto",
+    concavity: float | Literal["auto"] = "auto",
+    density: float | None = None,
+    forbidden: Any = None,
+    unpenalized: Any = None,
+    max_distance: float | None = None,
+    coordinates: Sequence[str] | None = None,
     detrend: Literal["constant"] | int | None = "constant",
     standardize: bool = True,
     max_gap: int = 5,
@@ -44,15 +53,24 @@ def fit(
         A path or URL of a zarr store or a CSV file, a Dataset, a DataArray, a DataFrame or a
         (time, node) array; or a list of these, one per separate run.
     lags
-        The model order M.
+        The model order M, or "auto" to choose it on held-out steps.
     method
-        "simplified", or its first step alone, "lasso_var".
+        "refined", the paper's "simplified", or the first step of that alone, "lasso_var".
     variable, time, trial
         The names of the variable, of the time dimension and of the dimension of separate runs,
         where they cannot be told. All other dimensions become nodes.
     lambda1, lambda2
         The penalties on the graph and on the filter coefficients. The loss is half the squared
         residuals over the number of steps, so `lambda1` is scikit-learn's `alpha`.
+    concavity
+        How fast the refined method's penalty fades for strong edges, from 0, a lasso, to 1.
+    density
+        The share of all possible edges to keep, in place of `lambda1`.
+    forbidden, unpenalized
+        Edges as (source, target) labels, or a table with those columns. None is any other node.
+    max_distance, coordinates
+        Allow only edges this short: in kilometres between nodes with a latitude and a longitude,
+        or else in the unit of the named node coordinates.
     detrend
         What to take off each series first: "constant", a polynomial degree, or None.
     standardize
@@ -77,43 +95,68 @@ def fit(
     >>> bool(cgp.adjacency(truth)[target, source])
     True
     """
-    options = FitOptions(
-        lags=lags,
-        method=method,
-        variable=variable,
-        time=time,
-        trial=trial,
-        lambda1=lambda1,
-        lambda2=lambda2,
-        detrend=detrend,
-        standardize=standardize,
-        max_gap=max_gap,
-        tol=tol,
-    )
+    given = {name: value for name, value in locals().items() if name not in ("data", "progress")}
+    options = FitOptions(**given)
     with showing_progress(progress):
-        panel = Panel.of(open_arrays(data, variable, time), time, trial)
-        prepared = prepare(panel, options)
-        estimate = ESTIMATORS[method](prepared.problem, options, build_prior(panel, prepared))
-    attrs = {
-        "method": method,
-        "options": options.as_record(),
-        "lambda1": float(np.median(estimate.penalty)),
-        **prepared.attrs,
-        **_convergence(estimate, panel.names(prepared.nodes.used), tol),
-    }
-    return build_model(prepared.nodes, estimate, attrs)
+        job = _Job(data, options)
+        return job.label(selection.estimate(job.problem, options, job.prior), options)
 
 
-def _convergence(estimate: Estimate, names: list[Any], tol: float) -> dict[str, Any]:
-    short = np.flatnonzero(~(estimate.violation <= tol))
-    if short.size:
-        warn(
-            f"{counted(short.size, 'node')} did not converge to tol={tol:g} "
-            f"({listing(names[node] for node in short)}); the largest violation is "
-            f"{estimate.violation.max():.1e}. Raise tol or lambda1, or standardize."
-        )
-    return {
-        "converged": not short.size,
-        "unconverged_nodes": short.size,
-        "max_violation": float(estimate.violation.max()),
-    }
+def penalty_path(
+    data: Data, lambdas: int | Sequence[float] = 20, *, progress: bool | None = None, **options: Any
+) -> list[xr.Dataset]:
+    """Fit a model at each of several values of `lambda1`, reading the data once.
+
+    `lambdas` lists the values, or says how many to spread from a sparse graph to an overfitted
+    one. The models come largest penalty first. The other options are those of `fit`.
+
+    >>> import dask_cgp as cgp
+    >>> data, _ = cgp.simulate("kr", nodes=20, steps=500, lags=2)
+    >>> [model.attrs["lambda1"] for model in cgp.penalty_path(data, [0.1, 0.3], lags=2)]
+    [0.3, 0.1]
+    """
+    if clash := {"lambda1", "density"} & options.keys():
+        raise InputError(f"A path sets its own penalties, so it takes no {clash.pop()}.")
+    if np.ndim(lambdas):
+        lambdas = np.ravel(lambdas).tolist()
+        for value in lambdas:
+            check_number("Each of lambdas", value, 0.0)
+    else:
+        check_whole("lambdas", lambdas, 1, 1000, other="or a list of penalties")
+        lambdas = np.asarray(lambdas).item()
+    fixed = FitOptions(lambda1=0.0, **options)
+    with showing_progress(progress):
+        job = _Job(data, fixed)
+        return [
+            job.label(point, replace(fixed, lambda1=point.facts["lambda1"]))
+            for point in selection.estimate_path(job.problem, fixed, job.prior, lambdas)
+        ]
+
+
+class _Job:
+    """The data, read and prepared, and the way from an estimate to a labelled model."""
+
+    def __init__(self, data: Data, options: FitOptions) -> None:
+        arrays = open_arrays(data, options.variable, options.time)
+        panel = Panel.of(arrays, options.time, options.trial)
+        knowledge = Knowledge(panel, options)
+        self._records = {}
+        if is_auto(lags := options.lags):
+            lags, errors = choose_lags(panel, options, knowledge)
+            self._records["order"] = "order", np.arange(1, len(errors) + 1)
+            self._records["order_error"] = "order", np.array(errors)
+        prepared = prepare(panel, replace(options, lags=lags), int(lags))
+        report(panel, prepared, options)
+        self.problem, self.prior = prepared.problem, knowledge.prior(prepared)
+        self._nodes, self._names = prepared.nodes, panel.names(prepared.nodes.used)
+        self._attrs = prepared.attrs | diagnosis.random_walks(self.problem, self._names, options)
+
+    def label(self, estimate: Estimate, options: FitOptions) -> xr.Dataset:
+        attrs = {
+            "method": options.method,
+            "options": options.as_record(),
+            **self._attrs,
+            **diagnosis.convergence(estimate, self._names, options.tol),
+            **diagnosis.stability(estimate),
+        }
+        return build_model(self._nodes, estimate.noting({}, **self._records), attrs)

@@ -12,6 +12,7 @@ from dask_cgp._version import __version__
 from dask_cgp.errors import InputError
 from dask_cgp.estimators.estimate import Estimate
 from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.dynamics import Dynamics
 from dask_cgp.numerics.polynomials import coefficient_table
 
 FORMAT_VERSION = 1
@@ -28,13 +29,25 @@ DESCRIPTIONS = {
     "source": "position of the node that drives",
     "target": "position of the node that is driven",
     "weight": "A[target, source], in the data's units",
+    "z": "evidence for the edge, standard normal if there is none",
+    "q_value": "lowest false discovery rate at which the edge is found",
+    "objective": "value of what the method minimises",
+    "tried_lambda1": "lambda1 that was tried",
+    "tried_concavity": "concavity that was tried",
+    "tried_edges": "number of edges that resulted",
+    "tried_error": "a typical node's held-out mean squared error, in the units of the fit",
+    "tried_lambda2": "lambda2 that was tried",
+    "tried_criterion": "information criterion that resulted",
+    "order": "number of lags that was tried",
+    "order_error": "a typical node's held-out mean squared error, in the units of the fit",
     "c": "filter coefficients: P_lag = sum of c[lag, power] * A**power",
     "term_lag": "lag of an entry of R_2..R_M",
     "term_source": "position of the node that drives",
     "term_target": "position of the node that is driven",
     "term_weight": "R_lag[target, source], in the data's units",
 }
-RESERVED_NAMES = frozenset({*DESCRIPTIONS, "node", "edge", "term", "lag", "power", "degree"})
+_DIMENSIONS = ("node", "edge", "term", "lag", "power", "degree", "iteration", "try1", "try2")
+RESERVED_NAMES = frozenset({*DESCRIPTIONS, *_DIMENSIONS})
 
 
 @dataclass(frozen=True)
@@ -62,7 +75,7 @@ def build_model(nodes: NodeFacts, estimate: Estimate, attrs: Mapping[str, Any]) 
         return "node", spread
 
     def entries(matrix: csr_array) -> tuple[Ints, Ints, Floats]:
-        listed = matrix.sorted_indices().tocoo()
+        listed = matrix.tocoo()
         target, source = listed.coords
         return used[source], used[target], listed.data * scale[target] / scale[source]
 
@@ -83,7 +96,8 @@ def build_model(nodes: NodeFacts, estimate: Estimate, attrs: Mapping[str, Any]) 
         "noise_variance": per_node(estimate.noise_variance * scale**2),
         "penalty": per_node(estimate.penalty),
     }
-    if estimate.later_filters:
+    variables |= {name: (dim, np.asarray(data)) for name, (dim, data) in estimate.records.items()}
+    if estimate.c is None and estimate.later_filters:
         terms = [entries(matrix) for matrix in estimate.later_filters]
         variables["term_lag"] = (
             "term",
@@ -155,6 +169,12 @@ def later_filters_of(model: xr.Dataset) -> list[csr_array]:
     return [
         _matrix(model, *(column[lag == i] for column in columns)) for i in model["lag"].values[1:]
     ]
+
+
+def dynamics_of(model: xr.Dataset) -> Dynamics:
+    if is_polynomial(model):
+        return Dynamics([adjacency_of(model)], model["c"].values)
+    return Dynamics([adjacency_of(model), *later_filters_of(model)], None)
 
 
 def _matrix(model: xr.Dataset, *entries: np.ndarray) -> csr_array:

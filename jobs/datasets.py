@@ -3,8 +3,10 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.io import loadmat
 
 FOLDER = Path(os.environ.get("DASK_CGP_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
@@ -36,3 +38,18 @@ def station_anomalies() -> xr.DataArray:
     raw = stations()
     filled = raw.copy(data=raw.to_pandas().interpolate(limit_direction="both").to_numpy())
     return filled - xr.polyval(filled["time"], filled.polyfit("time", 4)["polyfit_coefficients"])
+
+
+def dream3() -> tuple[list[pd.DataFrame], pd.DataFrame]:
+    """Return the 46 runs of a DREAM3 100-gene network, and `truth[target, source]`."""
+    table = pd.read_csv(FOLDER / "dream3" / "dream3_100_0.tsv", sep="\t", index_col=0)
+    runs = [run for _, run in table.groupby((table.index == table.index[0]).cumsum())]
+    gold = pd.read_csv(FOLDER / "dream3" / "dream3_100_0_true.txt", sep="\t", header=None)
+    truth = gold.pivot(index=1, columns=0, values=2).fillna(0) > 0
+    return runs, truth.loc[table.columns, table.columns]
+
+
+def netsim() -> tuple[list[np.ndarray], np.ndarray]:
+    """Return a run per subject of NetSim's second simulation, and `truth[target, source]`."""
+    stored = loadmat(FOLDER / "netsim" / "sim2.mat")
+    return np.split(stored["ts"], len(stored["net"])), stored["net"].any(axis=0).T

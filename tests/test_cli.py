@@ -21,6 +21,8 @@ def test_fit_then_edges_and_info(cli, data, store, tmp_path):
     table = pd.read_csv(io.StringIO(cli("edges", result).stdout))
     pd.testing.assert_frame_equal(table, cgp.edges(cgp.load(result)))
     assert table["weight"].abs().is_monotonic_decreasing
+    sure = pd.read_csv(io.StringIO(cli("edges", result, "--fdr", 1e-4).stdout))
+    assert len(sure) == (table["q_value"] <= 1e-4).sum() < len(table)
     assert "format version 1" in cli("info", result).stdout
 
 

@@ -20,11 +20,14 @@ def cluster(tmp_path_factory):
 
 def test_a_cluster_gives_the_same_model_as_threads(cluster, small_blocks):
     data = cgp.simulate("er", nodes=80, steps=300)[0]
-    expected = cgp.fit(data, lags=3, tol=1e-9)
+    options = {"lags": 3, "lambda1": 0.12, "tol": 1e-7}
+    expected = cgp.fit(data, **options)
     with Client(cluster.address):
         for form in (data, data.chunk(time=70, node=30)):
-            assert_same_model(cgp.fit(form, lags=3, tol=1e-9), expected)
+            assert_same_model(cgp.fit(form, **options), expected)
+        scores = cgp.edge_scores(expected, data).compute()
         predicted = cgp.predict(expected, data.chunk(time=70)).compute()
+    xr.testing.assert_allclose(scores, cgp.edge_scores(expected, data))
     xr.testing.assert_allclose(predicted, cgp.predict(expected, data))
 
 

@@ -111,6 +111,8 @@ def test_bad_data_are_refused_by_cause(data, spoil, cause):
         ("lambda1", -1),
         ("lambda1", np.nan),
         ("lambda2", "big"),
+        ("concavity", 2),
+        ("density", 5),
         ("detrend", "linear"),
         ("standardize", "no"),
         ("tol", 0),

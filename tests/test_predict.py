@@ -8,7 +8,7 @@ from dask_cgp.analysis import prediction
 from tests import reference
 
 
-@pytest.mark.parametrize("method", ["simplified", "lasso_var"])
+@pytest.mark.parametrize("method", ["refined", "lasso_var"])
 @pytest.mark.parametrize("degree", [0, 3])
 def test_prediction_matches_the_dense_formula(data, method, degree):
     model = cgp.fit(data, lags=3, method=method, detrend=degree)

@@ -5,27 +5,45 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse import csr_array
 
+from dask_cgp.errors import InputError
 from dask_cgp.model import adjacency_of, check_model, is_polynomial, later_filters_of
 from dask_cgp.numerics.polynomials import filter_matrices
+from dask_cgp.options import check_number
 
 
-def edges(model: xr.Dataset) -> pd.DataFrame:
+def edges(model: xr.Dataset, fdr: float | None = None) -> pd.DataFrame:
     """List the edges, largest absolute weight first, without self-loops.
 
     `source` drives `target`: one more unit of the source now adds `weight` units to the
     target's prediction for the next step. On a grid, each end's coordinates follow.
+
+    The model keeps every edge that helps prediction. `fdr=0.05` lists only those to believe: a
+    set of which about 5% are expected to be false.
     """
     check_model(model)
     source, target, weight = (model[name].values for name in ("source", "target", "weight"))
-    listed = np.flatnonzero(source != target)
+    listed = np.flatnonzero((source != target) & _discovered(model, fdr))
     listed = listed[np.argsort(-np.abs(weight[listed]), kind="stable")]
     ends = {"source": source[listed], "target": target[listed]}
     columns = {end: model["node"].values[nodes] for end, nodes in ends.items()}
     columns["weight"] = weight[listed]
+    columns |= {name: model[name].values[listed] for name in ("z", "q_value") if name in model}
     if len(keys := model.attrs["node_keys"]) > 1:
         for end, nodes in ends.items():
             columns |= {f"{end}_{key}": model[key].values[nodes] for key in keys}
     return pd.DataFrame(columns)
+
+
+def _discovered(model: xr.Dataset, fdr: float | None) -> np.ndarray | bool:
+    if fdr is None:
+        return True
+    check_number("fdr", fdr, 0.0, 1.0)
+    if "q_value" not in model:
+        raise InputError(
+            f"A model from method {model.attrs['method']!r} has no q-values. Fit with "
+            'method="refined", or leave fdr out.'
+        )
+    return model["q_value"].values <= fdr
 
 
 def adjacency(model: xr.Dataset) -> csr_array:

@@ -10,15 +10,15 @@ import pandas as pd
 import xarray as xr
 
 from dask_cgp.analysis.alignment import match_nodes, open_like, trend_positions
-from dask_cgp.analysis.dynamics import Dynamics
-from dask_cgp.engine.execution import share, task
+from dask_cgp.engine.execution import lazy_array, share, task
 from dask_cgp.engine.series import BLOCK_VALUES, Series
 from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.io.frames import time_column
 from dask_cgp.io.sources import Data, as_runs
-from dask_cgp.model import USED, check_model
+from dask_cgp.model import USED, check_model, dynamics_of
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
+from dask_cgp.numerics.dynamics import Dynamics
 from dask_cgp.numerics.holes import carry_forward
 from dask_cgp.numerics.trend import trend_basis
 
@@ -43,7 +43,7 @@ def predict(
     check_model(model)
     panel = open_like(model, data, variable=variable, time=time, trial=trial)
     predictor = _Predictor(
-        Dynamics.of(model),
+        dynamics_of(model),
         match_nodes(model, panel),
         model["status"].values == USED,
         model["node"].values,
@@ -77,7 +77,7 @@ class _Predictor:
         trend = trend_basis(positions, self.trend_span, len(self.trend) - 1) @ self.trend
         signal = np.zeros((len(self.used), lags + len(values)))
         signal[self.used, lags:] = (values - trend).T[self.used]
-        past = [signal[:, lags + skip - lag : -lag] for lag in range(1, lags + 1)]
+        past = np.stack([signal[:, lags + skip - lag : -lag] for lag in range(1, lags + 1)])
         predicted = self.dynamics.step(past).T + trend[skip:]
         predicted[(np.arange(len(values)) - runs[:, 0] < lags)[skip:]] = np.nan
         result = np.full((len(predicted), window.shape[1]), np.nan)
@@ -116,10 +116,9 @@ def _predict_series(predictor: _Predictor, series: Series, positions: Floats) ->
     shared = share(predictor)
     return da.concatenate(
         [
-            da.from_delayed(
+            lazy_array(
                 task(_Predictor.predict_window, shared, *series.window(first, stop), **frame),
                 (stop - first - frame["skip"], series.nodes),
-                float,
             )
             for first, stop, frame in windows
         ]

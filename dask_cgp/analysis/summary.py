@@ -8,28 +8,21 @@ from dask_cgp.errors import counted, listing
 from dask_cgp.model import USED
 from dask_cgp.prepare.nodes import node_identities
 
-STRONGEST = 5
+STRONGEST, FDR = 5, 0.05
 
 
 def summarise(model: xr.Dataset) -> list[tuple[str, str]]:
     """Return (heading, text) lines. A line that continues the one before has no heading."""
     attrs = model.attrs
-    lines = [("Method", f"{attrs['method']}, {counted(attrs['lags'], 'lag')}{_penalties(model)}")]
+    lags = counted(attrs["lags"], "lag") + (" (auto)" if "order" in model else "")
+    lines = [("Method", f"{attrs['method']}, {lags}{_penalties(model)}")]
     lines += _data_lines(model)
     lines += _edge_lines(model)
     if "converged" in attrs:
-        outcome = (
-            "yes"
-            if attrs["converged"]
-            else f"NO, {counted(attrs['unconverged_nodes'], 'node')} short of tol"
-        )
-        lines.append(
-            (
-                "Converged",
-                f"{outcome} (largest violation {attrs['max_violation']:.1e}, tol "
-                f"{attrs['options']['tol']:g})",
-            )
-        )
+        growth = "stable" if attrs["stable"] else "EXPLOSIVE"
+        lines.append(("Process", f"{growth} (spectral radius {attrs['spectral_radius']:.3g})"))
+        worst = f"largest violation {attrs['max_violation']:.1e}, tol {attrs['options']['tol']:g}"
+        lines.append(("Converged", f"{'yes' if attrs['converged'] else 'NO'} ({worst})"))
     return lines
 
 
@@ -62,9 +55,11 @@ def _data_lines(model: xr.Dataset) -> list[tuple[str, str]]:
 
 def _edge_lines(model: xr.Dataset) -> list[tuple[str, str]]:
     table, used = edges(model), int((model["status"].values == USED).sum())
-    lines = [
-        ("Edges", f"{len(table):,} ({len(table) / max(used * (used - 1), 1):.2%} of all pairs)")
-    ]
+    text = f"{len(table):,} ({len(table) / max(used * (used - 1), 1):.2%} of all pairs)"
+    if "q_value" in table:
+        table = table[table["q_value"] <= FDR]
+        text += f"; {len(table):,} at a false discovery rate of {FDR:.0%}"
+    lines = [("Edges", text)]
     names, labels = node_identities(model), model.indexes["node"]
     for rank, edge in enumerate(table.head(STRONGEST).itertuples()):
         source, target = names[labels.get_indexer([edge.source, edge.target])].tolist()

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 import dask_cgp as cgp
+from dask_cgp.analysis.summary import FDR
 from dask_cgp.cli import data_commands, fit_command, flags
 from dask_cgp.cli.messages import say
 
@@ -30,11 +31,11 @@ def demo(
         fit_command.fit(series, result, lags=LAGS, workers=workers, overwrite=overwrite)
         found, true = (
             set(zip(table["source"], table["target"], strict=True))
-            for table in (cgp.edges(cgp.load(result)), cgp.edges(cgp.load(truth)))
+            for table in (cgp.edges(cgp.load(result), FDR), cgp.edges(cgp.load(truth)))
         )
     say("")
     print(
-        f"Recovered {len(found & true):,} of the {len(true):,} true edges "
-        f"({len(found & true) / len(true):.0%}); "
-        f"{len(found - true):,} of the {len(found):,} reported are false."
+        f"At a false discovery rate of {FDR:.0%}, recovered {len(found & true):,} of the "
+        f"{len(true):,} true edges ({len(found & true) / len(true):.0%}); {len(found - true):,} "
+        f"of the {len(found):,} reported are false."
     )

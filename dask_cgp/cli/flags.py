@@ -19,9 +19,6 @@ Variable = Annotated[
 Time = Annotated[
     str | None, typer.Option(help="The time dimension or column, if unclear.", rich_help_panel=DATA)
 ]
-Trial = Annotated[
-    str | None, typer.Option(help="The dimension of separate runs.", rich_help_panel=DATA)
-]
 Workers = Annotated[
     int | None,
     typer.Option(min=1, help="Start this many local worker processes.", rich_help_panel=CLUSTER),

@@ -14,6 +14,9 @@ from dask_cgp.io.csv_output import write_csv
 
 def edges(
     result: flags.Result,
+    fdr: Annotated[
+        float | None, typer.Option(help="List only the edges found at this false discovery rate.")
+    ] = None,
     top: Annotated[int | None, typer.Option(min=0, help="List only this many.")] = None,
     raw_names: Annotated[
         bool,
@@ -23,7 +26,7 @@ def edges(
     ] = False,
 ) -> None:
     """Print a result's edges as CSV, strongest first."""
-    write_csv(cgp.edges(cgp.load(result))[:top], sys.stdout, guard_formulas=not raw_names)
+    write_csv(cgp.edges(cgp.load(result), fdr)[:top], sys.stdout, guard_formulas=not raw_names)
 
 
 def info(result: flags.Result) -> None:

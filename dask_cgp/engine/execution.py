@@ -5,15 +5,16 @@ import pickle
 import sys
 import uuid
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache, partial
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import dask
+import dask.array as da
 import numpy as np
 from dask.base import get_scheduler
 from dask.callbacks import Callback
-from dask.delayed import Delayed
 from dask.local import get_sync
 from threadpoolctl import ThreadpoolController
 
@@ -24,6 +25,17 @@ if TYPE_CHECKING:
 
 # Dask warns of graphs over 10 MB, which slow the scheduler.
 PIECE_BYTES = 8_000_000
+
+
+@dataclass(frozen=True)
+class Here:
+    """A value so small that work on it is done at once, as scheduling would take longer."""
+
+    value: Any
+
+
+# A `Here`, or a Dask `Delayed`, which takes on any attribute and so has no useful type.
+Handle: TypeAlias = Any
 
 
 def active_client() -> "Client | None":
@@ -49,18 +61,27 @@ def even_slices(count: int, parts: int) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(bounds)]
 
 
-def task(function: Callable[..., Any], /, *inputs: Delayed, **plain: Any) -> Delayed:
+def task(function: Callable[..., Any], /, *inputs: Handle, **plain: Any) -> Handle:
     """Defer `function(*inputs, **plain)`. Dask neither hashes nor looks inside `plain`."""
+    if inputs and all(isinstance(given, Here) for given in inputs):
+        return Here(function(*(given.value for given in inputs), **plain))
     key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
     return dask.delayed(partial(function, **plain), name=key)(*inputs, dask_key_name=key)
 
 
-def share(value: Any) -> Delayed:
-    """Make a value of the client's an input for many tasks.
+def lazy_array(handle: Handle, shape: tuple[int, ...]) -> da.Array:
+    delayed = share(handle.value) if isinstance(handle, Here) else handle
+    return da.from_delayed(delayed, shape, float)
+
+
+def share(value: Any, beside: Handle | None = None) -> Handle:
+    """Make a value of the client's an input for many tasks, to go with the input `beside`.
 
     On a cluster it goes through the scheduler in pieces. Unlike scattered data, these outlive
     the worker that holds them.
     """
+    if isinstance(beside, Here):
+        return Here(value)
     if not active_client():
         return task(_identity, value=value)
     blob = memoryview(pickle.dumps(value, protocol=5))
@@ -71,7 +92,7 @@ def share(value: Any) -> Delayed:
     return task(_rejoin, *(piece.persist() if len(pieces) > 1 else piece for piece in pieces))
 
 
-def tree_reduce(combine: Callable[..., Any], parts: Sequence[Delayed], fan_in: int = 4) -> Delayed:
+def tree_reduce(combine: Callable[..., Any], parts: Sequence[Handle], fan_in: int = 4) -> Handle:
     """Combine neighbours, level by level, keeping their order."""
     while len(parts) > 1:
         groups = [parts[start : start + fan_in] for start in range(0, len(parts), fan_in)]
@@ -80,9 +101,11 @@ def tree_reduce(combine: Callable[..., Any], parts: Sequence[Delayed], fan_in: i
 
 
 def run(
-    label: str, fetch: Sequence[Delayed] = (), keep: Sequence[Delayed] = ()
-) -> tuple[list[Any], list[Delayed]]:
+    label: str, fetch: Sequence[Handle] = (), keep: Sequence[Handle] = ()
+) -> tuple[list[Any], list[Handle]]:
     """Run tasks together. Return the values of `fetch`, and handles to `keep` on the workers."""
+    if all(isinstance(part, Here) for part in (*fetch, *keep)):
+        return [part.value for part in fetch], list(keep)
     advance = stage(label, len(fetch) + len(keep))
     if client := active_client():
         return _run_on_cluster(client, fetch, keep, advance)
@@ -99,19 +122,19 @@ def run(
     return list(values[: len(fetch)]), [share(value) for value in values[len(fetch) :]]
 
 
-def gather(label: str, tasks: Sequence[Delayed]) -> list[Any]:
+def gather(label: str, tasks: Sequence[Handle]) -> list[Any]:
     """Run tasks and bring their values to the client."""
     return run(label, fetch=tasks)[0]
 
 
-def hold(label: str, tasks: Sequence[Delayed]) -> list[Delayed]:
+def hold(label: str, tasks: Sequence[Handle]) -> list[Handle]:
     """Run tasks and leave their values on the workers."""
     return run(label, keep=tasks)[1]
 
 
 def _run_on_cluster(
-    client: "Client", fetch: Sequence[Delayed], keep: Sequence[Delayed], advance: Callable[[], None]
-) -> tuple[list[Any], list[Delayed]]:
+    client: "Client", fetch: Sequence[Handle], keep: Sequence[Handle], advance: Callable[[], None]
+) -> tuple[list[Any], list[Handle]]:
     from distributed import as_completed, futures_of
 
     held = client.persist([*fetch, *keep], optimize_graph=False)

@@ -1,20 +1,33 @@
 """The Gram route: the lagged problem answered from moments that fit one worker."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
-from dask.delayed import Delayed
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.execution import even_slices, gather, hold, share, task, thread_count
+from dask_cgp.engine.execution import (
+    Handle,
+    Here,
+    even_slices,
+    gather,
+    hold,
+    share,
+    task,
+    thread_count,
+)
+from dask_cgp.engine.folds import Folds
 from dask_cgp.engine.rows import Rows
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.covariances import Covariances
+from dask_cgp.numerics.linearisation import Linearisation
 from dask_cgp.numerics.moments import Moments
 from dask_cgp.numerics.simd import LANES
 from dask_cgp.numerics.terms import TermProducts
+
+FEW_REGRESSORS = 100
 
 
 @dataclass(frozen=True)
@@ -30,29 +43,59 @@ class Normalisation:
 class GramProblem:
     """A `LaggedProblem` whose moments are on the workers."""
 
-    moments: Sequence[Delayed]
+    moments: Sequence[Handle]  # one for each part of `timeline`
+    timeline: Folds
     normalisation: Normalisation
     lags: int
-    steps: int
 
     @property
     def nodes(self) -> int:
         return len(self.normalisation.used)
 
+    @property
+    def steps(self) -> int:
+        return self.timeline.steps
+
     def regression(self) -> Rows:
         return Rows(task(Covariances.regression, self._covariances), self.nodes)
 
+    def linearised(self, point: Linearisation) -> Rows:
+        inputs = self._covariances, share(point, self._covariances)
+        return Rows(task(Covariances.linearised, *inputs), self.nodes)
+
+    def own_products(self) -> Floats:
+        return self._per_node[0]
+
+    def folds(self) -> list[tuple[Self, Self]]:
+        return [(self._of(train), self._of(test)) for train, test in self.timeline.splits()]
+
+    def up_to(self, lags: int) -> Self:
+        return replace(self, lags=lags)
+
     def fingerprints(self) -> Floats:
-        return gather("Comparing series", [task(_fingerprints, self._covariances)])[0]
+        return self._per_node[1]
 
     def term_products(self, adjacency: csr_array) -> TermProducts:
-        inputs = self._covariances, share(adjacency)
+        inputs = self._covariances, share(adjacency, self._covariances)
         parts = [task(Covariances.term_products, *inputs, columns=c) for c in self._column_blocks()]
         return TermProducts.from_upper(np.sum(gather("Fitting the filters", parts), axis=0))
 
+    def _of(self, places: list[int]) -> Self:
+        moments = [self.moments[place] for place in places]
+        return replace(self, moments=moments, timeline=self.timeline.of_parts(places))
+
     @cached_property
-    def _covariances(self) -> Delayed:
-        assembled = task(_assemble, *self.moments, normalisation=self.normalisation)
+    def _per_node(self) -> list[Floats]:
+        tasks = [
+            task(work, self._covariances) for work in (Covariances.own_products, _fingerprints)
+        ]
+        return gather("Comparing series", tasks)
+
+    @cached_property
+    def _covariances(self) -> Handle:
+        assembled = task(_assemble, *self.moments, normalisation=self.normalisation, lags=self.lags)
+        if self.nodes * self.lags <= FEW_REGRESSORS:
+            return Here(gather("Assembling the Gram matrix", [assembled])[0])
         return hold("Assembling the Gram matrix", [assembled])[0]
 
     def _column_blocks(self) -> list[slice]:
@@ -60,8 +103,8 @@ class GramProblem:
         return [slice(LANES * part.start, min(LANES * part.stop, self.nodes)) for part in tiles]
 
 
-def _assemble(*parts: Moments, normalisation: Normalisation) -> Covariances:
-    total = Moments.total(parts, normalisation.trend)
+def _assemble(*parts: Moments, normalisation: Normalisation, lags: int) -> Covariances:
+    total = Moments.total([part.up_to(lags) for part in parts], normalisation.trend)
     return Covariances(*total.covariances(normalisation.used, normalisation.scale))
 
 

@@ -1,11 +1,13 @@
 """The lagged regression problem: all that an estimator sees of the data."""
 
-from typing import Protocol
+from collections.abc import Sequence
+from typing import Protocol, Self
 
 from scipy.sparse import csr_array
 
 from dask_cgp.engine.rows import Rows
 from dask_cgp.numerics.arrays import Floats
+from dask_cgp.numerics.linearisation import Linearisation
 from dask_cgp.numerics.terms import TermProducts
 
 
@@ -23,6 +25,18 @@ class LaggedProblem(Protocol):
 
     def regression(self) -> Rows:
         """Return the regression of each node on `[x[k - 1], ..., x[k - M]]`."""
+
+    def linearised(self, point: Linearisation) -> Rows:
+        """Return the regression of each node on H, the prediction being `U + A H`."""
+
+    def own_products(self) -> Floats:
+        """Return each node's mean products with its own past, as (node, lag 0..M, lag 0..M)."""
+
+    def folds(self) -> Sequence[tuple[Self, Self]]:
+        """Return pairs of the problem without a block of time, and of that block alone."""
+
+    def up_to(self, lags: int) -> Self:
+        """Return the problem of a lower order, on the same steps."""
 
     def fingerprints(self) -> Floats:
         """Return a few numbers per node that agree, up to sign, only for identical series."""

@@ -6,10 +6,9 @@ from operator import add
 from typing import Any, Self
 
 import numpy as np
-from dask.delayed import Delayed
 from numpy.typing import NDArray
 
-from dask_cgp.engine.execution import run, task, tree_reduce
+from dask_cgp.engine.execution import Handle, run, task, tree_reduce
 from dask_cgp.engine.series import Series
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
@@ -47,14 +46,14 @@ class Survey:
         )
 
 
-def reduce_series(series: Series, recipe: Recipe, cuts: Ints) -> tuple[Survey, list[Delayed]]:
+def reduce_series(series: Series, recipe: Recipe, cuts: Ints) -> tuple[Survey, list[Handle]]:
     """Read each chunk once. Return the survey, and the moments between successive `cuts`.
 
     The moments stay on the workers. They are right for every node with no gap in the stretches.
     """
     targets = spans.predictable(recipe.stretches, recipe.lags)
     surveys = []
-    parts: list[list[Delayed]] = [[] for _ in range(len(cuts) + 1)]
+    parts: list[list[Handle]] = [[] for _ in range(len(cuts) + 1)]
     for start, stop in series.blocks(cuts):
         # A hole must be seen to its end, or to past `max_gap`, before it can be judged.
         first = max(start - recipe.lags - recipe.max_gap - 1, 0)
@@ -67,7 +66,8 @@ def reduce_series(series: Series, recipe: Recipe, cuts: Ints) -> tuple[Survey, l
             parts[np.searchsorted(cuts, start, "right")].append(task(_moments_of, reduced))
     totals = [tree_reduce(_add_moments, part) for part in parts if part]
     seen, moments = run("Reading the series", fetch=surveys, keep=totals)
-    return reduce(add, seen), moments
+    with np.errstate(over="ignore", invalid="ignore"):
+        return reduce(add, seen), moments
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,26 @@
 """Spread row problems over the workers, which share one design each."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
+import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.execution import even_slices, gather, share, task, thread_count
-from dask_cgp.numerics.arrays import Floats
+from dask_cgp.engine.execution import (
+    Handle,
+    Here,
+    even_slices,
+    gather,
+    lazy_array,
+    share,
+    task,
+    thread_count,
+)
+from dask_cgp.numerics import evidence
+from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.rows import Design, Penalty, RowFit, solve_rows
 
 MOST_ROWS = 256
@@ -18,7 +31,7 @@ FEWEST_ROWS = 16
 class Rows:
     """One least-squares problem per node, all on the same regressors."""
 
-    design: Delayed
+    design: Handle
     count: int
 
     def solve(self, penalty: Penalty, tol: float, start: csr_array | None = None) -> list[RowFit]:
@@ -27,7 +40,7 @@ class Rows:
             task(
                 _solve_block,
                 self.design,
-                share((penalty.of_rows(rows), None if start is None else start[rows])),
+                share((penalty.of_rows(rows), None if start is None else start[rows]), self.design),
                 rows=rows,
                 tol=tol,
             )
@@ -37,13 +50,36 @@ class Rows:
 
     def mean_squares(self, coefs: csr_array) -> Floats:
         """Return the mean squared residual that these coefficients leave in each row."""
-        tasks = [
-            task(_score_block, self.design, share(coefs[rows]), rows=rows)
+        return np.concatenate(gather("Scoring rows", self._map(_mean_squares, (coefs,))))
+
+    def member_scores(self, coefs: csr_array, kept: csr_array, steps: int) -> Floats:
+        """Return a z-score for each entry of `coefs`."""
+        tasks = self._map(evidence.member_scores, (coefs, kept), steps=steps)
+        return np.concatenate(gather("Testing edges", tasks))
+
+    def all_scores(self, coefs: csr_array, kept: csr_array, steps: int) -> da.Array:
+        """Return a lazy z-score for every row and regressor."""
+        tasks = self._map(evidence.all_scores, (coefs, kept), steps=steps)
+        shapes = [(rows.stop - rows.start, coefs.shape[1]) for rows in self._blocks()]
+        return da.concatenate(list(map(lazy_array, tasks, shapes)))
+
+    def _map(
+        self, function: Callable[..., Floats], matrices: Sequence[csr_array], **plain: Any
+    ) -> list[Handle]:
+        return [
+            task(
+                _on_block,
+                self.design,
+                share([matrix[rows] for matrix in matrices], self.design),
+                work=partial(function, **plain),
+                rows=rows,
+            )
             for rows in self._blocks()
         ]
-        return np.concatenate(gather("Scoring rows", tasks))
 
     def _blocks(self) -> list[slice]:
+        if isinstance(self.design, Here):
+            return [slice(0, self.count)]
         # Rows differ in cost, so each thread gets several blocks to even out with.
         parts = min(4 * thread_count(), self.count // FEWEST_ROWS)
         return even_slices(self.count, max(parts, -(-self.count // MOST_ROWS)))
@@ -55,5 +91,11 @@ def _solve_block(
     return solve_rows(design, np.arange(rows.start, rows.stop), given[0], tol, given[1])
 
 
-def _score_block(design: Design, coefs: csr_array, rows: slice) -> Floats:
-    return design.mean_squares(np.arange(rows.start, rows.stop), coefs)
+def _on_block(
+    design: Design, matrices: list[csr_array], work: Callable[..., Floats], rows: slice
+) -> Floats:
+    return work(design, np.arange(rows.start, rows.stop), *matrices)
+
+
+def _mean_squares(design: Design, targets: Ints, coefs: csr_array) -> Floats:
+    return design.mean_squares(targets, coefs)

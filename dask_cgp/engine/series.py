@@ -7,10 +7,9 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
 from numpy.typing import NDArray
 
-from dask_cgp.engine.execution import share, task
+from dask_cgp.engine.execution import Handle, share, task
 from dask_cgp.numerics.arrays import Ints
 
 BLOCK_VALUES = 2**21
@@ -52,7 +51,7 @@ class Series:
             bounds.update(np.linspace(start, stop, parts, endpoint=False, dtype=int).tolist())
         return list(pairwise(sorted(bounds)))
 
-    def window(self, start: int, stop: int) -> list[Delayed]:
+    def window(self, start: int, stop: int) -> list[Handle]:
         """Return the pieces that hold steps `[start, stop)`. Windows share each chunk's read."""
         if isinstance(self.values, np.ndarray):
             return [share(self.values[start:stop])]
@@ -81,7 +80,7 @@ class Series:
         return bounds
 
     @cached_property
-    def _chunks(self) -> list[Delayed]:
+    def _chunks(self) -> list[Handle]:
         lengths = tuple(np.diff(self._chunk_bounds).tolist())
         return list(da.rechunk(self.values, (lengths, -1), method="tasks").to_delayed().ravel())
 

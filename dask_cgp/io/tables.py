@@ -12,12 +12,16 @@ from dask_cgp.io.frames import time_column
 from dask_cgp.io.locations import Location
 
 
-def read_table(location: Location, time: Hashable | None) -> pd.DataFrame:
-    """Return the table with time as its index. Node names stay the text they are in the file."""
+def read_text(location: Location) -> str:
     try:
-        text = location.fs.cat_file(location.path).decode("utf-8-sig")
+        return location.fs.cat_file(location.path).decode("utf-8-sig")
     except UnicodeDecodeError:
         raise InputError(f"{location} is not UTF-8 text. Save it as CSV in UTF-8.") from None
+
+
+def read_table(location: Location, time: Hashable | None) -> pd.DataFrame:
+    """Return the table with time as its index. Node names stay the text they are in the file."""
+    text = read_text(location)
     names = _header(text, location)
     frame = pd.read_csv(io.StringIO(text), header=0, names=names, low_memory=False)
     column = time_column(frame, time)

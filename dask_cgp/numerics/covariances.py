@@ -1,5 +1,6 @@
 """Everything the estimators ask of the data, answered from the lagged covariances."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,8 @@ from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Floats, HoldsArrays
 from dask_cgp.numerics.gram_design import GramDesign
-from dask_cgp.numerics.polynomials import all_terms, shifted
+from dask_cgp.numerics.linearisation import Linearisation
+from dask_cgp.numerics.polynomials import all_terms, horner_stages, run_horner, shifted
 from dask_cgp.numerics.simd import LANES
 from dask_cgp.numerics.terms import add_node_products
 
@@ -42,6 +44,40 @@ class Covariances(HoldsArrays):
     def regression(self) -> GramDesign:
         """Return the regression of each node on the whole past."""
         return GramDesign(self.gram, self.cross, self.present.diagonal().copy())
+
+    def own_products(self) -> Floats:
+        """Return each node's mean products with its own past, as (node, lag 0..M, lag 0..M)."""
+        lags = range(self.lags + 1)
+        return np.array([[self.block(i, j).diagonal() for j in lags] for i in lags]).T
+
+    def linearised(self, point: Linearisation) -> GramDesign:
+        adjacency, c, weights = point.adjacency, point.c, point.weights
+        past_by_error, past_by_signal = np.empty((2, self.lags * self.nodes, self.nodes))
+        for tile, stages in self._stages(adjacency, c, self.gram, 0):
+            past_by_error[tile] = (self.cross[:, tile] - stages[0]).T
+            past_by_signal[tile] = stages[1].T
+        gram = np.empty_like(self.present)
+        for tile, stages in self._stages(adjacency, c, past_by_signal, 1):
+            gram[tile] = stages[0].T
+        mean_square, by_error = self.present.diagonal().copy(), []
+        for tile, stages in self._stages(adjacency, c, self.cross.T, 0):
+            mean_square[tile] -= stages[0, tile].diagonal()
+        for tile, stages in self._stages(adjacency, c, past_by_error, 0):
+            mean_square[tile] -= stages[0, tile].diagonal()
+            by_error.append(stages[1 : 2 if weights is None else None].swapaxes(1, 2))
+        slopes = np.ascontiguousarray(np.concatenate(by_error, axis=1))
+        if weights is not None:
+            run_horner(point.feedback(), slopes)
+        return GramDesign.around(adjacency, gram, point.step * slopes[0], mean_square)
+
+    def _stages(
+        self, adjacency: csr_array, c: Floats, past: Floats, lowest: int
+    ) -> Iterator[tuple[slice, Floats]]:
+        """Filter the columns of `past` in strips that stay in cache."""
+        for start in range(0, past.shape[1], LANES):
+            tile = slice(start, start + LANES)
+            strip = np.ascontiguousarray(past[:, tile]).reshape(self.lags, self.nodes, -1)
+            yield tile, horner_stages(adjacency, c, strip, lowest)
 
     def term_products(self, adjacency: csr_array, columns: slice) -> Floats:
         """Return each node's mean products of the terms `A^j x[k - i]`; see `TermProducts`.

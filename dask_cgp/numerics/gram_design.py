@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -23,10 +24,25 @@ class GramDesign(HoldsArrays):
 
     margin = 0.9
 
+    @classmethod
+    def around(cls, coefs: csr_array, gram: Floats, slopes: Floats, mean_square: Floats) -> Self:
+        """Return the design that has these slopes and mean squares at `coefs`."""
+        cross = add_product(slopes.copy(), coefs, gram)
+        return cls(gram, cross, mean_square + coefs.multiply(cross + slopes).sum(axis=1))
+
+    def spreads(self) -> Floats:
+        return np.sqrt(self.gram.diagonal())
+
+    def moments(self, target: int, members: Ints) -> Floats:
+        moments = np.empty((len(members) + 1,) * 2)
+        moments[:-1, :-1] = self.gram[members[:, None], members]
+        moments[-1] = moments[:, -1] = np.append(self.cross[target, members], self.power[target])
+        return moments
+
     def slopes(
         self, targets: Ints, coefs: csr_array, slack: Floats
     ) -> Iterator[tuple[int, Floats]]:
-        spreads = np.sqrt(self.gram.diagonal())
+        spreads = self.spreads()
         sizes = (np.sqrt(self.power[targets]) + abs(coefs) @ spreads) * spreads.max()
         single = (
             coefs.nnz >= REUSE_TO_PACK * len(self.gram)

@@ -6,7 +6,7 @@ blocks (0, j) and the steps at those ends say everything.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -61,6 +61,10 @@ class Moments(HoldsArrays):
             np.column_stack([spans[opens, 0], spans[closes, 1]]),
             np.stack([ends[opens, 0], ends[closes, 1]], axis=1),
         )
+
+    def up_to(self, lags: int) -> Self:
+        """Return the moments of a lower order, over the same steps."""
+        return replace(self, products=self.products[: lags + 1], ends=self.ends[:, :, :lags])
 
     def _move_origin(self, origin: Floats, products: Floats) -> Floats:
         """Add to `products` what a change of origin does to our own; return the changed ends."""

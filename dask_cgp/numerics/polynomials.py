@@ -1,10 +1,7 @@
 """The graph filters `P_i(A, c) = sum_j c[i - 1, j] A^j`, and what they do to signals.
 
-A signal is a (node, column) array. `lagged[i]` is the signal i steps back, so `lagged[0]` is the
-one being predicted.
+A signal is a (node, column) array, and `past[i - 1]` is the signal i steps back.
 """
-
-from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,7 +42,7 @@ def coefficient_table(lags: int, free: Floats | float) -> Floats:
 
 
 def filter_matrices(adjacency: csr_array, c: Floats) -> list[csr_array]:
-    """Return each `P_i` as a matrix. Powers of A fill in, so prefer `apply_filters`."""
+    """Return each `P_i` as a matrix. Powers of A fill in, so prefer `horner_stages`."""
     powers = [sparse.eye_array(adjacency.shape[0], format="csr")]
     for _ in range(np.flatnonzero(c.any(axis=0)).max()):
         powers.append(adjacency @ powers[-1])
@@ -53,21 +50,21 @@ def filter_matrices(adjacency: csr_array, c: Floats) -> list[csr_array]:
     return [sum((row[j] * powers[j] for j in np.flatnonzero(row)), nothing) for row in c]
 
 
-def horner_stages(adjacency: csr_array, c: Floats, past: Sequence[Floats]) -> list[Floats]:
-    """Return `S_j = sum_i c_ij past[i - 1] + A S_(j+1)` from j = 0 up. `S_0` is the prediction."""
-    stages: list[Floats] = []
-    for power in range(np.flatnonzero(c.any(axis=0)).max(initial=0), -1, -1):
-        stage = np.zeros(past[0].shape, past[0].dtype)
-        for signal, weight in zip(past, c[:, power], strict=True):
-            if weight:
-                stage += weight * signal
-        stages.append(add_product(stage, adjacency, stages[-1]) if stages else stage)
-    return stages[::-1]
+def horner_stages(adjacency: csr_array, c: Floats, past: Floats, lowest: int = 0) -> Floats:
+    """Stack `S_j = sum_i c_ij past[i - 1] + A S_(j+1)` for j from `lowest` up.
+
+    `S_0` is the prediction, and `S_1` is what A multiplies last.
+    """
+    weights = c.T[lowest : max(np.flatnonzero(c.any(axis=0)).max(), lowest) + 1].astype(past.dtype)
+    stages = (weights @ past.reshape(len(past), -1)).reshape(len(weights), *past.shape[1:])
+    return run_horner(adjacency, stages)
 
 
-def apply_filters(adjacency: csr_array, c: Floats, past: Sequence[Floats]) -> Floats:
-    """Return `sum_i P_i past[i - 1]` in M sparse products."""
-    return horner_stages(adjacency, c, past)[0]
+def run_horner(matrix: csr_array, stages: Floats) -> Floats:
+    """Add `matrix @ stages[j + 1]` to `stages[j]` in place, from the last down."""
+    for power in range(len(stages) - 2, -1, -1):
+        add_product(stages[power], matrix, stages[power + 1])
+    return stages
 
 
 def shifted(adjacency: csr_array, signal: Floats, highest: int) -> Floats:

@@ -17,6 +17,7 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.masks import Mask
 from dask_cgp.numerics.working_sets import Newcomers, WorkingSets
 
 MAX_PASSES = 100
@@ -31,6 +32,12 @@ class Design(Protocol):
     @property
     def margin(self) -> float:
         """Regressors join a working set from this share of the penalty level up."""
+
+    def spreads(self) -> Floats:
+        """Return each regressor's root mean square."""
+
+    def moments(self, target: int, members: Ints) -> Floats:
+        """Return the mean products of these regressors and, last, of the target."""
 
     def slopes(
         self, targets: Ints, coefs: csr_array, slack: Floats
@@ -56,10 +63,15 @@ class Penalty:
     levels: Floats  # (path, row)
     weights: Floats  # (regressor,); infinite bars a regressor
     discounts: csr_array | None = None  # (row, regressor); 1 lifts the penalty
+    mask: Mask | None = None
 
     def of_rows(self, rows: slice) -> Self:
-        discounts = None if self.discounts is None else self.discounts[rows]
-        return replace(self, levels=self.levels[:, rows], discounts=discounts)
+        return replace(
+            self,
+            levels=self.levels[:, rows],
+            discounts=None if self.discounts is None else self.discounts[rows],
+            mask=self.mask and self.mask.of_rows(rows),
+        )
 
 
 @dataclass(frozen=True)
@@ -101,7 +113,8 @@ def solve_rows(
             inside, mean_square[rows] = design.solve(
                 targets[rows], sets, rows, levels[rows], tol * units[rows]
             )
-            outside = _screen(design, targets[rows], sets, rows, floors[rows]) - levels[rows]
+            mask = penalty.mask and penalty.mask.of_rows(rows)
+            outside = _screen(design, targets[rows], sets, rows, floors[rows], mask) - levels[rows]
             violation[rows] = np.maximum(inside, outside)
             rows = rows[outside > tol * units[rows]]
             if not rows.size:
@@ -112,13 +125,17 @@ def solve_rows(
     return path
 
 
-def _screen(design: Design, targets: Ints, sets: WorkingSets, rows: Ints, floors: Floats) -> Floats:
+def _screen(
+    design: Design, targets: Ints, sets: WorkingSets, rows: Ints, floors: Floats, mask: Mask | None
+) -> Floats:
     """Renew the rows' working sets, and bound the scores outside the old ones."""
     coefs = sets.coefficients(rows)
     # Doubling the set bounds the passes by the logarithm of the support's size.
     limit = max(FEWEST_NEWCOMERS, 2 * coefs.nnz // len(rows))
     newcomers = Newcomers(sets, rows, floors, limit)
     for first, slopes in design.slopes(targets, coefs, SLACK * floors * sets.weights.min()):
+        if mask:
+            mask.hide_barred(slopes, first)
         newcomers.consider(slopes, first)
     sets.renew(rows, floors, newcomers)
     return newcomers.best_score() + SLACK * floors

@@ -15,6 +15,17 @@ def total_length(spans: Ints) -> int:
     return int((spans[:, 1] - spans[:, 0]).sum())
 
 
+def step_at(spans: Ints, ranks: Ints) -> Ints:
+    """Return the steps that have these numbers of steps before them.
+
+    >>> step_at(np.array([[2, 4], [7, 9]]), np.array([1, 2]))
+    array([3, 7])
+    """
+    totals = np.cumsum(spans[:, 1] - spans[:, 0])
+    span = np.searchsorted(totals, ranks, side="right")
+    return spans[span, 1] - (totals[span] - ranks)
+
+
 def clip(spans: Ints, start: int, stop: int) -> Ints:
     """Keep what lies in `[start, stop)`."""
     clipped = np.clip(spans, start, stop)

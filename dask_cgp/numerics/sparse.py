@@ -13,6 +13,9 @@ REUSE_TO_PACK = 3
 
 def add_product(total: Floats, matrix: csr_array, dense: Floats) -> Floats:
     """Add `matrix @ dense` to the C-ordered `total` in place, in its precision, and return it."""
+    if dense.ndim == 1:
+        total += matrix @ dense
+        return total
     entries = (
         matrix.indptr.astype(np.int64, copy=False),
         matrix.indices.astype(np.int32, copy=False),

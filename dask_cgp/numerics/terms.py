@@ -21,8 +21,16 @@ class TermProducts:
     def mean_squares(self, c: Floats) -> Floats:
         """Return each node's mean squared residual."""
         lag, power = all_terms(len(c))
-        residual = np.append(1.0, -c[lag[1:] - 1, power[1:]])
-        return np.maximum(self.products @ residual @ residual, 0.0)
+        return self._mean_squares(np.append(1.0, -c[lag[1:] - 1, power[1:]]))
+
+    def signal_spreads(self, c: Floats) -> Floats:
+        """Return each node's root mean square in H, the prediction being `U + A H`."""
+        lag, power = all_terms(len(c))
+        raised = np.pad(c, ((1, 0), (0, 1)))[lag, power + 1]
+        return np.sqrt(self._mean_squares(raised))
+
+    def _mean_squares(self, combination: Floats) -> Floats:
+        return np.maximum(self.products @ combination @ combination, 0.0)
 
 
 @kernel

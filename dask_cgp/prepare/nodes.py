@@ -25,12 +25,12 @@ def node_coords(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.Dataset:
     for name, variable in sources.items():
         plain = xr.Variable(variable.dims, _storable(variable))
         is_label = len(dims) == 1 and name == dims[0]
-        flat["node" if is_label else _free_name(name)] = (
+        flat["node" if is_label else free_name(name)] = (
             "node",
             plain.set_dims(sizes).values.ravel(),
         )
     flat.setdefault("node", ("node", np.arange(np.prod(list(sizes.values())))))
-    keys = ["node"] if len(dims) == 1 else [_free_name(dim) for dim in dims]
+    keys = ["node"] if len(dims) == 1 else [free_name(dim) for dim in dims]
     coords = xr.Dataset(coords=flat, attrs={"node_keys": keys})
     if not (identities := node_identities(coords)).is_unique:
         raise InputError(
@@ -47,7 +47,7 @@ def node_identities(coords: xr.Dataset) -> pd.Index:
     return pd.Index(keys[0]) if len(keys) == 1 else pd.MultiIndex.from_arrays(keys)
 
 
-def _free_name(name: Hashable) -> str:
+def free_name(name: Hashable) -> str:
     text = str(name).replace("/", "_").lstrip(".")
     return f"node_{text}" if text in RESERVED_NAMES or not text else text
 

@@ -1,7 +1,7 @@
 """Labelled arrays as one (step, node) series, and the way back."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import dask.array as da
@@ -87,6 +87,13 @@ class Panel:
     def names(self, nodes: Any) -> list[Any]:
         """Return what to call these nodes in a message."""
         return node_identities(self.coords)[nodes].tolist()
+
+    def of_nodes(self, columns: Any) -> Self:
+        """Return the panel of some nodes. It cannot be restored to the inputs' shapes."""
+        if np.array_equal(columns, np.arange(self.series.nodes)):
+            return self
+        parts = [replace(self.parts[0], coords=self.coords.isel(node=columns)), *self.parts[1:]]
+        return type(self)(replace(self.series, values=self.series.values[:, columns]), parts)
 
     def restore(self, values: Any) -> list[xr.DataArray]:
         """Give a (step, node) array the shape and the labels of each input."""

@@ -1,23 +1,55 @@
 """What is known of the graph before the fit, turned from labels into positions."""
 
-import numpy as np
+from collections.abc import Sequence
 
-from dask_cgp.errors import listing, warn
+import numpy as np
+from scipy.sparse import csr_array
+
+from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.estimators.prior import Prior
+from dask_cgp.numerics.masks import Mask
 from dask_cgp.numerics.twins import first_copies
+from dask_cgp.options import FitOptions
+from dask_cgp.prepare.edge_lists import edge_matrix
+from dask_cgp.prepare.geometry import Geometry
 from dask_cgp.prepare.panel import Panel
 from dask_cgp.prepare.problem import Prepared
 
 
-def build_prior(panel: Panel, prepared: Prepared) -> Prior:
-    # Copies can share an edge in any proportion, and rounding would decide which.
-    firsts = first_copies(prepared.problem.fingerprints())
-    is_copy = firsts != np.arange(len(firsts))
-    if is_copy.any():
-        names = panel.names(prepared.nodes.used)
-        pairs = (f"{names[copy]} of {names[firsts[copy]]}" for copy in np.flatnonzero(is_copy))
-        warn(
-            f"Some series are copies of others ({listing(pairs)}). Their influence cannot be "
-            "told apart, and is credited to the first."
-        )
-    return Prior(np.where(is_copy, np.inf, 1.0))
+class Knowledge:
+    """The user's knowledge of all input nodes. Built before the data are read, to fail early."""
+
+    def __init__(self, panel: Panel, options: FitOptions) -> None:
+        self._panel, self._max_distance = panel, options.max_distance
+        self._forbidden = edge_matrix(options.forbidden, panel.coords, "forbidden")
+        self._unpenalized = edge_matrix(options.unpenalized, panel.coords, "unpenalized")
+        if (both := self._forbidden.multiply(self._unpenalized).tocoo()).nnz:
+            ends = zip(panel.names(both.coords[1]), panel.names(both.coords[0]), strict=True)
+            pairs = listing(f"{source} -> {target}" for source, target in ends)
+            raise InputError(f"Both forbidden and unpenalized: {pairs}. List each edge once.")
+        self._geometry = None
+        if options.max_distance is not None:
+            self._geometry = Geometry.of(panel.coords, options.coordinates)
+
+    def prior(self, prepared: Prepared, quiet: bool = False) -> Prior:
+        used = prepared.nodes.used
+        forbidden, unpenalized = (m[used][:, used] for m in (self._forbidden, self._unpenalized))
+        mask = Mask(forbidden, allows=False) if forbidden.nnz else None
+        if self._geometry is not None and self._max_distance is not None:
+            near = self._geometry.of_nodes(used).within(self._max_distance).maximum(unpenalized)
+            mask = Mask(csr_array(near > forbidden, dtype=float), allows=True)
+        # Copies can share an edge in any proportion, and rounding would decide which.
+        firsts = first_copies(prepared.problem.fingerprints())
+        is_copy = firsts != np.arange(len(firsts))
+        if is_copy.any() and not quiet:
+            _warn_of_copies(firsts, self._panel.names(used), credited=mask is None)
+        # Under a mask, a copy may be the only one of its kind that a node is allowed.
+        return Prior(np.where(is_copy & (mask is None), np.inf, 1.0), unpenalized, mask)
+
+
+def _warn_of_copies(firsts: np.ndarray, names: Sequence[object], credited: bool) -> None:
+    pairs = (f"{names[n]} of {names[first]}" for n, first in enumerate(firsts) if n != first)
+    warn(
+        f"Some series are copies of others ({listing(pairs)}). Their influence cannot be told "
+        f"apart{', and is credited to the first' if credited else ''}."
+    )

@@ -1,17 +1,19 @@
 """From a panel to the lagged problem, saying what had to be done on the way."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from dask_cgp.engine.folds import Folds
 from dask_cgp.engine.gram import GramProblem, Normalisation
 from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.engine.reduction import Recipe, Survey, reduce_series
 from dask_cgp.errors import InputError, counted, listing, warn
+from dask_cgp.estimators.noise import typical
 from dask_cgp.model import USED, NodeFacts
 from dask_cgp.numerics import spans
-from dask_cgp.numerics.arrays import Ints
+from dask_cgp.numerics.arrays import Flags, Floats
 from dask_cgp.options import FitOptions
 from dask_cgp.prepare import screening
 from dask_cgp.prepare.panel import Panel
@@ -25,24 +27,27 @@ class Prepared:
     nodes: NodeFacts
     attrs: dict[str, Any]
 
+    def up_to(self, lags: int) -> Self:
+        return replace(self, problem=self.problem.up_to(lags))
 
-def prepare(panel: Panel, options: FitOptions) -> Prepared:
+
+def prepare(panel: Panel, options: FitOptions, lags: int) -> Prepared:
     """Reduce the panel. One pass does, unless long gaps or an overwhelming trend turn up."""
-    series, cuts = panel.series, np.empty(0, int)
-    recipe = Recipe(options.lags, options.degree, options.max_gap, series.runs)
-    _count_steps(recipe.stretches, options)
-    survey, moments = reduce_series(series, recipe, cuts)
+    series = panel.series
+    recipe = Recipe(lags, options.degree, options.max_gap, series.runs)
+    timeline = _timeline(recipe, options, series.nodes)
+    survey, moments = reduce_series(series, recipe, timeline.cuts)
     _check_finite(survey, panel)
-    verdict = screening.judge_holes(survey, series.runs, options.lags)
+    verdict = screening.judge_holes(survey, series.runs, lags)
     status = verdict.status
     _check_some_used(status, options)
-    steps = _count_steps(verdict.stretches, options)
     if not np.array_equal(verdict.stretches, series.runs):
         recipe = replace(recipe, stretches=verdict.stretches)
-        survey, moments = reduce_series(series, recipe, cuts)
+        timeline = _timeline(recipe, options, series.nodes)
+        survey, moments = reduce_series(series, recipe, timeline.cuts)
     if screening.has_lost_digits(survey.sums)[status == USED].any():
         survey, moments = reduce_series(
-            series, replace(recipe, origin=survey.sums.fitted()[0]), cuts
+            series, replace(recipe, origin=survey.sums.fitted()[0]), timeline.cuts
         )
 
     trend, variance = survey.sums.fitted()
@@ -51,31 +56,39 @@ def prepare(panel: Panel, options: FitOptions) -> Prepared:
     _check_some_used(status, options)
     if options.detrend is None:
         trend[:, status == USED] = 0.0
-    scale = np.sqrt(variance) if options.standardize else np.ones(series.nodes)
+    scale = _scale(variance, status == USED, options)
     nodes = NodeFacts(panel.coords, status, verdict.filled, trend, scale)
     skipped = series.steps - spans.total_length(verdict.stretches)
-    _report(panel, nodes, skipped, options)
     normalisation = Normalisation(nodes.used, np.nan_to_num(trend), scale[nodes.used])
     attrs = {
         "node_keys": panel.coords.attrs["node_keys"],
         "runs": len(series.runs),
-        "steps": steps,
+        "steps": timeline.steps,
         "steps_skipped": skipped,
         "trend_span": series.longest_run,
         "clock": panel.time_axes[0].as_record(),
     }
-    return Prepared(GramProblem(moments, normalisation, options.lags, steps), nodes, attrs)
+    return Prepared(GramProblem(moments, timeline, normalisation, lags), nodes, attrs)
 
 
-def _count_steps(stretches: Ints, options: FitOptions) -> int:
-    steps = spans.total_length(spans.predictable(stretches, options.lags))
-    if steps < (needed := FEWEST_STEPS + options.degree):
+def _timeline(recipe: Recipe, options: FitOptions, nodes: int) -> Folds:
+    targets = spans.predictable(recipe.stretches, recipe.lags)
+    if (steps := spans.total_length(targets)) < (needed := FEWEST_STEPS + options.degree):
         raise InputError(
-            f"Too few steps: with lags={options.lags}, the {spans.total_length(stretches):,} "
+            f"Too few steps: with lags={recipe.lags}, the {spans.total_length(recipe.stretches):,} "
             f"usable steps leave {steps} to predict, and at least {needed} are needed. Use fewer "
             "lags or a longer record, and check that time is the dimension you meant."
         )
-    return steps
+    return Folds.of(targets, nodes) if options.holds_out else Folds((targets,))
+
+
+def _scale(variance: Floats, used: Flags, options: FitOptions) -> Floats:
+    if options.standardize:
+        return np.sqrt(variance)
+    if options.method == "refined":
+        # Its penalty follows each node's spread anyway, so only lambda1's unit is at stake.
+        return np.sqrt(variance / typical(variance[used]))
+    return np.ones(len(variance))
 
 
 def _check_finite(survey: Survey, panel: Panel) -> None:
@@ -102,7 +115,9 @@ def _check_some_used(status: np.ndarray, options: FitOptions) -> None:
         )
 
 
-def _report(panel: Panel, nodes: NodeFacts, skipped: int, options: FitOptions) -> None:
+def report(panel: Panel, prepared: Prepared, options: FitOptions) -> None:
+    """Warn of what was set aside, filled or skipped."""
+    nodes, skipped = prepared.nodes, prepared.attrs["steps_skipped"]
     longer = f"longer than max_gap={options.max_gap} steps; raise max_gap to fill them instead"
     reasons = {
         screening.CONSTANT: "constant" + (" once detrended" if options.degree else ""),

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import eigs
 
 from dask_cgp.numerics.arrays import Floats
-from dask_cgp.numerics.polynomials import coefficient_table, free_terms, mode_radius
+from dask_cgp.numerics.polynomials import coefficient_table, free_terms, horner_stages, mode_radius
 from dask_cgp.simulation.graphs import LARGEST_DENSE_GRAPH, Topology
 
 BURN_IN = 500
@@ -46,11 +46,7 @@ def run_process(
     def advance(count: int) -> Floats:
         values = rng.standard_normal((count, nodes))
         for present in values:
-            by_power = c.T @ past
-            prediction = by_power[-1]
-            for term in by_power[-2::-1]:
-                prediction = term + adjacency @ prediction
-            present += prediction
+            present += horner_stages(adjacency, c, past)[0]
             past[1:], past[0] = past[:-1], present
         return values
 

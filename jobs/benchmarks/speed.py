@@ -63,7 +63,9 @@ def time_ours(case: Case) -> tuple[float, list[sparse.csr_array]]:
         return best_time(lambda: fit("simplified"), 5)[0], [coefs]
 
     def path() -> list[sparse.csr_array]:
-        problem = prepare(Panel.of([case.data], None, None), FitOptions(**raw)).problem
+        problem = prepare(
+            Panel.of([case.data], None, None), FitOptions(lambda1=0.0, **raw), case.lags
+        ).problem
         levels = np.outer(case.penalties, np.ones(problem.nodes))
         penalty = Penalty(levels, np.ones(problem.nodes * case.lags))
         return [point.coefs for point in problem.regression().solve(penalty, peers.ACCURACY)]

@@ -43,9 +43,9 @@ def test_filters_match_matrix_powers(rng, lags):
     found = [matrix.toarray() for matrix in polynomials.filter_matrices(adjacency, c)]
     np.testing.assert_allclose(found, expected, atol=1e-13)
 
-    past = list(rng.standard_normal((lags, 9, 5)))
+    past = rng.standard_normal((lags, 9, 5))
     prediction = np.hstack(expected) @ np.vstack(past)
-    np.testing.assert_allclose(polynomials.apply_filters(adjacency, c, past), prediction)
+    np.testing.assert_allclose(polynomials.horner_stages(adjacency, c, past)[0], prediction)
 
     radius = polynomials.mode_radius(np.linalg.eigvals(adjacency.toarray()), c)
     assert radius == pytest.approx(reference.companion_radius(expected), rel=1e-5)

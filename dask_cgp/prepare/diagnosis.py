@@ -1,0 +1,58 @@
+"""What the user must hear about a finished fit."""
+
+from typing import Any
+
+import numpy as np
+
+from dask_cgp.engine.problem import LaggedProblem
+from dask_cgp.errors import counted, listing, warn
+from dask_cgp.estimators.estimate import Estimate
+from dask_cgp.numerics.dynamics import Dynamics
+from dask_cgp.options import FitOptions
+
+DIFFERENCE = "Fit the differences between steps instead"
+
+
+def convergence(estimate: Estimate, names: list[Any], tol: float) -> dict[str, Any]:
+    short = np.flatnonzero(~(estimate.violation <= tol))
+    if short.size:
+        warn(
+            f"{counted(short.size, 'node')} did not converge to tol={tol:g} "
+            f"({listing(names[node] for node in short)}); the largest violation is "
+            f"{estimate.violation.max():.1e}. Raise tol or lambda1, or standardize."
+        )
+    if not estimate.settled:
+        warn("The fit did not converge: its objective was still falling. Raise tol or lambda1.")
+    return {
+        "converged": bool(estimate.settled and not short.size),
+        "unconverged_nodes": short.size,
+        "max_violation": float(estimate.violation.max()),
+    }
+
+
+def stability(estimate: Estimate) -> dict[str, Any]:
+    later = estimate.later_filters if estimate.c is None else ()
+    radius = Dynamics([estimate.adjacency, *later], estimate.c).spectral_radius()
+    if radius >= 1:
+        warn(
+            f"The fitted process is explosive (spectral radius {radius:.4g}), so its forecasts "
+            f"grow without bound. {DIFFERENCE}, remove a trend, or raise lambda1."
+        )
+    return {"spectral_radius": radius, "stable": radius < 1}
+
+
+def random_walks(problem: LaggedProblem, names: list[Any], options: FitOptions) -> dict[str, Any]:
+    """Name the nodes that Dickey and Fuller's coefficient test cannot tell from random walks."""
+    own = problem.own_products()
+    carry = own[:, 0, 1] / np.maximum(own[:, 1, 1], np.finfo(float).tiny)
+    # About the test's 5% point, which moves out with each degree of trend removed.
+    walking = (problem.steps * (1 - carry) < 14.1 + 7.3 * options.degree) & (carry > 0.8)
+    # A short record has little power, so a few nodes must be persistent beyond doubt.
+    if walking.mean() <= 0.5:
+        walking &= carry > 0.98
+    if found := [names[node] for node in np.flatnonzero(walking)]:
+        warn(
+            f"{counted(len(found), 'node')} ({listing(found)}) cannot be told from a random walk. "
+            f"Edges between random walks are often spurious. {DIFFERENCE}."
+        )
+    return {"random_walks": len(found)}

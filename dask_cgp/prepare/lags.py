@@ -1,0 +1,26 @@
+"""`lags="auto"`."""
+
+import numpy as np
+
+from dask_cgp.errors import warn
+from dask_cgp.estimators.orders import compare_orders
+from dask_cgp.estimators.request import Request
+from dask_cgp.options import FitOptions
+from dask_cgp.prepare.panel import Panel
+from dask_cgp.prepare.prior import Knowledge
+from dask_cgp.prepare.problem import prepare
+
+MOST_LAGS = 8
+
+
+def choose_lags(panel: Panel, options: FitOptions, knowledge: Knowledge) -> tuple[int, list[float]]:
+    """Return the order to fit, and the held-out error of each order from 1 that was tried."""
+    # Every order is judged on the steps that the highest can predict, so leave enough of those.
+    highest = int(np.clip(min(panel.series.longest_run / 5, panel.series.steps / 12), 1, MOST_LAGS))
+    prepared = prepare(panel, options, highest)
+    first_order = prepared.up_to(1)
+    request = Request(options, knowledge.prior(first_order, quiet=True))
+    lags, errors = compare_orders(prepared.problem, request)
+    limit = ", the most that were tried" if lags == highest else f" of the 1 to {len(errors)} tried"
+    warn(f"Chose lags={lags}{limit}, by the error on held-out steps. Pass lags to set it yourself.")
+    return lags, errors

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy import sparse, stats
+
+from dask_cgp.numerics import evidence, polynomials
+from dask_cgp.numerics.covariances import Covariances
+from dask_cgp.numerics.dynamics import Dynamics
+from dask_cgp.numerics.gram_design import GramDesign
+from dask_cgp.numerics.linearisation import Linearisation
+from dask_cgp.numerics.terms import TermProducts
+from tests import reference
+
+
+@pytest.mark.parametrize(("nodes", "lags"), [(4, 1), (40, 3)])
+def test_slopes_match_finite_differences(rng, nodes, lags):
+    design, targets = reference.lagged(rng.standard_normal((60, nodes)), lags)
+    moments = targets.T @ targets, targets.T @ design, design.T @ design
+    covariances = Covariances(*(part / len(design) for part in moments))
+    adjacency = sparse.random_array((nodes, nodes), density=0.3, rng=rng, format="csr") / 4
+    c = polynomials.coefficient_table(lags, rng.uniform(-1, 1, (lags - 1) * (lags + 4) // 2))
+    weights, direction = rng.uniform(0.5, 2, nodes), rng.standard_normal((nodes, nodes))
+
+    def mean_squares(matrix):
+        filters = np.hstack(reference.polynomial_filters(matrix, c))
+        return ((targets - design @ filters.T) ** 2).mean(axis=0)
+
+    linear = covariances.linearised(Linearisation(adjacency, c, weights))
+
+    ahead, behind = (weights @ mean_squares(adjacency + h * direction) for h in (1e-6, -1e-6))
+    slopes = weights[:, None] * (linear.cross - adjacency @ linear.gram)
+    assert (slopes * direction).sum() == pytest.approx((behind - ahead) / 4e-6, rel=1e-6)
+    found = linear.mean_squares(np.arange(nodes), adjacency)
+    np.testing.assert_allclose(found, mean_squares(adjacency.toarray()))
+    signal = np.hstack(reference.polynomial_filters(adjacency.toarray(), c[:, 1:])) @ design.T
+    np.testing.assert_allclose(linear.gram, signal @ signal.T / len(design), atol=1e-12)
+    terms = TermProducts.from_upper(covariances.term_products(adjacency, slice(0, nodes)))
+    np.testing.assert_allclose(terms.signal_spreads(c), linear.spreads())
+
+
+def test_scores_are_t_tests_given_the_sure_regressors(rng):
+    design = rng.standard_normal((80, 5)) + rng.standard_normal((80, 1))
+    target = design @ [0, 2, -1.5, 0, 0] + rng.standard_normal(80)
+    problem = GramDesign(
+        design.T @ design / 80, target[None] @ design / 80, np.mean([target**2], 1)
+    )
+    members, kept = sparse.csr_array(np.ones((1, 5))), sparse.eye_array(1, 5, format="csr")
+
+    z = evidence.member_scores(problem, np.array([0]), members, kept, 80)
+
+    for regressor in range(5):
+        columns = sorted({0, 1, 2, regressor})
+        test = sm.OLS(target, design[:, columns]).fit()
+        place = columns.index(regressor)
+        expected = stats.norm.isf(test.pvalues[place] / 2) * np.sign(test.params[place])
+        assert z[regressor] == pytest.approx(expected, rel=0.01)
+
+
+def test_q_values_match_scipy(rng):
+    z = np.append(rng.standard_normal(30), rng.uniform(2, 6, 20))
+    everything = np.append(2 * stats.norm.sf(abs(z)), np.ones(450))
+    np.testing.assert_allclose(
+        evidence.q_values(z, 500), stats.false_discovery_control(everything)[:50]
+    )
+
+
+@pytest.mark.parametrize("nodes", [30, 420])
+@pytest.mark.parametrize("size", [0.0, 0.7, 1.01, 3.0])
+def test_spectral_radius_matches_the_companion_matrix(rng, nodes, size):
+    adjacency = sparse.random_array(
+        (nodes, nodes), density=8 / nodes, rng=rng, data_sampler=rng.standard_normal, format="csr"
+    )
+    adjacency *= size / np.abs(np.linalg.eigvals(adjacency.toarray())).max()
+    c = polynomials.coefficient_table(2, np.array([0, 0.02, -0.03]))
+    filters = polynomials.filter_matrices(adjacency, c)
+    expected = reference.companion_radius([matrix.toarray() for matrix in filters])
+    for dynamics in (Dynamics([adjacency], c), Dynamics(filters, None)):
+        assert dynamics.spectral_radius() == pytest.approx(
+            expected, rel=0.003 if size == 1.01 else 0.05
+        )
+        assert (dynamics.spectral_radius() < 1) == (expected < 1)

@@ -1,0 +1,105 @@
+"""The default method, and the confidence it gives its edges."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.signal import lfilter
+
+import dask_cgp as cgp
+from dask_cgp.estimators import refined
+from tests.reference import pairs
+
+
+@pytest.mark.parametrize("graph", ["kr", "er", "sbm", "pl"])
+def test_it_beats_the_simplified_algorithm_at_its_best(graph):
+    data, truth = cgp.simulate(graph, nodes=100, steps=3000, seed=5)
+    train, test = data[:2000], data[2000:]
+
+    def risk(model):
+        return ((cgp.predict(model, test) - cgp.predict(truth, test)) ** 2).mean()
+
+    model = cgp.fit(train, lags=3)
+    assert risk(model) < 0.7 * min(map(risk, cgp.penalty_path(train, lags=3, method="simplified")))
+    assert abs(model["c"] - truth["c"]).max() < 0.08
+    assert (model["objective"].diff("iteration") <= 0).all()
+    found, true = pairs(cgp.edges(model, fdr=0.05)), pairs(cgp.edges(truth))
+    assert len(found & true) > 0.7 * len(true)
+    assert len(found - true) < 0.12 * len(found)
+
+
+def test_large_coefficients_are_not_shrunk_away(rng):
+    adjacency = np.diag(np.full(5, 0.7), -1) + np.diag(rng.uniform(-0.5, 0.5, 6))
+    second = -0.4 * np.eye(6) + 0.3 * adjacency - 0.5 * adjacency @ adjacency
+    values = rng.standard_normal((5000, 6))
+    for k in range(2, 5000):
+        values[k] += adjacency @ values[k - 1] + second @ values[k - 2]
+    model = cgp.fit(values, lags=2)
+    np.testing.assert_allclose(model["c"][1], [-0.4, 0.3, -0.5], atol=0.04)
+    np.testing.assert_allclose(cgp.adjacency(model).toarray(), adjacency, atol=0.04)
+
+
+@pytest.mark.parametrize(("memory", "common"), [(0.0, 0.0), (0.9, 0.0), (0.9, 1.0)])
+def test_no_graph_gives_no_edges(memory, common):
+    alarms = 0
+    for seed in range(20):
+        shocks = np.random.default_rng(seed).standard_normal((600, 21))
+        values = lfilter([1], [1, -memory], shocks[:, 1:] + common * shocks[:, :1], axis=0)
+        alarms += len(cgp.edges(cgp.fit(values, lags=2), fdr=0.05)) > 0
+    assert alarms <= 3  # One is expected.
+
+
+def test_a_weak_penalty_does_not_flatter_the_edges():
+    data, truth = cgp.simulate("kr", nodes=100, steps=1000)
+    model = cgp.fit(data, lags=3, lambda1=0.02)
+    found = pairs(cgp.edges(model, fdr=0.05))
+    assert len(cgp.edges(model)) > 5 * len(found)
+    assert len(found - pairs(cgp.edges(truth))) < 0.1 * len(found)
+
+
+def test_units_change_no_edge_even_unstandardized(data, model):
+    scaled = cgp.fit(data * np.logspace(-5, 8, 12), lags=2, standardize=False)
+    np.testing.assert_array_equal(scaled["source"], model["source"])
+    np.testing.assert_allclose(scaled["z"], model["z"], atol=1e-3)
+
+
+def test_an_exactly_predictable_node(data):
+    data[1:, 5] = 2 * data.values[:-1, 0]
+    strongest = cgp.edges(cgp.fit(data[1:], lags=1), fdr=0.001).iloc[0]
+    assert strongest[["source", "target"]].tolist() == ["a", "f"]
+    assert strongest["weight"] == pytest.approx(2, abs=1e-3)
+
+
+def test_running_out_of_rounds_is_reported(data, monkeypatch):
+    monkeypatch.setattr(refined, "MAX_ROUNDS", 1)
+    with pytest.warns(cgp.FitWarning, match="did not converge"):
+        assert not cgp.fit(data, lags=2, lambda1=0.05, tol=1e-9).attrs["converged"]
+
+
+def test_fdr_needs_q_values(data, model):
+    assert cgp.edges(model, fdr=0.01)["q_value"].max() <= 0.01
+    with pytest.raises(cgp.InputError, match="fdr"):
+        cgp.edges(model, fdr=5)
+    with pytest.raises(cgp.InputError, match="refined"):
+        cgp.edges(cgp.fit(data, lags=2, method="simplified"), fdr=0.05)
+
+
+@pytest.mark.parametrize("method", ["refined", "simplified", "lasso_var"])
+def test_edge_scores_separate_edges_from_the_rest(method):
+    data, truth = cgp.simulate("pl", nodes=60, steps=4000, lags=2)
+    scores = cgp.edge_scores(cgp.fit(data, lags=2, method=method), data)
+    true = cgp.adjacency(truth).toarray()
+    assert scores.dims == ("target", "source")
+    assert scores.chunks
+    assert scores.values[true == 0].std() == pytest.approx(1, abs=0.15)
+    assert (scores.values * np.sign(true))[abs(true) > 0.1].min() > 3
+
+
+def test_edge_scores_agree_with_z_and_keep_every_node(data):
+    data[:, 3] = 0
+    with pytest.warns(cgp.FitWarning, match="Set aside"):
+        model = cgp.fit(data, lags=2)
+    scores, table = cgp.edge_scores(model, data[:, ::-1]), cgp.edges(model)
+    listed = scores.sel({end: xr.DataArray(table[end].tolist()) for end in ("source", "target")})
+    np.testing.assert_allclose(listed, table["z"], atol=1e-8)
+    assert scores.isnull().sum() == 23
+    assert scores.sel(source="d").isnull().all()
