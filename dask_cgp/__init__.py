@@ -4,6 +4,7 @@ from dask_cgp._version import __version__
 from dask_cgp.analysis.graph import adjacency, edges, filters
 from dask_cgp.analysis.prediction import predict
 from dask_cgp.analysis.scores import edge_scores
+from dask_cgp.analysis.scoring import score
 from dask_cgp.errors import FitWarning, InputError
 from dask_cgp.fitting import fit, penalty_path
 from dask_cgp.io.results import load, save
@@ -22,5 +23,6 @@ __all__ = [
     "penalty_path",
     "predict",
     "save",
+    "score",
     "simulate",
 ]

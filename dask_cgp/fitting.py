@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from dask_cgp.engine.limits import check_fits
 from dask_cgp.errors import InputError
 from dask_cgp.estimators import selection
 from dask_cgp.estimators.estimate import Estimate
@@ -31,8 +32,17 @@ def fit(
     trial: Hashable | None = None,
     lambda1: float | Literal["auto"] = "auto",
     lambda2: float | Literal["auto"] = "auto",
+    lambda3: float | Literal["auto"] = "auto",
     concavity: float | Literal["auto"] = "auto",
     density: float | None = None,
+    l1_ratio: float = 1.0,
+    loss: Literal["squared", "huber"] = "squared",
+    huber_threshold: float = 1.345,
+    a_from: Literal["first", "commutator"] = "first",
+    c_from: Literal["data", "filters"] = "data",
+    graph: Any = None,
+    neighbors: int = 8,
+    length_scale: float | None = None,
     forbidden: Any = None,
     unpenalized: Any = None,
     max_distance: float | None = None,
@@ -41,6 +51,7 @@ def fit(
     standardize: bool = True,
     max_gap: int = 5,
     tol: float = 1e-4,
+    max_iter: int | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Find the sparse directed graph of which series drives which.
@@ -55,17 +66,28 @@ def fit(
     lags
         The model order M, or "auto" to choose it on held-out steps.
     method
-        "refined", the paper's "simplified", or the first step of that alone, "lasso_var".
+        "refined"; the paper's "simplified", "base" or "extended"; or a baseline: "lasso_var",
+        "svar" or "distance".
     variable, time, trial
         The names of the variable, of the time dimension and of the dimension of separate runs,
         where they cannot be told. All other dimensions become nodes.
-    lambda1, lambda2
-        The penalties on the graph and on the filter coefficients. The loss is half the squared
-        residuals over the number of steps, so `lambda1` is scikit-learn's `alpha`.
+    lambda1, lambda2, lambda3
+        The penalties on the graph, the filter coefficients and the commutators. The loss is half
+        the squared residuals over the number of steps, so `lambda1` is scikit-learn's `alpha`.
     concavity
         How fast the refined method's penalty fades for strong edges, from 0, a lasso, to 1.
     density
         The share of all possible edges to keep, in place of `lambda1`.
+    l1_ratio
+        Below 1, the rest of `lambda1` is a ridge: an elastic net.
+    loss, huber_threshold
+        "huber" counts residuals linearly beyond this many robust standard deviations.
+    a_from, c_from
+        The paper's two ways to get A from the filters, and its two ways to get c.
+    graph
+        A known A, to fit c alone: a model, a `[target, source]` matrix or a list of edges.
+    neighbors, length_scale
+        The distance graph's neighbours per node, and the unit of d in its `exp(-d^2)`.
     forbidden, unpenalized
         Edges as (source, target) labels, or a table with those columns. None is any other node.
     max_distance, coordinates
@@ -79,6 +101,8 @@ def fit(
         The longest hole, in steps, that is filled by interpolation.
     tol
         The largest violation of the optimality conditions, relative to `lambda1`.
+    max_iter
+        The most rounds or sweeps of an iterative method.
     progress
         Show progress on long work. By default, on a terminal or in a notebook.
 
@@ -139,6 +163,7 @@ class _Job:
     def __init__(self, data: Data, options: FitOptions) -> None:
         arrays = open_arrays(data, options.variable, options.time)
         panel = Panel.of(arrays, options.time, options.trial)
+        check_fits(panel.series.nodes, options)
         knowledge = Knowledge(panel, options)
         self._records = {}
         if is_auto(lags := options.lags):
@@ -153,7 +178,7 @@ class _Job:
 
     def label(self, estimate: Estimate, options: FitOptions) -> xr.Dataset:
         attrs = {
-            "method": options.method,
+            "method": options.algorithm,
             "options": options.as_record(),
             **self._attrs,
             **diagnosis.convergence(estimate, self._names, options.tol),

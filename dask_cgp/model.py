@@ -32,6 +32,8 @@ DESCRIPTIONS = {
     "z": "evidence for the edge, standard normal if there is none",
     "q_value": "lowest false discovery rate at which the edge is found",
     "objective": "value of what the method minimises",
+    "base_objective": "value of what the base algorithm minimises",
+    "huber_threshold": "size of residual beyond which the loss is linear, in the data's units",
     "tried_lambda1": "lambda1 that was tried",
     "tried_concavity": "concavity that was tried",
     "tried_edges": "number of edges that resulted",
@@ -46,7 +48,18 @@ DESCRIPTIONS = {
     "term_target": "position of the node that is driven",
     "term_weight": "R_lag[target, source], in the data's units",
 }
-_DIMENSIONS = ("node", "edge", "term", "lag", "power", "degree", "iteration", "try1", "try2")
+_DIMENSIONS = (
+    "node",
+    "edge",
+    "term",
+    "lag",
+    "power",
+    "degree",
+    "iteration",
+    "sweep",
+    "try1",
+    "try2",
+)
 RESERVED_NAMES = frozenset({*DESCRIPTIONS, *_DIMENSIONS})
 
 
@@ -97,7 +110,9 @@ def build_model(nodes: NodeFacts, estimate: Estimate, attrs: Mapping[str, Any]) 
         "penalty": per_node(estimate.penalty),
     }
     variables |= {name: (dim, np.asarray(data)) for name, (dim, data) in estimate.records.items()}
-    if estimate.c is None and estimate.later_filters:
+    if estimate.thresholds is not None:
+        variables["huber_threshold"] = per_node(estimate.thresholds * scale)
+    if estimate.later_filters:
         terms = [entries(matrix) for matrix in estimate.later_filters]
         variables["term_lag"] = (
             "term",

@@ -11,12 +11,39 @@ import numpy as np
 
 from dask_cgp.errors import InputError
 
-METHODS = ("refined", "simplified", "lasso_var")
-# Options that only some methods have.
-METHODS_WITH = {"concavity": ("refined",)}
+_PAPER = ("simplified", "base", "extended")
+_PENALISED = ("refined", *_PAPER, "lasso_var", "svar")
+METHODS = (*_PENALISED, "distance")
+CHOICES = {
+    "method": METHODS,
+    "loss": ("squared", "huber"),
+    "a_from": ("first", "commutator"),
+    "c_from": ("data", "filters"),
+}
+# Options that only some methods have. Given to another, they would be ignored in silence.
+METHODS_WITH = {
+    **dict.fromkeys(("lambda1", "density", "l1_ratio"), _PENALISED),
+    **dict.fromkeys(("forbidden", "unpenalized", "max_distance"), _PENALISED),
+    **dict.fromkeys(("a_from", "c_from"), _PAPER),
+    **dict.fromkeys(("neighbors", "length_scale"), ("distance",)),
+    "concavity": ("refined",),
+}
+RANGES: dict[str, tuple[Any, Any]] = {
+    **dict.fromkeys(("lambda1", "lambda2", "lambda3", "max_distance"), (0.0, math.inf)),
+    **dict.fromkeys(("concavity", "density"), (0.0, 1.0)),
+    "l1_ratio": (0.01, 1.0),
+    "huber_threshold": (0.1, 100.0),
+    "length_scale": (1e-100, math.inf),
+    "tol": (1e-15, 1.0),
+}
+WHOLE_RANGES: dict[str, tuple[Any, Any]] = {
+    "lags": (1, 100),
+    "max_gap": (0, math.inf),
+    **dict.fromkeys(("neighbors", "max_iter"), (1, math.inf)),
+}
 PREPARING = ("detrend", "max_gap")
-EDGE_LISTS = ("forbidden", "unpenalized")
-MAX_LAGS = 100
+EDGE_LISTS = ("forbidden", "unpenalized", "graph")
+MAX_LAGS = WHOLE_RANGES["lags"][1]
 MAX_DEGREE = 20
 # What `time` and `trial` are taken to be when they are not given.
 TIME_NAMES = frozenset(
@@ -49,8 +76,17 @@ class FitOptions:
     trial: Hashable | None = None
     lambda1: float | Literal["auto"] = "auto"
     lambda2: float | Literal["auto"] = "auto"
+    lambda3: float | Literal["auto"] = "auto"
     concavity: float | Literal["auto"] = "auto"
     density: float | None = None
+    l1_ratio: float = 1.0
+    loss: str = "squared"
+    huber_threshold: float = 1.345
+    a_from: str = "first"
+    c_from: str = "data"
+    graph: Any = None
+    neighbors: int = 8
+    length_scale: float | None = None
     forbidden: Any = None
     unpenalized: Any = None
     max_distance: float | None = None
@@ -59,31 +95,48 @@ class FitOptions:
     standardize: bool = True
     max_gap: int = 5
     tol: float = 1e-4
+    max_iter: int | None = None
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
-        if not is_auto(self.lags):
-            check_whole("lags", self.lags, 1, MAX_LAGS, other='or "auto"')
-        check_whole("max_gap", self.max_gap, 0)
-        for name, highest in {"lambda1": math.inf, "lambda2": math.inf, "concavity": 1.0}.items():
-            if not is_auto(getattr(self, name)):
-                check_number(name, getattr(self, name), 0.0, highest, other='or "auto"')
-        if self.density is not None:
-            check_number("density", self.density, 0.0, 1.0)
-            if not is_auto(self.lambda1):
-                raise InputError("density chooses lambda1. Give one or the other.")
-        if self.max_distance is not None:
-            check_number("max_distance", self.max_distance, 0.0)
-        for name, methods in METHODS_WITH.items():
-            if self.method not in methods and getattr(self, name) != getattr(FitOptions, name):
-                raise InputError(
-                    f"method={self.method!r} has no {name}; only {', '.join(methods)} can use it."
-                )
-        check_number("tol", self.tol, 1e-15, 1.0)
+        for name, choices in CHOICES.items():
+            check_choice(name, getattr(self, name), choices)
+        for check, ranges in ((check_number, RANGES), (check_whole, WHOLE_RANGES)):
+            for name in filter(self._is_given, ranges):
+                other = 'or "auto"' if is_auto(getattr(FitOptions, name)) else ""
+                lowest, highest = ranges[name]
+                check(name, getattr(self, name), lowest, highest, other)
+        self._check_together()
         if not (self.detrend is None or _is_word(self.detrend, "constant")):
             check_whole("detrend", self.detrend, 0, MAX_DEGREE, other='or "constant" or None')
         if not isinstance(self.standardize, bool | np.bool_):
             raise InputError(f"standardize must be True or False, not {self.standardize!r}.")
+
+    def _check_together(self) -> None:
+        if self.graph is not None and self._is_given("method"):
+            raise InputError("With a known graph only c is fitted. Leave method out.")
+        for name in filter(self._is_given, METHODS_WITH):
+            if self.algorithm not in METHODS_WITH[name]:
+                chosen = "A known graph" if self.graph is not None else f"method={self.method!r}"
+                raise InputError(
+                    f"{chosen} has no use for {name}. It serves: {', '.join(METHODS_WITH[name])}."
+                )
+        if self.density is not None and not is_auto(self.lambda1):
+            raise InputError("density chooses lambda1. Give one or the other.")
+        if self.l1_ratio < 1 and self._is_given("concavity") and self.concavity:
+            raise InputError("An elastic net has no concavity. Give l1_ratio or concavity.")
+
+    def _is_given(self, name: str) -> bool:
+        value, default = getattr(self, name), getattr(FitOptions, name)
+        return type(value) is not type(default) or value != default
+
+    @property
+    def algorithm(self) -> str:
+        return self.method if self.graph is None else "known"
+
+    @property
+    def is_dense(self) -> bool:
+        """Say whether the fit multiplies dense N x N matrices."""
+        return self.method in ("base", "extended") or self.a_from == "commutator"
 
     @classmethod
     def preparing_like(cls, attrs: Mapping[str, Any]) -> Self:
@@ -101,7 +154,8 @@ class FitOptions:
     @property
     def holds_out(self) -> bool:
         """Say whether anything is chosen on held-out steps."""
-        return is_auto(self.lags) or (is_auto(self.lambda1) and self.density is None)
+        tuned = self.algorithm in _PENALISED and is_auto(self.lambda1) and self.density is None
+        return is_auto(self.lags) or tuned
 
     def as_record(self) -> dict[str, Any]:
         """Return the options as plain JSON values. Of a list of edges, only that it was given."""

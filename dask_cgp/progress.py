@@ -57,16 +57,17 @@ def _is_interactive(console: Console) -> bool:
 def showing_progress(wanted: bool | None) -> Iterator[None]:
     """Show the stages run inside. `None` means: if someone is watching."""
     console = Console(stderr=True)
-    if _display.get() or not (_is_interactive(console) if wanted is None else wanted):
+    if wanted is not False and (_display.get() or not (wanted or _is_interactive(console))):
         yield
         return
-    display = _Display(console)
+    display = _Display(console) if wanted is not False else None
     token = _display.set(display)
     try:
         yield
     finally:
         _display.reset(token)
-        display.close()
+        if display:
+            display.close()
 
 
 def stage(label: str, total: int) -> Callable[[], None]:

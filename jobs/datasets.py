@@ -33,9 +33,8 @@ def stations() -> xr.DataArray:
     )
 
 
-def station_anomalies() -> xr.DataArray:
-    """Return those temperatures with holes interpolated and a degree-4 trend taken off."""
-    raw = stations()
+def anomalies(raw: xr.DataArray) -> xr.DataArray:
+    """Return temperatures with holes interpolated and a degree-4 trend taken off."""
     filled = raw.copy(data=raw.to_pandas().interpolate(limit_direction="both").to_numpy())
     return filled - xr.polyval(filled["time"], filled.polyfit("time", 4)["polyfit_coefficients"])
 

@@ -59,7 +59,7 @@ def test_simulate_writes_the_series_and_the_truth(cli, tmp_path):
 
 
 def test_the_demo_recovers_most_of_the_graph(cli):
-    assert int(re.search(r"true edges \((\d+)%", cli("demo").stdout)[1]) > 80
+    assert int(re.search(r"(\d+)% of the true edges", cli("demo").stdout)[1]) > 80
 
 
 def test_the_output_is_checked_before_the_work(cli, store, tmp_path, monkeypatch):

@@ -6,7 +6,6 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import dask_cgp as cgp
-from dask_cgp.estimators import refined
 from tests.reference import pairs
 
 
@@ -69,10 +68,9 @@ def test_an_exactly_predictable_node(data):
     assert strongest["weight"] == pytest.approx(2, abs=1e-3)
 
 
-def test_running_out_of_rounds_is_reported(data, monkeypatch):
-    monkeypatch.setattr(refined, "MAX_ROUNDS", 1)
+def test_running_out_of_rounds_is_reported(data):
     with pytest.warns(cgp.FitWarning, match="did not converge"):
-        assert not cgp.fit(data, lags=2, lambda1=0.05, tol=1e-9).attrs["converged"]
+        assert not cgp.fit(data, lags=2, lambda1=0.05, tol=1e-9, max_iter=1).attrs["converged"]
 
 
 def test_fdr_needs_q_values(data, model):

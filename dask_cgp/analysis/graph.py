@@ -7,8 +7,9 @@ from scipy.sparse import csr_array
 
 from dask_cgp.errors import InputError
 from dask_cgp.model import adjacency_of, check_model, is_polynomial, later_filters_of
+from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.polynomials import filter_matrices
-from dask_cgp.options import check_number
+from dask_cgp.options import check_number, check_whole
 
 
 def edges(model: xr.Dataset, fdr: float | None = None) -> pd.DataFrame:
@@ -32,6 +33,22 @@ def edges(model: xr.Dataset, fdr: float | None = None) -> pd.DataFrame:
         for end, nodes in ends.items():
             columns |= {f"{end}_{key}": model[key].values[nodes] for key in keys}
     return pd.DataFrame(columns)
+
+
+def strongest_entries(
+    model: xr.Dataset, fdr: float | None, top: int
+) -> tuple[Ints, Ints, Floats, int]:
+    """Return the positions and strengths of the `top` edges, and how many edges there are.
+
+    Strength is the weight between standardised series, which units do not sway.
+    """
+    check_model(model)
+    check_whole("top", top, 0)
+    source, target, weight = (model[name].values for name in ("source", "target", "weight"))
+    strength = weight * model["scale"].values[source] / model["scale"].values[target]
+    listed = np.flatnonzero((source != target) & _discovered(model, fdr))
+    shown = listed[np.argsort(-np.abs(strength[listed]), kind="stable")[:top]]
+    return source[shown], target[shown], strength[shown], len(listed)
 
 
 def _discovered(model: xr.Dataset, fdr: float | None) -> np.ndarray | bool:

@@ -21,6 +21,7 @@ from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.dynamics import Dynamics
 from dask_cgp.numerics.holes import carry_forward
 from dask_cgp.numerics.trend import trend_basis
+from dask_cgp.prepare.panel import Panel
 
 
 def predict(
@@ -40,6 +41,20 @@ def predict(
     A missing value is replaced by the node's last one for up to `max_gap` steps, since
     interpolating would look ahead. Predictions that need a value in a longer hole are NaN.
     """
+    panel, predicted = predicted_values(model, data, variable, time, trial)
+    runs = as_runs(data)
+    results = [_like(run, array) for run, array in zip(runs, panel.restore(predicted), strict=True)]
+    return results[0] if runs[0] is data else results
+
+
+def predicted_values(
+    model: xr.Dataset,
+    data: Data,
+    variable: Hashable | None = None,
+    time: Hashable | None = None,
+    trial: Hashable | None = None,
+) -> tuple[Panel, Any]:
+    """Return the data as a panel, and the (step, node) predictions of its values."""
     check_model(model)
     panel = open_like(model, data, variable=variable, time=time, trial=trial)
     predictor = _Predictor(
@@ -51,10 +66,7 @@ def predict(
         model.attrs["trend_span"],
         model.attrs.get("options", {}).get("max_gap", 0),
     )
-    arrays = panel.restore(_predict_series(predictor, panel.series, trend_positions(model, panel)))
-    runs = as_runs(data)
-    results = [_like(run, array) for run, array in zip(runs, arrays, strict=True)]
-    return results[0] if runs[0] is data else results
+    return panel, _predict_series(predictor, panel.series, trend_positions(model, panel))
 
 
 @dataclass(frozen=True)

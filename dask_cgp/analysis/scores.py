@@ -8,13 +8,13 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from scipy import sparse
-from scipy.sparse import csr_array
 
 from dask_cgp.analysis.alignment import match_nodes, open_like
 from dask_cgp.io.sources import Data
 from dask_cgp.model import USED, check_model, dynamics_of
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.linearisation import Linearisation
+from dask_cgp.numerics.sparse import rescaled
 from dask_cgp.options import FitOptions
 from dask_cgp.prepare.problem import prepare, report
 
@@ -45,10 +45,7 @@ def edge_scores(
 
     problem, used = prepared.problem, wanted[prepared.nodes.used]
     scale, dynamics = prepared.nodes.scale[prepared.nodes.used], dynamics_of(model)
-    matrices = [
-        csr_array(matrix[used][:, used].multiply(scale).multiply(1 / scale[:, None]))
-        for matrix in dynamics.matrices
-    ]
+    matrices = [rescaled(matrix[used][:, used], scale) for matrix in dynamics.matrices]
     if dynamics.c is None:
         rows = problem.regression()
     else:

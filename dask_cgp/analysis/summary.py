@@ -28,8 +28,8 @@ def summarise(model: xr.Dataset) -> list[tuple[str, str]]:
 
 def _penalties(model: xr.Dataset) -> str:
     attrs, text = model.attrs, ""
-    for name in ("lambda1", "lambda2"):
-        if attrs.get(name) is not None:
+    for name in ("lambda1", "lambda2", "lambda3"):
+        if attrs.get(name):
             text += f", {name} {attrs[name]:.3g}"
             text += " (auto)" if attrs["options"][name] == "auto" else ""
     return text

@@ -29,13 +29,9 @@ def demo(
         data_commands.simulate(series, "kr", NODES, STEPS, LAGS, truth=truth, overwrite=overwrite)
         say("")
         fit_command.fit(series, result, lags=LAGS, workers=workers, overwrite=overwrite)
-        found, true = (
-            set(zip(table["source"], table["target"], strict=True))
-            for table in (cgp.edges(cgp.load(result), FDR), cgp.edges(cgp.load(truth)))
-        )
+        scores = cgp.score(cgp.load(result), cgp.load(truth), fdr=FDR)
     say("")
     print(
-        f"At a false discovery rate of {FDR:.0%}, recovered {len(found & true):,} of the "
-        f"{len(true):,} true edges ({len(found & true) / len(true):.0%}); {len(found - true):,} "
-        f"of the {len(found):,} reported are false."
+        f"Recovered {1 - scores['miss_rate']:.0%} of the true edges. Of the {scores['edges']:,} "
+        f"found at a false discovery rate of {FDR:.0%}, {scores['false_share']:.1%} are false."
     )

@@ -55,6 +55,14 @@ def thread_count() -> int:
     return dask.config.get("num_workers", None) or min(cores or 1, dask.system.CPU_COUNT)
 
 
+def worker_memory() -> int:
+    """Return the bytes that the smallest worker may use."""
+    from distributed.system import MEMORY_LIMIT
+
+    workers = client.scheduler_info(n_workers=-1)["workers"] if (client := active_client()) else {}
+    return min((w["memory_limit"] or MEMORY_LIMIT for w in workers.values()), default=MEMORY_LIMIT)
+
+
 def even_slices(count: int, parts: int) -> list[slice]:
     """Cut `range(count)` into at most `parts` slices of nearly one length."""
     bounds = np.linspace(0, count, min(parts, count) + 1).round().astype(int).tolist()
@@ -101,9 +109,12 @@ def tree_reduce(combine: Callable[..., Any], parts: Sequence[Handle], fan_in: in
 
 
 def run(
-    label: str, fetch: Sequence[Handle] = (), keep: Sequence[Handle] = ()
+    label: str, fetch: Sequence[Handle] = (), keep: Sequence[Handle] = (), alone: bool = False
 ) -> tuple[list[Any], list[Handle]]:
-    """Run tasks together. Return the values of `fetch`, and handles to `keep` on the workers."""
+    """Run tasks together. Return the values of `fetch`, and handles to `keep` on the workers.
+
+    A task that runs `alone` on the local scheduler gets all the cores for its BLAS.
+    """
     if all(isinstance(part, Here) for part in (*fetch, *keep)):
         return [part.value for part in fetch], list(keep)
     advance = stage(label, len(fetch) + len(keep))
@@ -117,7 +128,7 @@ def run(
 
     callbacks = [*Callback.active, (None, None, None, after_task, None)]
     # Workers pin BLAS to one thread; the local schedulers would run threads times threads.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with _thread_pools().limit(limits=thread_count() if alone else 1, user_api="blas"):
         values = dask.compute(*fetch, *keep, callbacks=callbacks, optimize_graph=False)
     return list(values[: len(fetch)]), [share(value) for value in values[len(fetch) :]]
 

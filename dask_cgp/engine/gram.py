@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
+from dask_cgp.engine.cleaning import CleanSeries, Normalisation
 from dask_cgp.engine.execution import (
     Handle,
     Here,
@@ -19,9 +20,12 @@ from dask_cgp.engine.execution import (
     thread_count,
 )
 from dask_cgp.engine.folds import Folds
+from dask_cgp.engine.outliers import without_outliers
 from dask_cgp.engine.rows import Rows
-from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.arrays import Floats
+from dask_cgp.numerics.clipping import Clipping
 from dask_cgp.numerics.covariances import Covariances
+from dask_cgp.numerics.dynamics import Dynamics
 from dask_cgp.numerics.linearisation import Linearisation
 from dask_cgp.numerics.moments import Moments
 from dask_cgp.numerics.simd import LANES
@@ -31,26 +35,18 @@ FEW_REGRESSORS = 100
 
 
 @dataclass(frozen=True)
-class Normalisation:
-    """Which nodes take part, and what is taken off and divided out of each."""
-
-    used: Ints
-    trend: Floats  # (degree + 1, every node)
-    scale: Floats  # (used node,)
-
-
-@dataclass(frozen=True)
 class GramProblem:
     """A `LaggedProblem` whose moments are on the workers."""
 
-    moments: Sequence[Handle]  # one for each part of `timeline`
+    parts: Sequence[Handle]  # the moments of each part of `timeline`
     timeline: Folds
-    normalisation: Normalisation
+    series: CleanSeries
     lags: int
+    corrected: Handle | None = None  # covariances to use in place of the parts' own
 
     @property
     def nodes(self) -> int:
-        return len(self.normalisation.used)
+        return len(self.series.normalisation.used)
 
     @property
     def steps(self) -> int:
@@ -72,6 +68,16 @@ class GramProblem:
     def up_to(self, lags: int) -> Self:
         return replace(self, lags=lags)
 
+    def moments(self) -> Handle:
+        return self._covariances
+
+    def clipped(self, dynamics: Dynamics, thresholds: Floats) -> tuple[Self, Clipping]:
+        blocks = self.series.lagged_blocks(np.concatenate(self.timeline.parts), self.lags)
+        moments, clipping = without_outliers(
+            self.moments(), blocks, dynamics, thresholds, self.steps
+        )
+        return replace(self, corrected=moments), clipping
+
     def fingerprints(self) -> Floats:
         return self._per_node[1]
 
@@ -81,8 +87,8 @@ class GramProblem:
         return TermProducts.from_upper(np.sum(gather("Fitting the filters", parts), axis=0))
 
     def _of(self, places: list[int]) -> Self:
-        moments = [self.moments[place] for place in places]
-        return replace(self, moments=moments, timeline=self.timeline.of_parts(places))
+        parts = [self.parts[place] for place in places]
+        return replace(self, parts=parts, timeline=self.timeline.of_parts(places))
 
     @cached_property
     def _per_node(self) -> list[Floats]:
@@ -93,7 +99,10 @@ class GramProblem:
 
     @cached_property
     def _covariances(self) -> Handle:
-        assembled = task(_assemble, *self.moments, normalisation=self.normalisation, lags=self.lags)
+        if self.corrected is not None:
+            return self.corrected
+        normalisation = self.series.normalisation
+        assembled = task(_assemble, *self.parts, normalisation=normalisation, lags=self.lags)
         if self.nodes * self.lags <= FEW_REGRESSORS:
             return Here(gather("Assembling the Gram matrix", [assembled])[0])
         return hold("Assembling the Gram matrix", [assembled])[0]

@@ -5,8 +5,11 @@ from typing import Protocol, Self
 
 from scipy.sparse import csr_array
 
+from dask_cgp.engine.execution import Handle
 from dask_cgp.engine.rows import Rows
 from dask_cgp.numerics.arrays import Floats
+from dask_cgp.numerics.clipping import Clipping
+from dask_cgp.numerics.dynamics import Dynamics
 from dask_cgp.numerics.linearisation import Linearisation
 from dask_cgp.numerics.terms import TermProducts
 
@@ -37,6 +40,12 @@ class LaggedProblem(Protocol):
 
     def up_to(self, lags: int) -> Self:
         """Return the problem of a lower order, on the same steps."""
+
+    def moments(self) -> Handle:
+        """Return the `Covariances`, on the workers. Only for a method that is dense anyway."""
+
+    def clipped(self, dynamics: Dynamics, thresholds: Floats) -> tuple[Self, Clipping]:
+        """Return the problem whose targets lack what these residuals have beyond the thresholds."""
 
     def fingerprints(self) -> Floats:
         """Return a few numbers per node that agree, up to sign, only for identical series."""

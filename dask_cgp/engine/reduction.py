@@ -8,24 +8,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from dask_cgp.engine.cleaning import Block, Recipe, blocks_of
 from dask_cgp.engine.execution import Handle, run, task, tree_reduce
 from dask_cgp.engine.series import Series
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.holes import hole_spans, interpolate_short_holes
 from dask_cgp.numerics.moments import Moments
-from dask_cgp.numerics.trend import TrendSums, trend_basis
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """How a pass treats the series."""
-
-    lags: int
-    degree: int
-    max_gap: int
-    stretches: Ints  # the steps to use; no lag leaves its stretch
-    origin: Floats | None = None  # a known trend to take off first
+from dask_cgp.numerics.trend import TrendSums
 
 
 @dataclass(frozen=True)
@@ -51,45 +41,28 @@ def reduce_series(series: Series, recipe: Recipe, cuts: Ints) -> tuple[Survey, l
 
     The moments stay on the workers. They are right for every node with no gap in the stretches.
     """
-    targets = spans.predictable(recipe.stretches, recipe.lags)
     surveys = []
     parts: list[list[Handle]] = [[] for _ in range(len(cuts) + 1)]
-    for start, stop in series.blocks(cuts):
-        # A hole must be seen to its end, or to past `max_gap`, before it can be judged.
-        first = max(start - recipe.lags - recipe.max_gap - 1, 0)
-        last = min(stop + recipe.max_gap + 1, series.steps)
-        own_targets = spans.clip(targets, start, stop)
-        block = _Block(first, start, stop, series.runs, series.longest_run, own_targets)
-        reduced = task(_reduce_block, *series.window(first, last), block=block, recipe=recipe)
+    for block in blocks_of(series, recipe, cuts):
+        pieces = series.window(block.first, block.last)
+        reduced = task(_reduce_block, *pieces, block=block, recipe=recipe)
         surveys.append(task(_survey_of, reduced))
-        if len(own_targets):
-            parts[np.searchsorted(cuts, start, "right")].append(task(_moments_of, reduced))
+        if len(block.targets):
+            parts[np.searchsorted(cuts, block.start, "right")].append(task(_moments_of, reduced))
     totals = [tree_reduce(_add_moments, part) for part in parts if part]
     seen, moments = run("Reading the series", fetch=surveys, keep=totals)
     with np.errstate(over="ignore", invalid="ignore"):
         return reduce(add, seen), moments
 
 
-@dataclass(frozen=True)
-class _Block:
-    first: int  # where the halo starts
-    start: int
-    stop: int
-    runs: Ints
-    longest_run: int
-    targets: Ints
-
-
 def _reduce_block(
-    *pieces: NDArray[Any], block: _Block, recipe: Recipe
+    *pieces: NDArray[Any], block: Block, recipe: Recipe
 ) -> tuple[Survey, Moments | None]:
     length, nodes = sum(map(len, pieces)), pieces[0].shape[1]
     z = np.empty((length, nodes + recipe.degree + 1))
     values, basis = z[:, :nodes], z[:, nodes:]
     np.concatenate(pieces, out=values)
-    steps = np.arange(block.first, block.first + length)
-    runs = spans.enclosing(block.runs, steps)
-    basis[:] = trend_basis(steps - runs[:, 0], block.longest_run, recipe.degree)
+    basis[:] = block.basis(recipe.degree)
     core = slice(block.start - block.first, block.stop - block.first)
 
     # Values too large to square are reported from the survey, by name.
@@ -100,7 +73,7 @@ def _reduce_block(
         origin[0] = values.mean(axis=0)
         if has_holes := not np.isfinite(origin).all():
             missing, infinite = np.isnan(values[core]).sum(0), np.isinf(values[core]).sum(0)
-            interpolate_short_holes(values, runs - block.first, recipe.max_gap)
+            interpolate_short_holes(values, block.step_runs(), recipe.max_gap)
             unknown = ~np.isfinite(values)
             gaps = hole_spans(unknown[core]) + np.array([0, block.start, block.start])
             origin[0] = values.sum(axis=0, where=~unknown) / np.maximum((~unknown).sum(axis=0), 1)

@@ -21,7 +21,8 @@ from dask_cgp.engine.execution import (
 )
 from dask_cgp.numerics import evidence
 from dask_cgp.numerics.arrays import Floats, Ints
-from dask_cgp.numerics.rows import Design, Penalty, RowFit, solve_rows
+from dask_cgp.numerics.penalty import Penalty
+from dask_cgp.numerics.rows import Design, RowFit, solve_rows
 
 MOST_ROWS = 256
 FEWEST_ROWS = 16

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dask_cgp.engine.problem import LaggedProblem
-from dask_cgp.estimators.methods import METHODS
+from dask_cgp.estimators.methods import METHODS, concavities
 from dask_cgp.estimators.noise import noise_level
 from dask_cgp.estimators.request import Request
 from dask_cgp.estimators.tuning import usual_strength
@@ -18,8 +18,8 @@ LEAST_GAIN, LEAST_SHARE = 4.0, 2e-4
 
 def compare_orders(problem: LaggedProblem, request: Request) -> tuple[int, list[float]]:
     """Return the best order up to the problem's own, and the error of each order tried."""
-    method = METHODS[METHODS[request.options.method].orders_by]
-    concavity = method.concavities[0]
+    method = METHODS[METHODS[request.options.algorithm].orders_by]
+    concavity = concavities(method, request.options)[0]
     request = replace(request, concavity=concavity, by_noise=True)
     best, errors = 1, []
     for lags in range(1, problem.lags + 1):

@@ -9,7 +9,6 @@ from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Floats
 from dask_cgp.numerics.masks import Mask
-from dask_cgp.numerics.rows import Penalty
 
 
 @dataclass(frozen=True)
@@ -17,6 +16,8 @@ class Prior:
     source_weights: Floats  # on the penalty of each node's outgoing edges; infinite bars them
     unpenalized: csr_array  # ones, at [target, source]
     mask: Mask | None = None
+    graph: csr_array | None = None  # all of A, if it is known
+    graph_weighted: bool = True  # if not, its scale and its diagonal are left to fit
 
     @property
     def pairs(self) -> int:
@@ -32,12 +33,3 @@ class Prior:
         if self.mask is not None:
             own *= (self.mask.entries.diagonal() != 0) == self.mask.allows
         return replace(self, unpenalized=self.unpenalized.maximum(sparse.diags_array(own)).tocsr())
-
-    def penalty(self, levels: Floats, lags: int = 1) -> Penalty:
-        """Return the penalty that treats each of `lags` matrices alike."""
-        return Penalty(
-            levels[None],
-            np.tile(self.source_weights, lags),
-            sparse.hstack([self.unpenalized] * lags, format="csr"),
-            self.mask and self.mask.repeated(lags),
-        )

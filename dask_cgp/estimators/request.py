@@ -1,19 +1,23 @@
 """One fit that an estimator is asked for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from typing import Self, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.estimators.estimate import Estimate
 from dask_cgp.estimators.noise import expected_noise, typical
 from dask_cgp.estimators.prior import Prior
 from dask_cgp.numerics.arrays import Floats
+from dask_cgp.numerics.penalty import Penalty
 from dask_cgp.options import FitOptions
 
 ROUGH_TOL = 3e-3
+# In nats of log-likelihood per node. Below the default tol, it falls with the square.
+GAIN_PER_TOL = 50.0
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,25 @@ class Request:
     @property
     def tol(self) -> float:
         return ROUGH_TOL if self.rough else self.options.tol
+
+    def enough_gain(self, problem: LaggedProblem, noise: float) -> float:
+        """Return the fall in the loss below which an outer loop has converged."""
+        nats = GAIN_PER_TOL * self.tol * min(self.tol / FitOptions.tol, 1.0)
+        return problem.nodes * noise * max(nats / problem.steps, 1e-14)
+
+    def for_first_step(self) -> Self:
+        return replace(self, start=self.start and (self.start.first_step or self.start))
+
+    def penalty(self, levels: Floats, lags: int = 1) -> Penalty:
+        """Return the penalty that treats each of `lags` matrices alike."""
+        prior, share = self.prior, self.options.l1_ratio
+        return Penalty(
+            share * levels[None],
+            np.tile(prior.source_weights, lags),
+            sparse.hstack([prior.unpenalized] * lags, format="csr"),
+            prior.mask and prior.mask.repeated(lags),
+            ridge=(1 - share) / share,
+        )
 
     def levels(self, problem: LaggedProblem) -> Floats:
         if not self.by_noise:

@@ -8,7 +8,7 @@ import numpy as np
 from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.estimators.density import at_density
 from dask_cgp.estimators.estimate import Estimate
-from dask_cgp.estimators.methods import METHODS
+from dask_cgp.estimators.methods import METHODS, concavities
 from dask_cgp.estimators.noise import noise_level
 from dask_cgp.estimators.prior import Prior
 from dask_cgp.estimators.request import Request
@@ -20,7 +20,9 @@ PATH_STRENGTHS = 10.0, 1.2
 
 
 def estimate(problem: LaggedProblem, options: FitOptions, prior: Prior) -> Estimate:
-    method, request = METHODS[options.method], _request(options, prior)
+    method, request = METHODS[options.algorithm], _request(options, prior)
+    if prior.graph is not None:
+        return fitted(problem, method, request)
     if options.density is not None:
         return at_density(problem, method, request, options.density)
     if is_auto(options.lambda1):
@@ -36,12 +38,10 @@ def estimate_path(
         lambdas = (noise_level(problem) * np.geomspace(*PATH_STRENGTHS, lambdas)).tolist()
     request = _request(options, prior)
     for lambda1 in sorted(lambdas, reverse=True):
-        point = fitted(problem, METHODS[options.method], replace(request, lambda1=lambda1))
+        point = fitted(problem, METHODS[options.algorithm], replace(request, lambda1=lambda1))
         request = replace(request, start=point)
         yield point
 
 
 def _request(options: FitOptions, prior: Prior) -> Request:
-    usual = METHODS[options.method].concavities[0]
-    concavity = usual if is_auto(options.concavity) else float(options.concavity)
-    return Request(options, prior, concavity=concavity)
+    return Request(options, prior, concavity=concavities(METHODS[options.algorithm], options)[0])

@@ -8,11 +8,10 @@ import numpy as np
 from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.errors import warn
 from dask_cgp.estimators.estimate import Estimate
-from dask_cgp.estimators.methods import Method
+from dask_cgp.estimators.methods import Method, concavities
 from dask_cgp.estimators.noise import noise_level
 from dask_cgp.estimators.request import Request
-from dask_cgp.estimators.validation import Trial, Validation
-from dask_cgp.options import is_auto
+from dask_cgp.estimators.validation import Trial, Validation, mean_squares
 
 RATIO = 0.85
 LONGEST_WALK = 14
@@ -40,15 +39,21 @@ def tuned(problem: LaggedProblem, method: Method, request: Request) -> Estimate:
 
 
 def fitted(problem: LaggedProblem, method: Method, request: Request) -> Estimate:
-    return method.fit(problem, request).noting({"lambda1": float(request.lambda1)})
+    estimate = method.fit(problem, request).noting({"lambda1": float(request.lambda1)})
+    if estimate.thresholds is None:
+        return estimate
+    # So far the noise was that of the clipped residuals, which is what penalties follow.
+    return replace(estimate, noise_variance=mean_squares(problem, estimate))
 
 
 def _search(problem: LaggedProblem, method: Method, request: Request) -> list[Trial]:
-    """Find the first shape's best lambda1. Search another shape only if it starts out better."""
+    """Find the first shape's best lambda1. Search another shape only if it starts out close."""
     validation = Validation(problem, method.fit)
     enough = 2 * LEAST_GAIN / (problem.nodes * validation.held_out_steps)
-    shapes = method.concavities if is_auto(request.options.concavity) else (request.concavity,)
-    lambda1 = usual_strength(problem.nodes, shapes[0]) * noise_level(problem)
+    shapes = concavities(method, request.options)
+    lambda1 = (
+        usual_strength(problem.nodes, shapes[0]) * noise_level(problem) / request.options.l1_ratio
+    )
     first = validation.score(replace(request, lambda1=lambda1, concavity=shapes[0], by_noise=True))
     trials = _walk(validation, first, enough)
     for shape in shapes[1:]:
@@ -57,8 +62,9 @@ def _search(problem: LaggedProblem, method: Method, request: Request) -> list[Tr
         reshaped = replace(
             best.request, lambda1=best.request.lambda1 * usual / own, concavity=shape
         )
-        first = validation.score(reshaped, best)
-        trials += _walk(validation, first, enough) if first.error < best.error else [first]
+        first = validation.score(reshaped)  # Afresh, or it would keep the other's local minimum.
+        close = first.error < best.error * (1 + 2 * np.sqrt(enough))
+        trials += _walk(validation, first, enough) if close else [first]
     return trials
 
 

@@ -32,12 +32,12 @@ class Validation:
             begin = start.estimates[fold] if start else None
             own = replace(request, lambda1=lambda1, start=begin, rough=True)
             estimates.append(self._estimator(train, own))
-            total += test.steps * _mean_squares(test, estimates[-1])
+            total += test.steps * mean_squares(test, estimates[-1])
         errors = np.maximum(total / self.held_out_steps, LEAST_NOISE * power(self._folds[0][0]))
         return Trial(request, estimates, typical(errors))
 
 
-def _mean_squares(problem: LaggedProblem, estimate: Estimate) -> Floats:
+def mean_squares(problem: LaggedProblem, estimate: Estimate) -> Floats:
     if estimate.c is None:
         return problem.regression().mean_squares(estimate.side_by_side())
     return problem.term_products(estimate.adjacency).mean_squares(estimate.c)

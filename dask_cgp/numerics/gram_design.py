@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Floats, HoldsArrays, Ints
 from dask_cgp.numerics.jit import kernel
-from dask_cgp.numerics.lasso import solve_lasso
+from dask_cgp.numerics.set_solver import solve_set, solve_sets, take_block
 from dask_cgp.numerics.sparse import REUSE_TO_PACK, add_product, rounding_error
 from dask_cgp.numerics.working_sets import WorkingSets
 
@@ -55,10 +55,20 @@ class GramDesign(HoldsArrays):
     def solve(
         self, targets: Ints, sets: WorkingSets, rows: Ints, levels: Floats, tolerances: Floats
     ) -> tuple[Floats, Floats]:
-        state = sets.index, sets.coef, sets.weight, sets.slope, sets.size
-        violation, explained = _solve_sets(
-            self.gram, self.cross, targets, state, rows, levels, tolerances
-        )
+        if sets.group == 1:
+            state = sets.index, sets.coef, sets.weight, sets.slope, sets.size, sets.ridge
+            violation, explained = solve_sets(
+                self.gram, self.cross, targets, state, rows, levels, tolerances
+            )
+        else:
+            violation, explained = np.empty((2, len(rows)))
+            for place, row in enumerate(rows):
+                members = sets.index[row, : sets.size[row]]
+                block, linear = np.empty((len(members),) * 2), self.cross[targets[place], members]
+                take_block(self.gram, members, block)
+                violation[place], explained[place] = solve_set(
+                    block, linear, sets, row, levels[place], tolerances[place]
+                )
         return violation, np.maximum(self.power[targets] - explained, 0.0)
 
     def mean_squares(self, targets: Ints, coefs: csr_array) -> Floats:
@@ -66,49 +76,6 @@ class GramDesign(HoldsArrays):
             self.gram, self.cross, targets, coefs.indptr, coefs.indices, coefs.data
         )
         return np.maximum(self.power[targets] - explained, 0.0)
-
-
-@kernel
-def _solve_sets(
-    gram: Floats,
-    cross: Floats,
-    targets: Ints,
-    state: tuple[Ints, Floats, Floats, Floats, Ints],
-    rows: Ints,
-    levels: Floats,
-    tolerances: Floats,
-) -> tuple[Floats, Floats]:
-    index, coefs, weights, slopes, sizes = state
-    violation, explained = np.zeros(len(rows)), np.zeros(len(rows))
-    room = np.empty(index.shape[1] ** 2)
-    for place, row in enumerate(rows):
-        size = sizes[row]
-        members, coef, slope = index[row, :size], coefs[row, :size], slopes[row, :size]
-        block = room[: size * size].reshape(size, size)
-        _take_block(gram, members, block)
-        linear, penalty = np.empty(size), np.empty(size)
-        for a in range(size):
-            linear[a] = cross[targets[place], members[a]]
-            penalty[a] = levels[place] * weights[row, a]
-        violation[place] = solve_lasso(block, linear, penalty, coef, slope, tolerances[place])
-        for a in range(size):
-            explained[place] += coef[a] * (linear[a] + slope[a])
-    return violation, explained
-
-
-@kernel
-def _take_block(gram: Floats, members: Ints, block: Floats) -> None:
-    """Copy the members' block. Reads miss the cache, so take half, from four rows at once."""
-    size = len(members)
-    for top in range(0, size, 4):
-        a, b, c, d = top, min(top + 1, size - 1), min(top + 2, size - 1), min(top + 3, size - 1)
-        p, q, r, s = gram[members[a]], gram[members[b]], gram[members[c]], gram[members[d]]
-        for k in range(d + 1):
-            j = np.uint32(members[k])
-            block[a, k], block[b, k], block[c, k], block[d, k] = p[j], q[j], r[j], s[j]
-        for k in range(top):
-            block[k, a], block[k, b] = block[a, k], block[b, k]
-            block[k, c], block[k, d] = block[c, k], block[d, k]
 
 
 @kernel

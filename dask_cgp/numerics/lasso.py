@@ -26,7 +26,7 @@ def solve_lasso(
     """
     size = coef.size
     for _ in range(MAX_ROUNDS):
-        _refresh_slope(gram, linear, coef, slope)
+        refresh_slope(gram, linear, coef, slope)
         if _violation(penalty, coef, slope) <= tolerance:
             break
         for _ in range(8 + size // 16):
@@ -36,12 +36,12 @@ def solve_lasso(
         else:
             _newton_step(gram, penalty, coef, slope)
     else:
-        _refresh_slope(gram, linear, coef, slope)
+        refresh_slope(gram, linear, coef, slope)
     return _violation(penalty, coef, slope)
 
 
 @kernel
-def _refresh_slope(gram: Floats, linear: Floats, coef: Floats, slope: Floats) -> None:
+def refresh_slope(gram: Floats, linear: Floats, coef: Floats, slope: Floats) -> None:
     for j in range(coef.size):
         slope[j] = linear[j]
     for j in range(coef.size):
@@ -88,10 +88,10 @@ def _newton_step(gram: Floats, penalty: Floats, coef: Floats, slope: Floats) -> 
             residual[size] = slope[j] - np.copysign(penalty[j], coef[j])
             size += 1
     factor = np.empty((size, size))
-    _factorise(gram, support, factor)
+    factorise(gram, support, factor)
     direction = np.empty(size)
     while size > 0:
-        _substitute(factor, residual, direction, size)
+        substitute(factor, residual, direction, size)
         length, blocking = 1.0, -1
         for a in range(size):
             j = support[a]
@@ -111,7 +111,7 @@ def _newton_step(gram: Floats, penalty: Floats, coef: Floats, slope: Floats) -> 
 
 
 @kernel
-def _factorise(gram: Floats, support: Ints, factor: Floats) -> None:
+def factorise(gram: Floats, support: Ints, factor: Floats) -> None:
     """Fill `factor` with the upper Cholesky factor of the support's block of `gram`."""
     size = len(factor)
     for a in range(size):
@@ -137,7 +137,7 @@ def _factorise(gram: Floats, support: Ints, factor: Floats) -> None:
 
 
 @kernel
-def _substitute(factor: Floats, right: Floats, solution: Floats, size: int) -> None:
+def substitute(factor: Floats, right: Floats, solution: Floats, size: int) -> None:
     """Solve `factor' factor solution = right` on the leading `size` entries."""
     for a in range(size):
         solution[a] = right[a]

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Floats
+from dask_cgp.numerics.sparse import rescaled
 
 
 @dataclass(frozen=True)
@@ -27,5 +28,4 @@ class Linearisation:
     def feedback(self) -> csr_array:
         """Return `W^-1 A' W`, which carries residuals back to the nodes that feed them."""
         assert self.weights is not None
-        carried = self.adjacency.T.multiply(self.weights).multiply(1.0 / self.weights[:, None])
-        return csr_array(carried)
+        return rescaled(self.adjacency.T, self.weights)

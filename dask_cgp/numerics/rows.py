@@ -1,15 +1,11 @@
 """Many lasso problems that share one design, solved a block of rows at a time.
 
-Row n minimises
-
-    loss_n(w)  +  level_n * sum_j weight_j * (1 - discount_nj) * |w_j|
-
-where `loss_n` is half the mean squared residual. Each row is solved exactly on a small working
-set; then one product for the whole block finds the regressors outside it that want in.
+Each row minimises half its mean squared residual plus a `Penalty`. It is solved exactly on a small
+working set; then one product for the whole block finds the regressors outside it that want in.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
@@ -18,6 +14,7 @@ from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.masks import Mask
+from dask_cgp.numerics.penalty import Penalty
 from dask_cgp.numerics.working_sets import Newcomers, WorkingSets
 
 MAX_PASSES = 100
@@ -57,24 +54,6 @@ class Design(Protocol):
 
 
 @dataclass(frozen=True)
-class Penalty:
-    """A decreasing path of penalties for some rows."""
-
-    levels: Floats  # (path, row)
-    weights: Floats  # (regressor,); infinite bars a regressor
-    discounts: csr_array | None = None  # (row, regressor); 1 lifts the penalty
-    mask: Mask | None = None
-
-    def of_rows(self, rows: slice) -> Self:
-        return replace(
-            self,
-            levels=self.levels[:, rows],
-            discounts=None if self.discounts is None else self.discounts[rows],
-            mask=self.mask and self.mask.of_rows(rows),
-        )
-
-
-@dataclass(frozen=True)
 class RowFit:
     """The solution of some rows at one point of a penalty path."""
 
@@ -96,11 +75,7 @@ def solve_rows(
 ) -> list[RowFit]:
     """Solve the rows of `targets` at each point of the path, each from the one before."""
     nothing = csr_array((len(targets), len(penalty.weights)))
-    sets = WorkingSets(
-        nothing if start is None else start,
-        nothing if penalty.discounts is None else penalty.discounts,
-        penalty.weights,
-    )
+    sets = WorkingSets(nothing if start is None else start, penalty)
     # With no penalty to be relative to, violations are measured against a small one.
     small = 1e-4 * design.mean_squares(targets, nothing) + np.finfo(float).tiny
     path = []
@@ -131,11 +106,15 @@ def _screen(
     """Renew the rows' working sets, and bound the scores outside the old ones."""
     coefs = sets.coefficients(rows)
     # Doubling the set bounds the passes by the logarithm of the support's size.
-    limit = max(FEWEST_NEWCOMERS, 2 * coefs.nnz // len(rows))
-    newcomers = Newcomers(sets, rows, floors, limit)
-    for first, slopes in design.slopes(targets, coefs, SLACK * floors * sets.weights.min()):
+    limits = np.maximum(FEWEST_NEWCOMERS, 2 * np.diff(coefs.indptr)) // sets.group + 1
+    newcomers = Newcomers(sets, rows, floors, limits)
+    for first, slopes in design.slopes(
+        targets, coefs, SLACK * floors * sets.weights.min() / sets.group
+    ):
         if mask:
             mask.hide_barred(slopes, first)
+        if sets.group > 1:
+            slopes = np.linalg.norm(slopes.reshape(len(rows), sets.group, -1), axis=1)
         newcomers.consider(slopes, first)
     sets.renew(rows, floors, newcomers)
     return newcomers.best_score() + SLACK * floors

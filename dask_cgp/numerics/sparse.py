@@ -28,6 +28,11 @@ def add_product(total: Floats, matrix: csr_array, dense: Floats) -> Floats:
     return total
 
 
+def rescaled(matrix: csr_array, scale: Floats) -> csr_array:
+    """Return the matrix that acts on series divided by `scale` as this one does on the series."""
+    return csr_array(matrix.multiply(scale).multiply(1.0 / scale[:, None]))
+
+
 def rounding_error(terms: Ints | int) -> Floats:
     """Return how far a float32 sum of products may be off, over the sum of their sizes.
 

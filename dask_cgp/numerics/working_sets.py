@@ -1,10 +1,16 @@
 """The few regressors each row is solved on, and how new ones are let in."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy import sparse
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.jit import kernel
+from dask_cgp.numerics.penalty import Penalty
+
+NONE = np.iinfo(np.int32).max
 
 
 class WorkingSets:
@@ -13,21 +19,23 @@ class WorkingSets:
     `weight` multiplies the row's penalty level. `slope` is the negative gradient at `coef`.
     """
 
-    def __init__(self, start: csr_array, discounts: csr_array, weights: Floats) -> None:
-        members = abs(start) + discounts
+    def __init__(self, start: csr_array, penalty: Penalty) -> None:
+        self.weights, self.ridge, self.group = penalty.weights, penalty.ridge, penalty.group
+        members = abs(start) if penalty.discounts is None else abs(start) + penalty.discounts
+        if self.group > 1:
+            sources = sparse.eye_array(len(self.weights) // self.group)
+            members = csr_array(members @ sparse.kron(np.ones((self.group,) * 2), sources))
         members.sort_indices()
-        self.weights = weights
         self.size = np.diff(members.indptr).astype(np.int64)
         shape = (len(self.size), self.size.max(initial=0))
         self.index = np.zeros(shape, np.int32)
         self.coef, self.weight, self.slope = np.zeros(shape), np.zeros(shape), np.zeros(shape)
         if members.nnz:
             rows, columns = members.tocoo().coords
-            kept = 1.0 - discounts[rows, columns]
             slots = rows, np.arange(members.nnz) - members.indptr[rows]
             self.index[slots] = columns
             self.coef[slots] = start[rows, columns]
-            self.weight[slots] = kept * np.where(kept > 0, weights[columns], 0.0)
+            self.weight[slots] = replace(penalty, levels=np.ones((1, shape[0]))).prices(members)
 
     def coefficients(self, rows: Ints) -> csr_array:
         """Return the non-zero coefficients of these rows."""
@@ -36,7 +44,8 @@ class WorkingSets:
 
     def renew(self, rows: Ints, floors: Floats, newcomers: "Newcomers") -> None:
         """Let the newcomers in, and drop idle members that score below their row's floor."""
-        growth = (self.size[rows] + newcomers.count).max() - self.index.shape[1]
+        arrivals, count = newcomers.arrivals()
+        growth = (self.size[rows] + count).max() - self.index.shape[1]
         if growth > 0:
             self.index, self.coef, self.weight, self.slope = (
                 np.pad(part, ((0, 0), (0, growth + 16)))
@@ -51,8 +60,8 @@ class WorkingSets:
             self.weight,
             self.size,
             rows,
-            newcomers.sorted_index(),
-            newcomers.count,
+            arrivals,
+            count,
             self.weights,
         )
 
@@ -64,9 +73,10 @@ class Newcomers:
     which it would enter.
     """
 
-    def __init__(self, sets: WorkingSets, rows: Ints, floors: Floats, limit: int) -> None:
-        self._sets, self._rows, self._floors = sets, rows, floors
-        self._index = np.full((len(rows), limit), np.iinfo(np.int32).max, np.int32)
+    def __init__(self, sets: WorkingSets, rows: Ints, floors: Floats, limits: Ints) -> None:
+        self._sets, self._rows, self._floors, self._limits = sets, rows, floors, limits
+        limit = limits.max()
+        self._index = np.full((len(rows), limit), NONE, np.int32)
         self._score = np.zeros((len(rows), limit))
         self.count = np.zeros(len(rows), np.int64)
 
@@ -76,14 +86,28 @@ class Newcomers:
         _hide_members(slopes, first, sets.index, sets.size, self._rows)
         inverse_weights = 1.0 / sets.weights[first : first + slopes.shape[1]]
         _keep_best(
-            slopes, first, inverse_weights, self._floors, self._index, self._score, self.count
+            slopes,
+            first,
+            inverse_weights,
+            self._floors,
+            self._limits,
+            self._index,
+            self._score,
+            self.count,
         )
 
     def best_score(self) -> Floats:
         return self._score.max(axis=1)
 
-    def sorted_index(self) -> Ints:
-        return np.sort(self._index, axis=1)
+    def arrivals(self) -> tuple[Ints, Ints]:
+        """Return each row's sorted newcomers, with every lag of a group, and how many they are."""
+        group, index = self._sets.group, self._index
+        if group > 1:
+            starts = np.arange(group)[:, None] * (len(self._sets.weights) // group)
+            index = (
+                (index[:, None] + starts).reshape(len(index), -1).clip(max=NONE).astype(np.int32)
+            )
+        return np.sort(index, axis=1), group * self.count
 
 
 @kernel
@@ -117,14 +141,14 @@ def _keep_best(
     first: int,
     inverse_weights: Floats,
     floors: Floats,
+    limits: Ints,
     index: Ints,
     score: Floats,
     count: Ints,
 ) -> None:
     """Keep each row's highest scores above its floor. A full row is a min-heap."""
-    limit = index.shape[1]
-    for row in range(len(slopes)):
-        heap, names, tile = score[row], index[row], slopes[row]
+    for row, limit in enumerate(limits):
+        heap, names, tile = score[row, :limit], index[row], slopes[row]
         bar = heap[0] if count[row] == limit else floors[row]
         for j in range(tile.size):
             value = abs(tile[j]) * inverse_weights[j]

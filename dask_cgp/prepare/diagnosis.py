@@ -7,7 +7,6 @@ import numpy as np
 from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.errors import counted, listing, warn
 from dask_cgp.estimators.estimate import Estimate
-from dask_cgp.numerics.dynamics import Dynamics
 from dask_cgp.options import FitOptions
 
 DIFFERENCE = "Fit the differences between steps instead"
@@ -22,7 +21,7 @@ def convergence(estimate: Estimate, names: list[Any], tol: float) -> dict[str, A
             f"{estimate.violation.max():.1e}. Raise tol or lambda1, or standardize."
         )
     if not estimate.settled:
-        warn("The fit did not converge: its objective was still falling. Raise tol or lambda1.")
+        warn("The fit did not converge: its objective was still falling. Raise max_iter or tol.")
     return {
         "converged": bool(estimate.settled and not short.size),
         "unconverged_nodes": short.size,
@@ -31,8 +30,7 @@ def convergence(estimate: Estimate, names: list[Any], tol: float) -> dict[str, A
 
 
 def stability(estimate: Estimate) -> dict[str, Any]:
-    later = estimate.later_filters if estimate.c is None else ()
-    radius = Dynamics([estimate.adjacency, *later], estimate.c).spectral_radius()
+    radius = estimate.dynamics.spectral_radius()
     if radius >= 1:
         warn(
             f"The fitted process is explosive (spectral radius {radius:.4g}), so its forecasts "

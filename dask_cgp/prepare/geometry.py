@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import xarray as xr
+from scipy import special
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
@@ -24,6 +25,21 @@ def globe_names(names: Sequence[str]) -> list[str]:
     return [kind[0] for kind in found] if all(found) else []
 
 
+def coordinate_names(nodes: xr.Dataset, chosen: Sequence[str] | None) -> list[str]:
+    """Return the node coordinates that say where nodes are: those chosen, or the usual ones."""
+    own = [str(name) for name, coord in nodes.coords.items() if coord.dims == ("node",)]
+    numeric = [name for name in own if nodes[name].dtype.kind in "iuf"]
+    names = [free_name(name) for name in ([chosen] if isinstance(chosen, str) else chosen or ())]
+    names = names or globe_names(numeric) or [name for name in FLAT_NAMES if name in numeric]
+    if not names or not set(names) <= set(numeric):
+        raise InputError(
+            f"This needs the nodes' coordinates ({listing(names) or 'lat and lon, or x and y'}), "
+            f"and the nodes have: {listing(own)}. Add them, or name other numeric ones with "
+            "coordinates= (--coordinates)."
+        )
+    return names
+
+
 @dataclass(frozen=True)
 class Geometry:
     points: Floats  # (node, axis); on the globe, in three dimensions
@@ -32,17 +48,7 @@ class Geometry:
 
     @classmethod
     def of(cls, coords: xr.Dataset, chosen: Sequence[str] | None) -> Self:
-        numeric = [str(name) for name in coords.coords if coords[name].dtype.kind in "iuf"]
-        chosen = [
-            free_name(name) for name in ([chosen] if isinstance(chosen, str) else chosen or ())
-        ]
-        chosen = list(chosen or globe_names(numeric) or [n for n in numeric if n in FLAT_NAMES])
-        if not chosen or not set(chosen) <= set(numeric):
-            raise InputError(
-                f"Distances need the nodes' coordinates{(chosen and ' ' + listing(chosen)) or ''}. "
-                f"The nodes have: {listing(coords.coords)}. Give them lat and lon, or name numeric "
-                "ones with coordinates= (--coordinates)."
-            )
+        chosen = coordinate_names(coords, chosen)
         names = np.asarray(node_identities(coords))
         if len(chosen) != 2 or not globe_names(chosen):
             return cls(np.column_stack([coords[name].values for name in chosen]), False, names)
@@ -58,6 +64,28 @@ class Geometry:
                 f"No coordinates for {listing(self.names[nodes][lost])}. Give them some."
             )
         return replace(self, points=self.points[nodes], names=self.names[nodes])
+
+    def distance_graph(self, neighbors: int, length_scale: float | None) -> csr_array:
+        """Return the paper's undirected graph: `exp(-d^2)` to the nearest nodes, normalised.
+
+        d is in units of `length_scale`, by default the median distance to a neighbour.
+        """
+        count = len(self.points)
+        neighbors = min(neighbors, count - 1)
+        lengths, nearest = KDTree(self.points).query(self.points, range(1, neighbors + 2))
+        # Among nodes at one place, a node need not come first in its own list.
+        others = np.argsort(nearest == np.arange(count)[:, None], kind="stable")[:, :-1]
+        lengths, nearest = (np.take_along_axis(part, others, 1) for part in (lengths, nearest))
+        if self.on_globe:
+            lengths = 2 * EARTH_RADIUS * np.arcsin(np.minimum(lengths / (2 * EARTH_RADIUS), 1))
+        unit = length_scale or (np.median(lengths) if lengths.any() else 0.0) or 1.0
+        # In logarithms, since a remote node's weights all underflow before they are normalised.
+        logs = -((lengths / unit) ** 2)
+        totals = special.logsumexp(logs, axis=1)
+        weights = np.exp(logs - (totals[:, None] + totals[nearest]) / 2)
+        places = np.repeat(np.arange(count), neighbors), nearest.ravel()
+        graph = csr_array((weights.ravel(), places), shape=(count, count))
+        return graph.maximum(graph.T).tocsr()
 
     def within(self, distance: float) -> csr_array:
         """Return ones for the pairs no further apart than this, each node with itself included."""

@@ -5,10 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from dask_cgp.engine.cleaning import CleanSeries, Normalisation, Recipe
 from dask_cgp.engine.folds import Folds
-from dask_cgp.engine.gram import GramProblem, Normalisation
+from dask_cgp.engine.gram import GramProblem
 from dask_cgp.engine.problem import LaggedProblem
-from dask_cgp.engine.reduction import Recipe, Survey, reduce_series
+from dask_cgp.engine.reduction import Survey, reduce_series
 from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.estimators.noise import typical
 from dask_cgp.model import USED, NodeFacts
@@ -68,7 +69,11 @@ def prepare(panel: Panel, options: FitOptions, lags: int) -> Prepared:
         "trend_span": series.longest_run,
         "clock": panel.time_axes[0].as_record(),
     }
-    return Prepared(GramProblem(moments, timeline, normalisation, lags), nodes, attrs)
+    return Prepared(
+        GramProblem(moments, timeline, CleanSeries(series, recipe, normalisation), lags),
+        nodes,
+        attrs,
+    )
 
 
 def _timeline(recipe: Recipe, options: FitOptions, nodes: int) -> Folds:
@@ -85,7 +90,7 @@ def _timeline(recipe: Recipe, options: FitOptions, nodes: int) -> Folds:
 def _scale(variance: Floats, used: Flags, options: FitOptions) -> Floats:
     if options.standardize:
         return np.sqrt(variance)
-    if options.method == "refined":
+    if options.algorithm == "refined":
         # Its penalty follows each node's spread anyway, so only lambda1's unit is at stake.
         return np.sqrt(variance / typical(variance[used]))
     return np.ones(len(variance))

@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import xarray as xr
 from scipy.signal import lfilter
+from scipy.special import ndtr, ndtri
 from sklearn.metrics import roc_auc_score
 
 import dask_cgp as cgp
@@ -24,34 +24,44 @@ LAGS, FDR, TEST_STEPS = 3, 0.05, 1000
 def measure(graph: str, nodes: int, steps: int, seed: int) -> list[float]:
     data, truth = cgp.simulate(graph, nodes=nodes, steps=steps + TEST_STEPS, seed=seed)
     train, test = data[:steps], data[steps:]
-    ideal = cgp.predict(truth, test)
-
-    def risk(model: xr.Dataset) -> float:
-        return float(((cgp.predict(model, test) - ideal) ** 2).mean())
-
-    model = cgp.fit(train, lags=LAGS)
+    scores = cgp.score(cgp.fit(train, lags=LAGS), truth, test, fdr=FDR)
     lambdas = np.geomspace(5, 0.7, 14) / np.sqrt(steps)
-    rival = min(
-        map(risk, cgp.penalty_path(train, lambdas.tolist(), lags=LAGS, method="simplified"))
-    )
-    found, true = (
-        set(zip(table["source"], table["target"], strict=True))
-        for table in (cgp.edges(model, fdr=FDR), cgp.edges(truth))
-    )
-    false_share = len(found - true) / max(len(found), 1)
-    c_error = float(abs(model["c"] - truth["c"]).max())
+    path = cgp.penalty_path(train, lambdas.tolist(), lags=LAGS, method="simplified")
+    risk, rival = scores["excess_risk"], min(cgp.score(m, truth, test)["excess_risk"] for m in path)
     return [
-        len(true - found) / len(true),
-        false_share,
-        risk(model),
+        scores["miss_rate"],
+        scores["false_share"],
+        risk,
         rival,
-        risk(model) / rival,
-        c_error,
+        risk / rival,
+        scores["c_error"],
     ]
 
 
+def ideal_miss_rate(truth: xr.Dataset, data: xr.DataArray) -> float:
+    """Return what would be missed if each edge were tested with all else known."""
+    table, pairs = cgp.edges(truth), data.shape[1] * (data.shape[1] - 1)
+    z = (
+        abs(table["weight"].to_numpy())
+        * data.values.std(axis=0)[table["source"]]
+        * len(data) ** 0.5
+    )
+    bar = 3.0
+    for _ in range(20):  # To the fixed point of Benjamini and Hochberg's rule.
+        bar = -ndtri(FDR / (1 - FDR) * ndtr(z - bar).sum() / pairs / 2)
+    return float(ndtr(bar - z).mean())
+
+
 def recovery(nodes: int, steps: int, seeds: Sequence[int]) -> None:
-    header = ["Miss rate", "False share", "Excess risk", "Simplified's", "Ratio", "Error in c"]
+    header = [
+        "Miss rate",
+        "Ideal test's",
+        "False share",
+        "Excess risk",
+        "Simplified's",
+        "Ratio",
+        "Error in c",
+    ]
     print_row([f"K={steps}", *header], header=True)
     for graph in GRAPHS:
         figures = np.array([measure(graph, nodes, steps, seed) for seed in seeds])
@@ -72,7 +82,7 @@ def no_graph(runs: int, nodes: int = 100, steps: int = 1000) -> None:
 
 def real_data() -> None:
     print_row(["Real data", "Figure"], header=True)
-    anomalies = datasets.station_anomalies()
+    anomalies = datasets.anomalies(datasets.stations())
     errors = cgp.predict(cgp.fit(anomalies[:274], lags=2), anomalies) - anomalies
     print_row(["temperature, error after day 274", f"{float((errors[274:] ** 2).mean()):.2f}"])
     for name, (runs, truth) in {"DREAM3": datasets.dream3(), "NetSim": datasets.netsim()}.items():

@@ -29,6 +29,7 @@ class Sample:
     gram: np.ndarray
     cross: np.ndarray
     penalties: np.ndarray
+    rows: np.ndarray
     scale_up: float  # all rows over sampled rows
 
     @classmethod
@@ -39,7 +40,9 @@ class Sample:
         chosen = np.random.default_rng(0).choice(nodes, min(rows, nodes), replace=False)
         picked = np.asfortranarray(targets[:, chosen])
         gram, cross = design.T @ design / steps, picked.T @ design / steps
-        return cls(np.asfortranarray(design), picked, gram, cross, penalties, nodes / len(chosen))
+        return cls(
+            np.asfortranarray(design), picked, gram, cross, penalties, chosen, nodes / len(chosen)
+        )
 
     def violation(self, coefs: np.ndarray) -> float:
         """Measure coefficients of shape (penalty, row, regressor)."""
@@ -151,6 +154,6 @@ def _adelie_python() -> Path:
     python = ADELIE_HOME / "bin" / "python"
     if not (ADELIE_HOME / "ready").exists():
         subprocess.run([sys.executable, "-m", "venv", ADELIE_HOME], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", "adelie"], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-qq", "adelie"], check=True)
         (ADELIE_HOME / "ready").touch()
     return python

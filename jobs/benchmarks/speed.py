@@ -13,7 +13,7 @@ import xarray as xr
 from scipy import sparse
 
 import dask_cgp as cgp
-from dask_cgp.numerics.rows import Penalty
+from dask_cgp.numerics.penalty import Penalty
 from dask_cgp.options import FitOptions
 from dask_cgp.prepare.panel import Panel
 from dask_cgp.prepare.problem import prepare
@@ -47,7 +47,13 @@ def cases(nodes: int, steps: int) -> Iterator[Case]:
     if datasets.FOLDER.exists():
         for penalty in (0.1, 0.01):
             name = f"temperature, lambda {penalty}"
-            yield Case(name, datasets.station_anomalies(), 2, np.array([penalty]), collinear=True)
+            yield Case(
+                name,
+                datasets.anomalies(datasets.stations()),
+                2,
+                np.array([penalty]),
+                collinear=True,
+            )
 
 
 def time_ours(case: Case) -> tuple[float, list[sparse.csr_array]]:

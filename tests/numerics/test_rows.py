@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics.gram_design import GramDesign
-from dask_cgp.numerics.rows import Penalty, solve_rows
+from dask_cgp.numerics.penalty import Penalty
+from dask_cgp.numerics.rows import solve_rows
 from tests import reference
 
 

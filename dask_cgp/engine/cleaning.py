@@ -1,0 +1,108 @@
+"""Blocks of time, with holes filled and the trend's basis beside them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dask_cgp.engine.execution import Handle, task
+from dask_cgp.engine.series import Series
+from dask_cgp.numerics import spans
+from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.holes import interpolate_short_holes
+from dask_cgp.numerics.trend import trend_basis
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a pass treats the series."""
+
+    lags: int
+    degree: int
+    max_gap: int
+    stretches: Ints  # the steps to use; no lag leaves its stretch
+    origin: Floats | None = None  # a known trend to take off first
+
+
+@dataclass(frozen=True)
+class Normalisation:
+    """Which nodes take part, and what is taken off and divided out of each."""
+
+    used: Ints
+    trend: Floats  # (degree + 1, every node)
+    scale: Floats  # (used node,)
+
+
+@dataclass(frozen=True)
+class Block:
+    first: int  # where the halo starts
+    start: int
+    stop: int
+    last: int  # where the halo stops
+    runs: Ints
+    longest_run: int
+    targets: Ints  # the steps to predict
+
+    def step_runs(self) -> Ints:
+        """Return each step's run, counting steps from the halo's start."""
+        return spans.enclosing(self.runs, np.arange(self.first, self.last)) - self.first
+
+    def basis(self, degree: int) -> Floats:
+        places = np.arange(self.last - self.first) - self.step_runs()[:, 0]
+        return trend_basis(places, self.longest_run, degree)
+
+
+def blocks_of(series: Series, recipe: Recipe, cuts: Ints) -> Iterator[Block]:
+    targets = spans.predictable(recipe.stretches, recipe.lags)
+    for start, stop in series.blocks(cuts):
+        # A hole must be seen to its end, or to past `max_gap`, before it can be judged.
+        first = max(start - recipe.lags - recipe.max_gap - 1, 0)
+        last = min(stop + recipe.max_gap + 1, series.steps)
+        own = spans.clip(targets, start, stop)
+        yield Block(first, start, stop, last, series.runs, series.longest_run, own)
+
+
+@dataclass(frozen=True)
+class CleanSeries:
+    """The series as a problem sees them, for work that the moments cannot answer."""
+
+    series: Series
+    recipe: Recipe
+    normalisation: Normalisation
+
+    def lagged_blocks(self, targets: Ints, lags: int) -> list[Handle]:
+        """Return (lag 0..M, node, step) stacks that together cover these predicted steps."""
+        plain = {"recipe": self.recipe, "normalisation": self.normalisation, "lags": lags}
+        stacks = []
+        for block in blocks_of(self.series, self.recipe, np.empty(0, int)):
+            if len(own := spans.clip(targets, block.start, block.stop)):
+                pieces = self.series.window(block.first, block.last)
+                stacks.append(task(_lagged_block, *pieces, block=block, targets=own, **plain))
+        return stacks
+
+
+def clean_values(
+    values: Floats, block: Block, recipe: Recipe, normalisation: Normalisation
+) -> Floats:
+    """Return the used nodes of a (step, node) block, filled, detrended and scaled."""
+    values = values[:, normalisation.used].astype(float, copy=False)
+    if np.isnan(values.sum()):
+        interpolate_short_holes(values, block.step_runs(), recipe.max_gap)
+    values -= block.basis(recipe.degree) @ normalisation.trend[:, normalisation.used]
+    values /= normalisation.scale
+    return values
+
+
+def _lagged_block(
+    *pieces: NDArray[Any],
+    block: Block,
+    targets: Ints,
+    recipe: Recipe,
+    normalisation: Normalisation,
+    lags: int,
+) -> Floats:
+    values = clean_values(np.concatenate(pieces), block, recipe, normalisation)
+    steps = np.flatnonzero(spans.covered(targets - block.first, len(values)))
+    return np.stack([values[steps - lag].T for lag in range(lags + 1)])

@@ -1,0 +1,10 @@
+"""Pictures of a model, on matplotlib axes. Needs the `plot` extra."""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError("Pictures need matplotlib: pip install 'dask-cgp[plot]'.") from error
+
+from dask_cgp.plot.maps import flow_map
+
+__all__ = ["flow_map"]

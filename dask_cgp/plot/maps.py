@@ -1,0 +1,76 @@
+"""The graph on the nodes' own coordinates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from dask_cgp.analysis.graph import strongest_entries
+from dask_cgp.errors import InputError
+from dask_cgp.model import USED
+from dask_cgp.numerics.arrays import Floats
+from dask_cgp.plot.style import BLUE, GREY, INK, ORANGE, axes_or_new
+from dask_cgp.prepare.geometry import coordinate_names, globe_names
+
+
+def flow_map(
+    model: xr.Dataset,
+    *,
+    fdr: float | None = None,
+    top: int = 400,
+    coordinates: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the `top` strongest edges as arrows from source to target, coloured by direction."""
+    source, target, strength, total = strongest_entries(model, fdr, top)
+    names = coordinate_names(model, coordinates)
+    if len(names) < 2:
+        raise InputError(f"A map needs two coordinates, and there is only {names[0]}.")
+    on_globe = globe_names(names)
+    across, up = on_globe[::-1] or names[:2]
+    x, y = (model[name].values.astype(float) for name in (across, up))
+    x = _without_seam(x) if on_globe else x
+    ax = axes_or_new(ax, (9, 5.5))
+    used = model["status"].values == USED
+    ax.scatter(x[used], y[used], s=np.clip(2000 / used.sum(), 0.5, 14), color=GREY, linewidths=0)
+
+    dx, dy = x[target] - x[source], y[target] - y[source]
+    dx = (dx + 180) % 360 - 180 if on_globe else dx
+    shade = 0.2 + 0.7 * np.abs(strength) / np.abs(strength).max(initial=1e-300)
+    words = (
+        ("eastward", "westward")
+        if on_globe
+        else (f"towards higher {across}", f"towards lower {across}")
+    )
+    legend = []
+    for going, colour, word in zip(
+        (dx > 0, dx < 0, dx == 0), (BLUE, ORANGE, INK), (*words, "neither"), strict=True
+    ):
+        if going.any():
+            arrows = (part[going] for part in (x[source], y[source], dx, dy))
+            ax.quiver(
+                *arrows,
+                color=colour,
+                alpha=shade[going],
+                angles="xy",
+                scale_units="xy",
+                scale=1,
+                width=0.002,
+                headwidth=5,
+                headlength=6,
+                headaxislength=5.5,
+            )
+            legend.append(Line2D([], [], color=colour, label=f"{word} ({going.sum():,})"))
+    if legend:
+        ax.legend(handles=legend, loc="best", frameon=False)
+    ax.set_aspect(1 / max(np.cos(np.radians(np.nanmean(y))), 0.2) if on_globe else 1, "datalim")
+    ax.set(xlabel=across, ylabel=up, title=f"The {len(source):,} strongest of {total:,} edges")
+    return ax
+
+
+def _without_seam(longitudes: Floats) -> Floats:
+    """Count from 0 or from -180, whichever keeps the nodes together."""
+    choices = (longitudes + 180) % 360 - 180, longitudes % 360
+    return min(choices, key=lambda values: np.round(np.nanmax(values) - np.nanmin(values), 6))

@@ -1,0 +1,19 @@
+"""What the pictures share. The colours are Okabe and Ito's, safe for colour-blind readers."""
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+
+BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#56B4E9",
+    "#E69F00",
+)
+GREY, INK = "#999999", "#222222"
+SERIES = (BLUE, ORANGE, GREEN, PINK, YELLOW, SKY, INK)
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (7, 4.5)) -> Axes:
+    return ax or plt.subplots(figsize=size, layout="constrained")[1]

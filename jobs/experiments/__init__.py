@@ -1,0 +1,1 @@
+"""The experiments of Mei and Moura's paper."""
