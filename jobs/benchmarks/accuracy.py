@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import xarray as xr
 from scipy.signal import lfilter
 from scipy.special import ndtr, ndtri
 from sklearn.metrics import roc_auc_score
@@ -30,6 +31,7 @@ def measure(graph: str, nodes: int, steps: int, seed: int) -> list[float]:
     risk, rival = scores["excess_risk"], min(cgp.score(m, truth, test)["excess_risk"] for m in path)
     return [
         scores["miss_rate"],
+        ideal_miss_rate(truth, train),
         scores["false_share"],
         risk,
         rival,

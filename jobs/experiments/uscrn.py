@@ -45,7 +45,9 @@ def _parse(station: str, content: bytes) -> pd.DataFrame:
             io.BytesIO(content), sep=r"\s+", header=None, usecols=list(COLUMNS), na_values=[MISSING]
         )
         table = table.rename(columns=COLUMNS)
-        return table.set_index(pd.to_datetime(table.pop("time"), format="%Y%m%d")).astype(float)
+        return table.set_index(
+            pd.to_datetime(table.pop("time").astype(str), format="%Y%m%d")
+        ).astype(float)
     except ValueError as error:
         raise InputError(
             f"The file of station {station} is not in NOAA's format: {error}"
