@@ -8,6 +8,7 @@ from dask_cgp.analysis.scoring import score
 from dask_cgp.errors import FitWarning, InputError
 from dask_cgp.fitting import fit, penalty_path
 from dask_cgp.io.results import load, save
+from dask_cgp.planning import plan
 from dask_cgp.simulation import simulate
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "fit",
     "load",
     "penalty_path",
+    "plan",
     "predict",
     "save",
     "score",

@@ -1,20 +1,24 @@
 """The main job: read, prepare, estimate, label."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from dask_cgp.engine.limits import check_fits
+from dask_cgp.engine.checkpoints import keeping_work
 from dask_cgp.errors import InputError
 from dask_cgp.estimators import selection
 from dask_cgp.estimators.estimate import Estimate
-from dask_cgp.io.sources import Data, open_arrays
+from dask_cgp.io.checkpoint_store import CheckpointStore
+from dask_cgp.io.locations import PathOrUrl
+from dask_cgp.io.sources import Data, file_versions, open_arrays
 from dask_cgp.model import build_model
 from dask_cgp.options import FitOptions, check_number, check_whole, is_auto
 from dask_cgp.prepare import diagnosis
+from dask_cgp.prepare.identity import job_identity
 from dask_cgp.prepare.lags import choose_lags
 from dask_cgp.prepare.panel import Panel
 from dask_cgp.prepare.prior import Knowledge
@@ -52,6 +56,8 @@ def fit(
     max_gap: int = 5,
     tol: float = 1e-4,
     max_iter: int | None = None,
+    route: Literal["auto", "gram", "wide"] = "auto",
+    checkpoint: PathOrUrl | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Find the sparse directed graph of which series drives which.
@@ -103,6 +109,10 @@ def fit(
         The largest violation of the optimality conditions, relative to `lambda1`.
     max_iter
         The most rounds or sweeps of an iterative method.
+    route
+        "gram" reduces the data to their moments; "wide" never forms an N x N matrix.
+    checkpoint
+        A folder or URL at which to keep finished work. The same call resumes from it.
     progress
         Show progress on long work. By default, on a terminal or in a notebook.
 
@@ -119,15 +129,18 @@ def fit(
     >>> bool(cgp.adjacency(truth)[target, source])
     True
     """
-    given = {name: value for name, value in locals().items() if name not in ("data", "progress")}
-    options = FitOptions(**given)
-    with showing_progress(progress):
-        job = _Job(data, options)
+    options = FitOptions.among(locals())
+    with showing_progress(progress), _job(data, options, checkpoint) as job:
         return job.label(selection.estimate(job.problem, options, job.prior), options)
 
 
 def penalty_path(
-    data: Data, lambdas: int | Sequence[float] = 20, *, progress: bool | None = None, **options: Any
+    data: Data,
+    lambdas: int | Sequence[float] = 20,
+    *,
+    checkpoint: PathOrUrl | None = None,
+    progress: bool | None = None,
+    **options: Any,
 ) -> list[xr.Dataset]:
     """Fit a model at each of several values of `lambda1`, reading the data once.
 
@@ -149,28 +162,33 @@ def penalty_path(
         check_whole("lambdas", lambdas, 1, 1000, other="or a list of penalties")
         lambdas = np.asarray(lambdas).item()
     fixed = FitOptions(lambda1=0.0, **options)
-    with showing_progress(progress):
-        job = _Job(data, fixed)
+    with showing_progress(progress), _job(data, fixed, checkpoint) as job:
         return [
             job.label(point, replace(fixed, lambda1=point.facts["lambda1"]))
             for point in selection.estimate_path(job.problem, fixed, job.prior, lambdas)
         ]
 
 
+@contextmanager
+def _job(data: Data, options: FitOptions, checkpoint: PathOrUrl | None) -> Iterator["_Job"]:
+    panel = Panel.of(open_arrays(data, options.variable, options.time), options.time, options.trial)
+    knowledge, shelf = Knowledge(panel, options), None
+    if checkpoint is not None:
+        shelf = CheckpointStore.open(checkpoint, job_identity(panel, options, file_versions(data)))
+    with keeping_work(shelf):
+        yield _Job(panel, options, knowledge)
+
+
 class _Job:
     """The data, read and prepared, and the way from an estimate to a labelled model."""
 
-    def __init__(self, data: Data, options: FitOptions) -> None:
-        arrays = open_arrays(data, options.variable, options.time)
-        panel = Panel.of(arrays, options.time, options.trial)
-        check_fits(panel.series.nodes, options)
-        knowledge = Knowledge(panel, options)
+    def __init__(self, panel: Panel, options: FitOptions, knowledge: Knowledge) -> None:
         self._records = {}
         if is_auto(lags := options.lags):
             lags, errors = choose_lags(panel, options, knowledge)
             self._records["order"] = "order", np.arange(1, len(errors) + 1)
             self._records["order_error"] = "order", np.array(errors)
-        prepared = prepare(panel, replace(options, lags=lags), int(lags))
+        prepared = prepare(panel, replace(options, lags=lags), int(lags), knowledge.candidates)
         report(panel, prepared, options)
         self.problem, self.prior = prepared.problem, knowledge.prior(prepared)
         self._nodes, self._names = prepared.nodes, panel.names(prepared.nodes.used)

@@ -8,6 +8,7 @@ from numbers import Integral, Real
 from typing import Any, Literal, Self
 
 import numpy as np
+from dask.utils import parse_bytes
 
 from dask_cgp.errors import InputError
 
@@ -16,6 +17,7 @@ _PENALISED = ("refined", *_PAPER, "lasso_var", "svar")
 METHODS = (*_PENALISED, "distance")
 CHOICES = {
     "method": METHODS,
+    "route": ("auto", "gram", "wide"),
     "loss": ("squared", "huber"),
     "a_from": ("first", "commutator"),
     "c_from": ("data", "filters"),
@@ -96,6 +98,7 @@ class FitOptions:
     max_gap: int = 5
     tol: float = 1e-4
     max_iter: int | None = None
+    route: str = "auto"
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -120,6 +123,10 @@ class FitOptions:
                 raise InputError(
                     f"{chosen} has no use for {name}. It serves: {', '.join(METHODS_WITH[name])}."
                 )
+        if self.route == "wide" and self.needs_gram:
+            raise InputError(
+                "The wide route serves refined, simplified and lasso_var. Leave route out."
+            )
         if self.density is not None and not is_auto(self.lambda1):
             raise InputError("density chooses lambda1. Give one or the other.")
         if self.l1_ratio < 1 and self._is_given("concavity") and self.concavity:
@@ -137,6 +144,15 @@ class FitOptions:
     def is_dense(self) -> bool:
         """Say whether the fit multiplies dense N x N matrices."""
         return self.method in ("base", "extended") or self.a_from == "commutator"
+
+    @property
+    def needs_gram(self) -> bool:
+        return self.is_dense or self.method == "svar"
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """Pick the options out of a function's arguments."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
 
     @classmethod
     def preparing_like(cls, attrs: Mapping[str, Any]) -> Self:
@@ -166,6 +182,15 @@ class FitOptions:
 
 def is_auto(value: object) -> bool:
     return _is_word(value, "auto")
+
+
+def byte_count(size: int | str) -> int:
+    try:
+        if (count := parse_bytes(size)) >= 2**20:
+            return count
+    except (ValueError, AttributeError):
+        pass
+    raise InputError(f'memory_limit must be a size with its unit, such as "4GiB"; got {size!r}.')
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:

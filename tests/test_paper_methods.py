@@ -1,6 +1,7 @@
 """Each convex step of the paper's algorithms against cvxpy, and what the algorithms promise."""
 
 import cvxpy as cp
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +10,6 @@ from scipy.spatial.distance import cdist
 from sklearn.linear_model import ElasticNet
 
 import dask_cgp as cgp
-from dask_cgp.engine import limits
 from dask_cgp.numerics.block_descent import block_problem
 from dask_cgp.numerics.covariances import Covariances
 from dask_cgp.numerics.penalty import Penalty
@@ -199,10 +199,9 @@ def test_automatic_penalties_beat_predicting_each_node_alone(options, tmp_path):
 @pytest.mark.parametrize(
     "options", [{"method": "base"}, {"method": "simplified", "a_from": "commutator"}]
 )
-def test_dense_methods_state_their_limit(data, monkeypatch, options):
-    monkeypatch.setattr(limits, "worker_memory", lambda: 50_000)
-    with pytest.raises(cgp.InputError, match=r"of \d+ nodes, not 12.*refined"):
-        cgp.fit(data, lags=2, **options)
+def test_dense_methods_state_their_limit(options):
+    with pytest.raises(cgp.InputError, match=r"room for [\d,]+ nodes, not 200,000.*refined"):
+        cgp.fit(da.zeros((100, 200_000)), lags=2, **options)
 
 
 def test_a_known_graph_in_each_form():

@@ -1,19 +1,38 @@
 """Start or join the cluster that a command runs on."""
 
 import logging
+import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from dask_cgp.errors import InputError
+from dask_cgp.options import byte_count
 
 CONNECT_SECONDS = 15
 
 
 @contextmanager
-def cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
+def _deaf_children() -> Iterator[None]:
+    """Keep Ctrl-C from the processes started inside, so that we can close them in order."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
+def cluster(
+    workers: int | None, scheduler: str | None, memory_limit: str | None = None
+) -> Iterator[None]:
     """Make the cluster Dask's default inside the block. With neither given, use threads."""
     if workers and scheduler:
         raise InputError("Give --workers to start a cluster or --scheduler to join one, not both.")
+    if memory_limit and not workers:
+        raise InputError("--memory-limit applies to the workers that --workers starts. Give both.")
     if not (workers or scheduler):
         yield
         return
@@ -21,15 +40,18 @@ def cluster(workers: int | None, scheduler: str | None) -> Iterator[None]:
 
     with ExitStack() as stack:
         if workers:
-            local = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
-                silence_logs=logging.ERROR,
-            )
-            scheduler = stack.enter_context(local).scheduler_address
+            with _deaf_children():
+                local = LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    memory_limit=byte_count(memory_limit) if memory_limit else "auto",
+                    host="127.0.0.1",
+                    dashboard_address="127.0.0.1:0",
+                    scheduler_kwargs={"dashboard": False},
+                    silence_logs=logging.CRITICAL,
+                )
+                stack.enter_context(local)
+            scheduler = local.scheduler_address
         try:
             stack.enter_context(Client(scheduler, timeout=CONNECT_SECONDS))
         except OSError as error:

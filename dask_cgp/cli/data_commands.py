@@ -7,11 +7,13 @@ import typer
 import dask_cgp as cgp
 from dask_cgp.cli import flags
 from dask_cgp.cli.messages import say
+from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import counted
 from dask_cgp.io.locations import Location
 from dask_cgp.io.output import Output
 from dask_cgp.io.series_store import write_series
 from dask_cgp.io.sources import open_arrays
+from dask_cgp.prepare.chunking import Reading, lazily
 from dask_cgp.prepare.dimensions import find_roles
 
 
@@ -32,8 +34,9 @@ def simulate(
     destination.check()
     if truth is not None:
         Output(Location.of(truth), "result", overwrite).check([destination.location])
-    data, model = cgp.simulate(graph, nodes=nodes, steps=steps, lags=lags, seed=seed)
-    write_series(data, "time", destination)
+    _, model = cgp.simulate(
+        graph, nodes=nodes, steps=steps, lags=lags, seed=seed, store=output, overwrite=overwrite
+    )
     say(f"Wrote {counted(steps, 'step')} of {counted(nodes, 'node')} to {destination.location}")
     if truth is not None:
         cgp.save(model, truth, overwrite=overwrite)
@@ -52,6 +55,7 @@ def convert(
     destination.check([Location.of(source)])
     (array,) = open_arrays(source, variable, time)
     roles = find_roles(array, time, None)
+    array = lazily(array, Reading.of(array, roles.time, Workers.at_hand()))
     write_series(array.transpose(*roles.order), roles.time, destination)
     sizes = " x ".join(f"{array.sizes[dim]:,} {dim}" for dim in roles.order)
     say(f"Wrote {sizes} to {destination.location}")

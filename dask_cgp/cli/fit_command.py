@@ -1,4 +1,4 @@
-"""`dask-cgp fit`."""
+"""`dask-cgp fit` and `dask-cgp plan`."""
 
 from time import perf_counter
 from typing import Any
@@ -19,6 +19,8 @@ def fit(
     source: flags.Input,
     output: flags.Output,
     workers: flags.Workers = None,
+    memory_limit: flags.MemoryLimit = None,
+    checkpoint: flags.Checkpoint = None,
     scheduler: flags.Scheduler = None,
     overwrite: flags.Overwrite = False,
     **options: Any,
@@ -27,8 +29,22 @@ def fit(
     started = perf_counter()
     FitOptions(**options)  # A bad option should not wait for a cluster to start.
     destination = Location.of(output)
-    Output(destination, "result", overwrite).check([Location.of(source)])
-    with cluster(workers, scheduler):
-        model = cgp.fit(source, **options)
+    others = [Location.of(place) for place in (source, checkpoint) if place is not None]
+    Output(destination, "result", overwrite).check(others)
+    with cluster(workers, scheduler, memory_limit):
+        model = cgp.fit(source, checkpoint=checkpoint, **options)
     cgp.save(model, output, overwrite=overwrite)
     say_table([*summarise(model), ("Saved", f"{destination} ({perf_counter() - started:.1f} s)")])
+
+
+@with_fit_flags
+def plan(
+    source: flags.Input,
+    workers: flags.Workers = None,
+    memory_limit: flags.MemoryLimit = None,
+    scheduler: flags.Scheduler = None,
+    **options: Any,
+) -> None:
+    """Say how a fit would run, and what it would cost. No value is read and no worker started."""
+    with cluster(None, scheduler):
+        print(cgp.plan(source, workers=workers, memory_limit=memory_limit, **options))

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from dask_cgp.cli.flags import DATA, word_or_number
+from dask_cgp.cli.flags import CLUSTER, DATA, word_or_number
 from dask_cgp.io.edge_files import read_edges
 from dask_cgp.options import METHODS, FitOptions
 
@@ -48,6 +48,7 @@ def _names(text: str) -> list[str]:
 FLAGS = {
     "lags": _number_or_auto(MODEL, "How many past steps act on the present."),
     "method": Flag(MODEL, f"One of: {', '.join(METHODS)}.", metavar="NAME"),
+    "route": Flag(CLUSTER, "Force a route.", metavar="auto|gram|wide"),
     "tol": Flag(MODEL, "Optimality violation allowed, over lambda1.", float),
     "max_iter": Flag(MODEL, "Most rounds or sweeps of an iterative method.", int),
     "loss": Flag(MODEL, "How residuals count.", metavar="squared|huber"),

@@ -23,6 +23,18 @@ Workers = Annotated[
     int | None,
     typer.Option(min=1, help="Start this many local worker processes.", rich_help_panel=CLUSTER),
 ]
+MemoryLimit = Annotated[
+    str | None,
+    typer.Option(
+        metavar="SIZE", help="Of each of --workers, such as 4GiB.", rich_help_panel=CLUSTER
+    ),
+]
+Checkpoint = Annotated[
+    str | None,
+    typer.Option(
+        metavar="URL", help="Keep work here, and resume from it.", rich_help_panel=CLUSTER
+    ),
+]
 Scheduler = Annotated[
     str | None,
     typer.Option(metavar="ADDRESS", help="Join a running Dask cluster.", rich_help_panel=CLUSTER),

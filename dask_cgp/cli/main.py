@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import signal
 import traceback
 import warnings
 from collections.abc import Callable
@@ -54,6 +55,9 @@ def _register(command: Callable[..., None]) -> None:
                 command(**arguments)
         except BrokenPipeError:  # As in `dask-cgp edges RESULT | head`; typer ends quietly.
             raise
+        except KeyboardInterrupt as stop:
+            say("Stopped.")
+            raise typer.Exit(128 + (stop.args or [signal.SIGINT])[0]) from None
         except Exception as error:
             raise typer.Exit(_report(error, debug or context.obj)) from None
 
@@ -81,6 +85,7 @@ def _report(error: Exception, debug: bool) -> int:
 
 for _command in (
     fit_command.fit,
+    fit_command.plan,
     result_commands.edges,
     result_commands.info,
     data_commands.simulate,
@@ -90,5 +95,10 @@ for _command in (
     _register(_command)
 
 
+def _stop(number: int, _: object) -> None:
+    raise KeyboardInterrupt(number)
+
+
 def main() -> None:
+    signal.signal(signal.SIGTERM, _stop)
     app(prog_name="dask-cgp")

@@ -1,17 +1,20 @@
 """Blocks of time, with holes filled and the trend's basis beside them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dask_cgp.engine.execution import Handle, task
+from dask_cgp.engine.execution import Handle, share, task
+from dask_cgp.engine.folds import Folds
 from dask_cgp.engine.series import Series
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.holes import interpolate_short_holes
+from dask_cgp.numerics.sheets import kept
+from dask_cgp.numerics.time_blocks import TimeBlock
 from dask_cgp.numerics.trend import trend_basis
 
 
@@ -23,6 +26,7 @@ class Recipe:
     degree: int
     max_gap: int
     stretches: Ints  # the steps to use; no lag leaves its stretch
+    with_moments: bool = True  # or only the survey
     origin: Floats | None = None  # a known trend to take off first
 
 
@@ -72,20 +76,20 @@ class CleanSeries:
     recipe: Recipe
     normalisation: Normalisation
 
-    def lagged_blocks(self, targets: Ints, lags: int) -> list[Handle]:
-        """Return (lag 0..M, node, step) stacks that together cover these predicted steps."""
-        plain = {"recipe": self.recipe, "normalisation": self.normalisation, "lags": lags}
-        stacks = []
-        for block in blocks_of(self.series, self.recipe, np.empty(0, int)):
-            if len(own := spans.clip(targets, block.start, block.stop)):
-                pieces = self.series.window(block.first, block.last)
-                stacks.append(task(_lagged_block, *pieces, block=block, targets=own, **plain))
-        return stacks
+    def time_blocks(self, timeline: Folds, folder: str | None = None) -> list[list[Handle]]:
+        """Return `TimeBlock`s for each part of the timeline, in files if given a folder."""
+        shared = share((self.recipe, self.normalisation))
+        parts: list[list[Handle]] = [[] for _ in timeline.parts]
+        for block in blocks_of(self.series, self.recipe, timeline.cuts):
+            for part, targets in zip(parts, timeline.parts, strict=True):
+                if len(own := spans.clip(targets, block.start, block.stop)):
+                    pieces = self.series.window(block.first, block.last)
+                    plain = {"block": replace(block, targets=own), "folder": folder}
+                    part.append(task(_time_block, shared, *pieces, **plain))
+        return parts
 
 
-def clean_values(
-    values: Floats, block: Block, recipe: Recipe, normalisation: Normalisation
-) -> Floats:
+def _clean(values: Floats, block: Block, recipe: Recipe, normalisation: Normalisation) -> Floats:
     """Return the used nodes of a (step, node) block, filled, detrended and scaled."""
     values = values[:, normalisation.used].astype(float, copy=False)
     if np.isnan(values.sum()):
@@ -95,14 +99,12 @@ def clean_values(
     return values
 
 
-def _lagged_block(
-    *pieces: NDArray[Any],
-    block: Block,
-    targets: Ints,
-    recipe: Recipe,
-    normalisation: Normalisation,
-    lags: int,
-) -> Floats:
-    values = clean_values(np.concatenate(pieces), block, recipe, normalisation)
-    steps = np.flatnonzero(spans.covered(targets - block.first, len(values)))
-    return np.stack([values[steps - lag].T for lag in range(lags + 1)])
+def _time_block(
+    given: tuple[Recipe, Normalisation], *pieces: NDArray[Any], block: Block, folder: str | None
+) -> TimeBlock:
+    values = _clean(np.concatenate(pieces), block, *given)
+    steps = np.flatnonzero(spans.covered(block.targets - block.first, len(values)))
+    start, stop = steps[0] - given[0].lags, steps[-1] + 1
+    # Long holes lie outside the predicted steps and their lead-ins, but must not spread NaN.
+    values = np.nan_to_num(values[start:stop], copy=False)
+    return TimeBlock(kept(values.T, folder), steps - start)

@@ -1,30 +1,28 @@
 """Build tasks and run them, on the active Dask client or else on a local scheduler."""
 
-import os
 import pickle
-import sys
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, partial, reduce
 from itertools import pairwise
+from operator import add
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import dask
 import dask.array as da
 import numpy as np
-from dask.base import get_scheduler
 from dask.callbacks import Callback
-from dask.local import get_sync
 from threadpoolctl import ThreadpoolController
 
+from dask_cgp.engine.workers import active_client, thread_count
 from dask_cgp.progress import stage
 
 if TYPE_CHECKING:
     from distributed import Client
 
 # Dask warns of graphs over 10 MB, which slow the scheduler.
-PIECE_BYTES = 8_000_000
+PIECE_BYTES, INLINE_BYTES = 8_000_000, 200_000
 
 
 @dataclass(frozen=True)
@@ -36,31 +34,6 @@ class Here:
 
 # A `Here`, or a Dask `Delayed`, which takes on any attribute and so has no useful type.
 Handle: TypeAlias = Any
-
-
-def active_client() -> "Client | None":
-    """Return the client Dask would use, without importing `distributed` to find none."""
-    distributed = sys.modules.get("distributed")
-    owner = getattr(get_scheduler(), "__self__", None)
-    return owner if distributed and isinstance(owner, distributed.Client) else None
-
-
-def thread_count() -> int:
-    """Return how many tasks can run at once."""
-    if client := active_client():
-        return max(sum(client.nthreads().values()), 1)
-    if get_scheduler() is get_sync:
-        return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return dask.config.get("num_workers", None) or min(cores or 1, dask.system.CPU_COUNT)
-
-
-def worker_memory() -> int:
-    """Return the bytes that the smallest worker may use."""
-    from distributed.system import MEMORY_LIMIT
-
-    workers = client.scheduler_info(n_workers=-1)["workers"] if (client := active_client()) else {}
-    return min((w["memory_limit"] or MEMORY_LIMIT for w in workers.values()), default=MEMORY_LIMIT)
 
 
 def even_slices(count: int, parts: int) -> list[slice]:
@@ -97,7 +70,9 @@ def share(value: Any, beside: Handle | None = None) -> Handle:
         task(_identity, value=bytes(blob[start : start + PIECE_BYTES]))
         for start in range(0, len(blob), PIECE_BYTES)
     ]
-    return task(_rejoin, *(piece.persist() if len(pieces) > 1 else piece for piece in pieces))
+    return task(
+        _rejoin, *(piece.persist() if len(blob) > INLINE_BYTES else piece for piece in pieces)
+    )
 
 
 def tree_reduce(combine: Callable[..., Any], parts: Sequence[Handle], fan_in: int = 4) -> Handle:
@@ -108,27 +83,39 @@ def tree_reduce(combine: Callable[..., Any], parts: Sequence[Handle], fan_in: in
     return parts[0]
 
 
+def total(parts: Sequence[Handle]) -> Handle:
+    return tree_reduce(_add, parts)
+
+
 def run(
-    label: str, fetch: Sequence[Handle] = (), keep: Sequence[Handle] = (), alone: bool = False
+    label: str,
+    fetch: Sequence[Handle] = (),
+    keep: Sequence[Handle] = (),
+    alone: bool = False,
+    each: Callable[[int, Any], None] | None = None,
 ) -> tuple[list[Any], list[Handle]]:
     """Run tasks together. Return the values of `fetch`, and handles to `keep` on the workers.
 
-    A task that runs `alone` on the local scheduler gets all the cores for its BLAS.
+    `each` is called with the position and the value of each of `fetch`, as it finishes. A task
+    that runs `alone` on the local scheduler gets all the cores for its BLAS.
     """
     if all(isinstance(part, Here) for part in (*fetch, *keep)):
         return [part.value for part in fetch], list(keep)
     advance = stage(label, len(fetch) + len(keep))
-    if client := active_client():
-        return _run_on_cluster(client, fetch, keep, advance)
-    watched = {part.key for part in (*fetch, *keep)}
+    places = {part.key: place for place, part in enumerate((*fetch, *keep))}
 
-    def after_task(key: Any, *_: Any) -> None:
-        if key in watched:
+    def finished(key: Any, value: Callable[[], Any]) -> None:
+        if key in places:
+            if each and places[key] < len(fetch):
+                each(places[key], value())
             advance()
 
-    callbacks = [*Callback.active, (None, None, None, after_task, None)]
+    if client := active_client():
+        return _run_on_cluster(client, fetch, keep, finished)
+    after_task = None, None, None, lambda key, value, *_: finished(key, lambda: value), None
     # Workers pin BLAS to one thread; the local schedulers would run threads times threads.
     with _thread_pools().limit(limits=thread_count() if alone else 1, user_api="blas"):
+        callbacks = [*Callback.active, after_task]
         values = dask.compute(*fetch, *keep, callbacks=callbacks, optimize_graph=False)
     return list(values[: len(fetch)]), [share(value) for value in values[len(fetch) :]]
 
@@ -144,7 +131,7 @@ def hold(label: str, tasks: Sequence[Handle]) -> list[Handle]:
 
 
 def _run_on_cluster(
-    client: "Client", fetch: Sequence[Handle], keep: Sequence[Handle], advance: Callable[[], None]
+    client: "Client", fetch: Sequence[Handle], keep: Sequence[Handle], finished: Callable[..., None]
 ) -> tuple[list[Any], list[Handle]]:
     from distributed import as_completed, futures_of
 
@@ -153,13 +140,17 @@ def _run_on_cluster(
     for future in as_completed(futures, loop=client.loop):
         if future.status != "finished":
             future.result()
-        advance()
+        finished(future.key, future.result)
     return client.gather(futures[: len(fetch)]), held[len(fetch) :]
 
 
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+def _add(*parts: Any) -> Any:
+    return reduce(add, parts)
 
 
 def _identity(value: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
+from dask_cgp.engine.checkpoints import gather_kept, identity
 from dask_cgp.engine.cleaning import CleanSeries, Normalisation
 from dask_cgp.engine.execution import (
     Handle,
@@ -17,11 +18,12 @@ from dask_cgp.engine.execution import (
     hold,
     share,
     task,
-    thread_count,
+    total,
 )
 from dask_cgp.engine.folds import Folds
 from dask_cgp.engine.outliers import without_outliers
 from dask_cgp.engine.rows import Rows
+from dask_cgp.engine.workers import thread_count
 from dask_cgp.numerics.arrays import Floats
 from dask_cgp.numerics.clipping import Clipping
 from dask_cgp.numerics.covariances import Covariances
@@ -42,6 +44,7 @@ class GramProblem:
     timeline: Folds
     series: CleanSeries
     lags: int
+    name: str  # the identity of the data and of what was done to them, for checkpoints
     corrected: Handle | None = None  # covariances to use in place of the parts' own
 
     @property
@@ -53,11 +56,11 @@ class GramProblem:
         return self.timeline.steps
 
     def regression(self) -> Rows:
-        return Rows(task(Covariances.regression, self._covariances), self.nodes)
+        return Rows(task(Covariances.regression, self._covariances), self.nodes, self.name)
 
     def linearised(self, point: Linearisation) -> Rows:
         inputs = self._covariances, share(point, self._covariances)
-        return Rows(task(Covariances.linearised, *inputs), self.nodes)
+        return Rows(task(Covariances.linearised, *inputs), self.nodes, identity(self.name, point))
 
     def own_products(self) -> Floats:
         return self._per_node[0]
@@ -66,17 +69,18 @@ class GramProblem:
         return [(self._of(train), self._of(test)) for train, test in self.timeline.splits()]
 
     def up_to(self, lags: int) -> Self:
-        return replace(self, lags=lags)
+        return replace(self, lags=lags, name=identity(self.name, lags))
 
     def moments(self) -> Handle:
         return self._covariances
 
     def clipped(self, dynamics: Dynamics, thresholds: Floats) -> tuple[Self, Clipping]:
-        blocks = self.series.lagged_blocks(np.concatenate(self.timeline.parts), self.lags)
+        blocks = [block for part in self.series.time_blocks(self.timeline) for block in part]
         moments, clipping = without_outliers(
             self.moments(), blocks, dynamics, thresholds, self.steps
         )
-        return replace(self, corrected=moments), clipping
+        name = identity(self.name, dynamics, thresholds)
+        return replace(self, corrected=moments, name=name), clipping
 
     def fingerprints(self) -> Floats:
         return self._per_node[1]
@@ -84,11 +88,17 @@ class GramProblem:
     def term_products(self, adjacency: csr_array) -> TermProducts:
         inputs = self._covariances, share(adjacency, self._covariances)
         parts = [task(Covariances.term_products, *inputs, columns=c) for c in self._column_blocks()]
-        return TermProducts.from_upper(np.sum(gather("Fitting the filters", parts), axis=0))
+        name = f"terms-{identity(self.name, adjacency)}"
+        return TermProducts.from_upper(*gather_kept("Fitting the filters", [total(parts)], [name]))
 
     def _of(self, places: list[int]) -> Self:
         parts = [self.parts[place] for place in places]
-        return replace(self, parts=parts, timeline=self.timeline.of_parts(places))
+        return replace(
+            self,
+            parts=parts,
+            timeline=self.timeline.of_parts(places),
+            name=identity(self.name, places),
+        )
 
     @cached_property
     def _per_node(self) -> list[Floats]:

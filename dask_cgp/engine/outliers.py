@@ -2,28 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
 from typing import Self
 
 import numpy as np
 
-from dask_cgp.engine.execution import Handle, Here, gather, run, share, task, tree_reduce
+from dask_cgp.engine.execution import Handle, Here, gather, run, share, task, total
 from dask_cgp.numerics.arrays import Floats, HoldsArrays
-from dask_cgp.numerics.clipping import Clipping, clip_residuals
+from dask_cgp.numerics.clipping import Clipping
 from dask_cgp.numerics.covariances import Covariances
 from dask_cgp.numerics.dynamics import Dynamics
+from dask_cgp.numerics.time_blocks import TimeBlock
 
 
 def without_outliers(
     moments: Handle, blocks: Sequence[Handle], dynamics: Dynamics, thresholds: Floats, steps: int
 ) -> tuple[Handle, Clipping]:
     given = share((dynamics, thresholds))
-    total = tree_reduce(_add, [task(_find, block, given, steps=steps) for block in blocks])
+    found = total([task(_find, block, given, steps=steps) for block in blocks])
     if isinstance(moments, Here):
-        total = Here(gather("Clipping outliers", [total])[0])
-    (clipping,), (total,) = run("Clipping outliers", [task(_clipping_of, total)], [total])
-    return task(_corrected, moments, total), clipping
+        found = Here(gather("Clipping outliers", [found])[0])
+    (clipping,), (found,) = run("Clipping outliers", [task(_clipping_of, found)], [found])
+    return task(_corrected, moments, found), clipping
 
 
 @dataclass(frozen=True)
@@ -40,16 +39,15 @@ class _Outliers(HoldsArrays):
         )
 
 
-def _find(stack: Floats, given: tuple[Dynamics, Floats], steps: int) -> _Outliers:
-    present, past = stack[0], stack[1:]
-    outliers, clipping = clip_residuals(present - given[0].step(past), given[1], steps)
-    by_past = outliers @ past.reshape(-1, past.shape[-1]).T
+def _find(block: TimeBlock, given: tuple[Dynamics, Floats], steps: int) -> _Outliers:
+    cleaned, clipping = block.clipped(given, steps, None)
+    assert cleaned.present is not None
+    values = block.values[:]
+    present, outliers = values[:, block.steps], (values - cleaned.present[:])[:, block.steps]
+    lags = range(1, given[0].lags + 1)
+    by_past = np.hstack([outliers @ values[:, block.steps - lag].T for lag in lags])
     lost_power = np.einsum("nt,nt->n", outliers, 2 * present - outliers)
     return _Outliers(by_past / steps, lost_power / steps, clipping)
-
-
-def _add(*parts: _Outliers) -> _Outliers:
-    return reduce(add, parts)
 
 
 def _clipping_of(outliers: _Outliers) -> Clipping:

@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from dask_cgp.engine.checkpoints import identity, is_keeping, keep, recall
 from dask_cgp.engine.cleaning import Block, Recipe, blocks_of
-from dask_cgp.engine.execution import Handle, run, task, tree_reduce
+from dask_cgp.engine.execution import Handle, gather, run, share, task, tree_reduce
 from dask_cgp.engine.series import Series
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
@@ -41,13 +42,23 @@ def reduce_series(series: Series, recipe: Recipe, cuts: Ints) -> tuple[Survey, l
 
     The moments stay on the workers. They are right for every node with no gap in the stretches.
     """
+    name = f"moments-{identity(recipe, cuts)}"
+    if (kept := recall(name, [Survey, TrendSums, Moments])) is not None:
+        return kept[0], [share(part) for part in kept[1]]
+    survey, moments = _read(series, recipe, cuts)
+    if is_keeping():
+        keep(name, [survey, gather("Keeping the moments", moments)])
+    return survey, moments
+
+
+def _read(series: Series, recipe: Recipe, cuts: Ints) -> tuple[Survey, list[Handle]]:
     surveys = []
     parts: list[list[Handle]] = [[] for _ in range(len(cuts) + 1)]
     for block in blocks_of(series, recipe, cuts):
         pieces = series.window(block.first, block.last)
         reduced = task(_reduce_block, *pieces, block=block, recipe=recipe)
         surveys.append(task(_survey_of, reduced))
-        if len(block.targets):
+        if recipe.with_moments and len(block.targets):
             parts[np.searchsorted(cuts, block.start, "right")].append(task(_moments_of, reduced))
     totals = [tree_reduce(_add_moments, part) for part in parts if part]
     seen, moments = run("Reading the series", fetch=surveys, keep=totals)
@@ -92,7 +103,7 @@ def _reduce_block(
         survey = Survey(
             missing, infinite, gaps, TrendSums.of(kept[:, :nodes], kept[:, nodes:], origin)
         )
-        if not len(block.targets):
+        if not (recipe.with_moments and len(block.targets)):
             return survey, None
         return survey, Moments.of(z, block.first, block.targets, recipe.lags, origin)
 

@@ -1,5 +1,6 @@
 """A (step, node) array cut into overlapping blocks of time, whatever its own chunks are."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -29,6 +30,7 @@ class Series:
 
     values: NDArray[Any] | da.Array
     runs: Ints
+    block: int | None = None  # the steps that a task should take at once
 
     @property
     def steps(self) -> int:
@@ -44,10 +46,10 @@ class Series:
 
     def blocks(self, cuts: Ints | None = None, longest: int | None = None) -> list[tuple[int, int]]:
         """Cover the steps with blocks of about `longest` steps that also end at each cut."""
-        wanted = longest or block_steps(self.nodes)
+        wanted = longest or self._wanted
         bounds = {self.steps, *([] if cuts is None else cuts.tolist())}
         for start, stop in pairwise(self._chunk_bounds):
-            parts = max(round((stop - start) / wanted), 1)
+            parts = max(math.ceil((stop - start) / wanted - 0.25), 1)
             bounds.update(np.linspace(start, stop, parts, endpoint=False, dtype=int).tolist())
         return list(pairwise(sorted(bounds)))
 
@@ -68,12 +70,16 @@ class Series:
                 pieces.append(task(_cut, whole, steps=slice(max(start - first, 0), stop - first)))
         return pieces
 
+    @property
+    def _wanted(self) -> int:
+        return self.block or block_steps(self.nodes)
+
     @cached_property
     def _chunk_bounds(self) -> list[int]:
         """Join the array's own chunks until each group is worth a task."""
         if isinstance(self.values, np.ndarray):
             return [0, self.steps]
-        bounds, wanted = [0], block_steps(self.nodes)
+        bounds, wanted = [0], self._wanted
         for stop in np.cumsum(self.values.chunks[0]).tolist():
             if stop > bounds[-1] and (stop - bounds[-1] >= 0.75 * wanted or stop == self.steps):
                 bounds.append(stop)

@@ -21,7 +21,9 @@ ROUGH_SWEEPS, PATIENCE = 3, 3
 
 
 def base(problem: LaggedProblem, request: Request) -> Estimate:
-    filters = commuting_var(problem, request.for_first_step())
+    # Stopping early protects only a descent that starts from zero.
+    afresh = replace(request, start=None) if is_auto(request.options.lambda3) else request
+    filters = commuting_var(problem, afresh.for_first_step())
     return with_coefficients(problem, request, recover_graph(problem, request, filters))
 
 
@@ -63,7 +65,7 @@ def _most_sweeps(problem: LaggedProblem, request: Request) -> int:
     if request.rough:
         return ROUGH_SWEEPS
     # A sweep costs N^3, so a small problem can afford many.
-    return request.options.max_iter or int(np.clip(40_000 / problem.nodes, 40, 1000))
+    return request.options.max_iter or int(np.clip(24_000 / problem.nodes, 24, 1000))
 
 
 def _as_graph_process(problem: LaggedProblem, adjacency: csr_array, setting: Setting) -> float:

@@ -3,7 +3,9 @@
 import json
 import os
 import re
+import uuid
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self, TypeAlias
 
 import fsspec
@@ -68,10 +70,33 @@ class Location:
         self.fs.invalidate_cache(self.path)
         return [name.removeprefix(f"{self.path}/") for name in self.fs.find(self.path)]
 
+    def read(self, name: str) -> bytes:
+        return self.fs.cat_file(f"{self.path}/{name}")
+
+    def write(self, name: str, content: bytes) -> None:
+        """Write a file that is never seen in part."""
+        path = f"{self.path}/{name}"
+        if not self.is_local:
+            self.fs.pipe_file(path, content)
+            return
+        partial = f"{path}.{uuid.uuid4().hex}.partial"
+        self.fs.makedirs(path.rpartition("/")[0], exist_ok=True)
+        self.fs.pipe_file(partial, content)
+        Path(partial).replace(path)
+
+    def versions(self) -> dict[str, str]:
+        """Return, for each file here, a mark that changes when the file does."""
+        self.fs.invalidate_cache(self.path)
+        marks = ("size", "mtime", "ETag", "etag", "generation", "LastModified", "created")
+        return {
+            name.removeprefix(self.path).lstrip("/"): str([about.get(mark) for mark in marks])
+            for name, about in self.fs.find(self.path, detail=True).items()
+        }
+
     def read_json(self, name: str) -> dict[str, Any]:
         """Return a JSON object stored here, or an empty one if it is absent or unreadable."""
         try:
-            content = json.loads(self.fs.cat_file(f"{self.path}/{name}"))
+            content = json.loads(self.read(name))
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
             return {}
         return content if isinstance(content, dict) else {}

@@ -1,25 +1,50 @@
 """Write time series to a zarr store, chunked the way `fit` reads them."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 
+import dask.array as da
+import numpy as np
 import xarray as xr
+import zarr
 
-from dask_cgp.engine.execution import gather
+from dask_cgp.engine.execution import Handle, gather
 from dask_cgp.engine.series import BLOCK_VALUES
 from dask_cgp.io.output import Output
+from dask_cgp.progress import stage
+
+
+def chunk_steps(nodes: int) -> int:
+    return max(BLOCK_VALUES // nodes, 1)
 
 
 def write_series(array: xr.DataArray, time: Hashable, output: Output) -> None:
-    per_step = array.size // array.sizes[time]
-    chunks = dict.fromkeys(array.dims, -1) | {time: max(BLOCK_VALUES // per_step, 1)}
+    with output.writing() as place:
+        gather("Writing the series", [_begin(array, time, place.store)])
+
+
+def write_blocks(blocks: Iterable[np.ndarray], coords: xr.Dataset, output: Output) -> None:
+    """Write consecutive (time, node) blocks as they come, holding one at a time."""
+    shape = coords.sizes["time"], coords.sizes["node"]
+    layout = xr.DataArray(da.empty(shape, chunks=-1), coords.coords, ("time", "node"), name="x")
+    with output.writing() as place:
+        _begin(layout, "time", place.store)
+        stored = zarr.open_array(place.store, path="x", mode="r+")
+        advance, start = stage("Writing the series", -(-shape[0] // chunk_steps(shape[1]))), 0
+        for block in blocks:
+            stored[start : start + len(block)] = block
+            start += len(block)
+            advance()
+
+
+def _begin(array: xr.DataArray, time: Hashable, store: str) -> Handle:
+    """Write the metadata and the coordinates. Return the task that would write the values."""
+    chunks = dict.fromkeys(array.dims, -1) | {time: chunk_steps(array.size // array.sizes[time])}
     name = "x" if array.name is None else array.name
     dataset = array.drop_encoding().chunk(chunks).to_dataset(name=name)
     dataset = dataset.assign_coords(
         {name: coord.compute() for name, coord in dataset.coords.items()}
     )
     dataset.attrs["dask_cgp"] = "series"
-    with output.writing() as place:
-        writes = dataset.to_zarr(
-            place.store, zarr_format=2, consolidated=True, write_empty_chunks=True, compute=False
-        )
-        gather("Writing the series", [writes])
+    return dataset.to_zarr(
+        store, zarr_format=2, consolidated=True, write_empty_chunks=True, compute=False
+    )

@@ -1,8 +1,6 @@
 """Whatever `fit` accepts as data, as labelled arrays. Stored values are not read here."""
 
-import math
 import os
-import uuid
 from collections.abc import Hashable, Sequence
 from typing import Any, TypeAlias
 
@@ -11,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_cgp.engine.series import BLOCK_VALUES
 from dask_cgp.errors import InputError, listing
 from dask_cgp.io.frames import frame_to_array
 from dask_cgp.io.locations import Location, PathOrUrl
@@ -37,17 +34,31 @@ def open_arrays(data: Data, variable: Hashable | None, time: Hashable | None) ->
     return [_open(run, variable, time) for run in as_runs(data)]
 
 
+def file_versions(data: Data) -> list[dict[str, str]] | None:
+    """Return marks that change when the data do, if all of them lie in files that have such."""
+    runs = as_runs(data)
+    if not all(isinstance(run, str | os.PathLike) for run in runs):
+        return None
+    places = [Location.of(run) for run in runs]
+    if any("http" in place.fs.protocol for place in places):
+        return None
+    return [
+        place.versions() | {"": place.path} if place.is_zarr() else place.versions()
+        for place in places
+    ]
+
+
 def _open(data: Any, variable: Hashable | None, time: Hashable | None) -> xr.DataArray:
     if isinstance(data, str | os.PathLike):
         data = _open_location(Location.of(data), time)
     if isinstance(data, xr.Dataset):
-        return _chunked(_pick_variable(data, variable))
+        return _pick_variable(data, variable)
     if variable is not None and variable != getattr(data, "name", None):
         raise InputError(
             f"variable={variable!r} was given, but the data are not a Dataset. Omit it."
         )
     if isinstance(data, xr.DataArray):
-        return _chunked(data)
+        return data
     if isinstance(data, pd.DataFrame):
         return frame_to_array(data, time)
     return _bare_array(data)
@@ -81,20 +92,6 @@ def _pick_variable(dataset: xr.Dataset, variable: Hashable | None) -> xr.DataArr
     if variable not in names:
         raise InputError(f"There is no variable {variable!r}. The data have: {listing(names)}.")
     return dataset[variable]
-
-
-def _chunked(array: xr.DataArray) -> xr.DataArray:
-    """Leave stored values to the workers, in whole stored chunks and tasks of a useful size."""
-    stored = array.encoding.get("preferred_chunks", {})
-    if array.chunks or array.variable._in_memory or not array.size:
-        return array
-    chunks = {dim: stored.get(dim, size) for dim, size in array.sizes.items()}
-    for dim in reversed(array.dims):
-        times = max(BLOCK_VALUES // math.prod(chunks.values()), 1)
-        chunks[dim] = min(times * chunks[dim], array.sizes[dim])
-    # A fresh name, or a cluster could answer from chunks read before the store was changed.
-    lazy = array.variable.chunk(chunks, name=f"read-{uuid.uuid4().hex}")
-    return array.copy(deep=False, data=lazy.data)
 
 
 def _bare_array(data: Any) -> xr.DataArray:

@@ -37,7 +37,9 @@ def all_scores(
     """Return a z-score for every regressor: outside `coefs`, its standardised slope."""
     tiles = design.slopes(targets, coefs, np.zeros(len(targets)))
     noise = np.maximum(design.mean_squares(targets, coefs), np.finfo(float).tiny)
-    scores = np.hstack([slopes for _, slopes in tiles])
+    scores = np.empty(coefs.shape)
+    for first, slopes in tiles:
+        scores[:, first : first + slopes.shape[1]] = slopes
     scores *= np.sqrt(steps) / np.sqrt(noise)[:, None] / design.spreads()
     scores[coefs.tocoo().coords] = member_scores(design, targets, coefs, kept, steps)
     return scores

@@ -22,8 +22,6 @@ class GramDesign(HoldsArrays):
     cross: Floats  # (target, regressor)
     power: Floats  # (target,)
 
-    margin = 0.9
-
     @classmethod
     def around(cls, coefs: csr_array, gram: Floats, slopes: Floats, mean_square: Floats) -> Self:
         """Return the design that has these slopes and mean squares at `coefs`."""
@@ -32,6 +30,9 @@ class GramDesign(HoldsArrays):
 
     def spreads(self) -> Floats:
         return np.sqrt(self.gram.diagonal())
+
+    def narrowed(self, needed: Ints) -> None:
+        return None
 
     def moments(self, target: int, members: Ints) -> Floats:
         moments = np.empty((len(members) + 1,) * 2)
@@ -43,7 +44,7 @@ class GramDesign(HoldsArrays):
         self, targets: Ints, coefs: csr_array, slack: Floats
     ) -> Iterator[tuple[int, Floats]]:
         spreads = self.spreads()
-        sizes = (np.sqrt(self.power[targets]) + abs(coefs) @ spreads) * spreads.max()
+        sizes = (np.sqrt(np.abs(self.power[targets])) + abs(coefs) @ spreads) * spreads.max()
         single = (
             coefs.nnz >= REUSE_TO_PACK * len(self.gram)
             and (rounding_error(np.diff(coefs.indptr)) * sizes <= slack).all()

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from dask_cgp.numerics.arrays import Floats
+from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.masks import Mask
 
 
@@ -33,6 +33,14 @@ class Penalty:
             levels=self.levels[:, rows],
             discounts=None if self.discounts is None else self.discounts[rows],
             mask=self.mask and self.mask.of_rows(rows),
+        )
+
+    def of_regressors(self, kept: Ints) -> Self:
+        return replace(
+            self,
+            weights=self.weights[kept],
+            discounts=None if self.discounts is None else self.discounts[:, kept],
+            mask=self.mask and replace(self.mask, entries=self.mask.entries[:, kept]),
         )
 
     def prices(self, coefs: csr_array) -> Floats:

@@ -5,7 +5,7 @@ working set; then one product for the whole block finds the regressors outside i
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -19,16 +19,14 @@ from dask_cgp.numerics.working_sets import Newcomers, WorkingSets
 
 MAX_PASSES = 100
 FEWEST_NEWCOMERS = 64
+# Regressors join a working set from this share of the penalty up, in case the others move.
+MARGIN = 0.85
 # Screening may err by this share of the penalty, so whatever comes that close is solved exactly.
 SLACK = 0.003
 
 
 class Design(Protocol):
     """What the solver needs to know of the regressors and of the targets."""
-
-    @property
-    def margin(self) -> float:
-        """Regressors join a working set from this share of the penalty level up."""
 
     def spreads(self) -> Floats:
         """Return each regressor's root mean square."""
@@ -52,6 +50,12 @@ class Design(Protocol):
     def mean_squares(self, targets: Ints, coefs: csr_array) -> Floats:
         """Return the mean squared residual that these coefficients leave."""
 
+    def narrowed(self, needed: Ints) -> tuple[Self, Ints] | None:
+        """Return a design of fewer regressors, these among them, and its regressors' indices.
+
+        None if that would save nothing.
+        """
+
 
 @dataclass(frozen=True)
 class RowFit:
@@ -60,6 +64,11 @@ class RowFit:
     coefs: csr_array
     violation: Floats  # of the optimality conditions, relative to the penalty level
     mean_square: Floats  # of the residuals
+
+    def among(self, regressors: Ints, width: int) -> Self:
+        """Return the fit with its columns at these places among `width`."""
+        entries = self.coefs.data, regressors[self.coefs.indices], self.coefs.indptr
+        return replace(self, coefs=csr_array(entries, shape=(self.coefs.shape[0], width)))
 
     @classmethod
     def stack(cls, blocks: Sequence[Self]) -> Self:
@@ -74,47 +83,77 @@ def solve_rows(
     design: Design, targets: Ints, penalty: Penalty, tol: float, start: csr_array | None = None
 ) -> list[RowFit]:
     """Solve the rows of `targets` at each point of the path, each from the one before."""
-    nothing = csr_array((len(targets), len(penalty.weights)))
-    sets = WorkingSets(nothing if start is None else start, penalty)
+    start = csr_array((len(targets), len(penalty.weights))) if start is None else start
+    mask = penalty.mask
+    if mask and mask.allows and (narrow := design.narrowed(np.unique(mask.entries.indices))):
+        design, kept = narrow
+        path = _solve_path(design, targets, penalty.of_regressors(kept), tol, start[:, kept])
+        return [fit.among(kept, start.shape[1]) for fit in path]
+    return _solve_path(design, targets, penalty, tol, start)
+
+
+def _solve_path(
+    design: Design, targets: Ints, penalty: Penalty, tol: float, start: csr_array
+) -> list[RowFit]:
+    sets, path = WorkingSets(start, penalty), []
     # With no penalty to be relative to, violations are measured against a small one.
-    small = 1e-4 * design.mean_squares(targets, nothing) + np.finfo(float).tiny
-    path = []
+    small = 1e-4 * design.mean_squares(targets, csr_array(start.shape)) + np.finfo(float).tiny
     for levels, upcoming in zip(penalty.levels, [*penalty.levels[1:], np.inf], strict=True):
-        units = np.where(levels > 0, levels, small)
-        floors = design.margin * np.minimum(levels, upcoming)
-        violation, mean_square = np.zeros(len(targets)), np.zeros(len(targets))
-        rows = np.arange(len(targets))
-        for _ in range(MAX_PASSES):
-            inside, mean_square[rows] = design.solve(
-                targets[rows], sets, rows, levels[rows], tol * units[rows]
-            )
-            mask = penalty.mask and penalty.mask.of_rows(rows)
-            outside = _screen(design, targets[rows], sets, rows, floors[rows], mask) - levels[rows]
-            violation[rows] = np.maximum(inside, outside)
-            rows = rows[outside > tol * units[rows]]
-            if not rows.size:
-                break
-        path.append(
-            RowFit(sets.coefficients(np.arange(len(targets))), violation / units, mean_square)
+        units, floors = np.where(levels > 0, levels, small), MARGIN * np.minimum(levels, upcoming)
+        violation, mean_square = _solve_point(
+            design, targets, sets, penalty.mask, levels, floors, tol * units
         )
+        coefs = sets.coefficients(np.arange(len(targets)))
+        path.append(RowFit(coefs, violation / units, mean_square))
     return path
+
+
+def _solve_point(
+    design: Design,
+    targets: Ints,
+    sets: WorkingSets,
+    mask: Mask | None,
+    levels: Floats,
+    floors: Floats,
+    tolerances: Floats,
+) -> tuple[Floats, Floats]:
+    """Return each row's violation and mean squared residual, leaving its solution in `sets`."""
+    count, reach = len(targets), (design.spreads() / sets.weights).max()
+    violation, mean_square, objective = np.zeros((3, count))
+    rows, left_out = np.arange(count), np.full(count, np.inf)
+    for _ in range(MAX_PASSES):
+        violation[rows], mean_square[rows] = design.solve(
+            targets[rows], sets, rows, levels[rows], tolerances[rows]
+        )
+        # The residual has moved by at most the root of twice the objective's fall. If that cannot
+        # lift the best regressor left out to the penalty, the row needs no further screening.
+        before = objective[rows]
+        objective[rows] = mean_square[rows] / 2 + levels[rows] * sets.penalties(rows)
+        moved = reach * np.sqrt(2 * np.abs(before - objective[rows]))
+        sure = (left_out[rows] + moved < levels[rows]) & (mean_square[rows] > 0) & (sets.group == 1)
+        if not (rows := rows[~sure]).size:
+            break
+        own_mask = mask and mask.of_rows(rows)
+        best, left_out[rows] = _screen(design, targets[rows], sets, rows, floors[rows], own_mask)
+        violation[rows] = np.maximum(violation[rows], best - levels[rows])
+        if not (rows := rows[best - levels[rows] > tolerances[rows]]).size:
+            break
+    return violation, mean_square
 
 
 def _screen(
     design: Design, targets: Ints, sets: WorkingSets, rows: Ints, floors: Floats, mask: Mask | None
-) -> Floats:
-    """Renew the rows' working sets, and bound the scores outside the old ones."""
+) -> tuple[Floats, Floats]:
+    """Renew the rows' working sets. Bound the scores outside the old sets, and outside the new."""
     coefs = sets.coefficients(rows)
     # Doubling the set bounds the passes by the logarithm of the support's size.
     limits = np.maximum(FEWEST_NEWCOMERS, 2 * np.diff(coefs.indptr)) // sets.group + 1
-    newcomers = Newcomers(sets, rows, floors, limits)
-    for first, slopes in design.slopes(
-        targets, coefs, SLACK * floors * sets.weights.min() / sets.group
-    ):
+    newcomers, slack = Newcomers(sets, rows, floors, limits), SLACK * floors
+    for first, slopes in design.slopes(targets, coefs, slack * sets.weights.min() / sets.group):
         if mask:
             mask.hide_barred(slopes, first)
         if sets.group > 1:
             slopes = np.linalg.norm(slopes.reshape(len(rows), sets.group, -1), axis=1)
         newcomers.consider(slopes, first)
     sets.renew(rows, floors, newcomers)
-    return newcomers.best_score() + SLACK * floors
+    return newcomers.best_score() + slack, newcomers.bar() + slack

@@ -42,6 +42,12 @@ class WorkingSets:
         indptr, indices, data = _compress(self.index, self.coef, self.size, rows)
         return csr_array((data, indices, indptr), shape=(len(rows), len(self.weights)))
 
+    def penalties(self, rows: Ints) -> Floats:
+        """Return each row's ungrouped penalty at level 1."""
+        inside = np.arange(self.coef.shape[1]) < self.size[rows, None]
+        sizes = np.abs(self.coef[rows]) * inside
+        return np.einsum("rk,rk->r", self.weight[rows], sizes * (1 + self.ridge / 2 * sizes))
+
     def renew(self, rows: Ints, floors: Floats, newcomers: "Newcomers") -> None:
         """Let the newcomers in, and drop idle members that score below their row's floor."""
         arrivals, count = newcomers.arrivals()
@@ -99,6 +105,10 @@ class Newcomers:
     def best_score(self) -> Floats:
         return self._score.max(axis=1)
 
+    def bar(self) -> Floats:
+        """Return the score that a regressor had to beat."""
+        return np.where(self.count == self._limits, self._score[:, 0], self._floors)
+
     def arrivals(self) -> tuple[Ints, Ints]:
         """Return each row's sorted newcomers, with every lag of a group, and how many they are."""
         group, index = self._sets.group, self._index
@@ -147,10 +157,11 @@ def _keep_best(
     count: Ints,
 ) -> None:
     """Keep each row's highest scores above its floor. A full row is a min-heap."""
+    places = np.empty(slopes.shape[1], np.int64)
     for row, limit in enumerate(limits):
         heap, names, tile = score[row, :limit], index[row], slopes[row]
         bar = heap[0] if count[row] == limit else floors[row]
-        for j in range(tile.size):
+        for j in _places_above(tile, inverse_weights, bar, places):
             value = abs(tile[j]) * inverse_weights[j]
             if value <= bar:
                 continue
@@ -165,6 +176,22 @@ def _keep_best(
                 heap[0], names[0] = value, first + j
                 _sift_down(heap, names, np.int64(0))
             bar = heap[0]
+
+
+@kernel
+def _places_above(slopes: Floats, inverse_weights: Floats, bar: float, places: Ints) -> Ints:
+    """Nearly all scores are far too low, and a stretch of them is ruled out in vector registers."""
+    found = 0
+    for start in range(0, slopes.size, 32):
+        stretch, factors = slopes[start : start + 32], inverse_weights[start : start + 32]
+        above = 0
+        for j in range(stretch.size):
+            above += abs(stretch[j]) * factors[j] > bar
+        if above:
+            for j in range(stretch.size):
+                places[found] = start + j
+                found += abs(stretch[j]) * factors[j] > bar
+    return places[:found]
 
 
 @kernel

@@ -87,11 +87,20 @@ class Geometry:
         graph = csr_array((weights.ravel(), places), shape=(count, count))
         return graph.maximum(graph.T).tocsr()
 
-    def within(self, distance: float) -> csr_array:
-        """Return ones for the pairs no further apart than this, each node with itself included."""
+    def mean_neighbours(self, distance: float) -> float:
+        points = self.points[np.isfinite(self.points).all(axis=1)]
+        sample = points[:: len(points) // 200 + 1]
+        counts = KDTree(points).query_ball_point(sample, self._chord(distance), return_length=True)
+        return float(counts.sum() / max(len(sample), 1))
+
+    def _chord(self, distance: float) -> float:
         if self.on_globe:
             distance = 2 * EARTH_RADIUS * np.sin(min(distance / EARTH_RADIUS, np.pi) / 2)
-        pairs = KDTree(self.points).query_pairs(distance * (1 + 1e-12), output_type="ndarray")
+        return distance * (1 + 1e-12)
+
+    def within(self, distance: float) -> csr_array:
+        """Return ones for the pairs no further apart than this, each node with itself included."""
+        pairs = KDTree(self.points).query_pairs(self._chord(distance), output_type="ndarray")
         own = np.arange(len(self.points))
         ends = np.hstack([pairs.T, pairs.T[::-1], [own, own]])
         return csr_array((np.ones(ends.shape[1]), tuple(ends)), shape=(len(own),) * 2)

@@ -8,9 +8,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dask_cgp.engine.costs import Shape
 from dask_cgp.engine.series import Series
+from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import InputError, listing
 from dask_cgp.numerics import spans
+from dask_cgp.prepare.chunking import Reading, lazily
 from dask_cgp.prepare.dimensions import Roles, find_roles
 from dask_cgp.prepare.nodes import node_coords, node_identities
 from dask_cgp.prepare.time_axis import TimeAxis
@@ -24,6 +27,7 @@ class _Part:
     roles: Roles
     time: TimeAxis
     coords: xr.Dataset
+    reading: Reading
 
     @property
     def runs(self) -> int:
@@ -34,7 +38,7 @@ class _Part:
         return self.runs * len(self.time.instants)
 
     def flatten(self) -> Any:
-        array = self.original.variable.transpose(*self.roles.order)
+        array = lazily(self.original, self.reading).variable.transpose(*self.roles.order)
         if self.time.order is not None:
             array = array.isel({self.roles.time: self.time.order})
         if array.chunks:
@@ -58,9 +62,14 @@ class Panel:
 
     @classmethod
     def of(
-        cls, arrays: Sequence[xr.DataArray], time: Hashable | None, trial: Hashable | None
+        cls,
+        arrays: Sequence[xr.DataArray],
+        time: Hashable | None,
+        trial: Hashable | None,
+        workers: Workers | None = None,
     ) -> Self:
-        parts = [_describe(array, time, trial) for array in arrays]
+        workers = workers or Workers.at_hand()
+        parts = [_describe(array, time, trial, workers) for array in arrays]
         blocks = [_in_order(part.flatten(), part, parts[0]) for part in parts]
         lazy = any(isinstance(block, da.Array) for block in blocks)
         values = blocks[0] if len(blocks) == 1 else (da if lazy else np).concatenate(blocks)
@@ -84,6 +93,17 @@ class Panel:
         """Return the time axis of each run."""
         return [part.time for part in self.parts for _ in range(part.runs)]
 
+    def shape(self, lags: int, candidates: float | None = None) -> Shape:
+        """Return what the cost of a fit depends on."""
+        steps = [
+            [part.reading.read[part.roles.time], part.reading.stored[part.roles.time]]
+            for part in self.parts
+        ]
+        read, stored = np.max(steps, axis=0).tolist()
+        largest = max(part.reading.chunk_bytes for part in self.parts)
+        size = self.series.nodes, self.series.steps
+        return Shape(*size, lags, read, largest, max(stored / read, 1.0), candidates)
+
     def names(self, nodes: Any) -> list[Any]:
         """Return what to call these nodes in a message."""
         return node_identities(self.coords)[nodes].tolist()
@@ -104,7 +124,9 @@ class Panel:
         ]
 
 
-def _describe(array: xr.DataArray, time: Hashable | None, trial: Hashable | None) -> _Part:
+def _describe(
+    array: xr.DataArray, time: Hashable | None, trial: Hashable | None, workers: Workers
+) -> _Part:
     if array.dtype.kind == "c":
         raise InputError("The values are complex. Fit their real part or their magnitude.")
     if array.dtype.kind not in "biuf":
@@ -114,7 +136,10 @@ def _describe(array: xr.DataArray, time: Hashable | None, trial: Hashable | None
     roles = find_roles(array, time, trial)
     if not array.size:
         raise InputError(f"The data are empty: their sizes are {dict(array.sizes)}.")
-    return _Part(array, roles, TimeAxis.of(array, roles.time), node_coords(array, roles.nodes))
+    reading = Reading.of(array, roles.time, workers)
+    return _Part(
+        array, roles, TimeAxis.of(array, roles.time), node_coords(array, roles.nodes), reading
+    )
 
 
 def _in_order(values: Any, have: _Part, want: _Part) -> Any:

@@ -1,6 +1,7 @@
 """What is known of the graph before the fit, turned from labels into positions."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -34,6 +35,13 @@ class Knowledge:
         self._geometry = None
         if options.max_distance is not None or options.method == "distance":
             self._geometry = Geometry.of(panel.coords, options.coordinates)
+
+    @cached_property
+    def candidates(self) -> float | None:
+        """Return how many sources a node may have, where a largest distance limits them."""
+        if self._geometry is None or self._options.max_distance is None:
+            return None
+        return self._geometry.mean_neighbours(self._options.max_distance)
 
     def prior(self, prepared: Prepared, quiet: bool = False) -> Prior:
         used = prepared.nodes.used

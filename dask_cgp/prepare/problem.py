@@ -5,11 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 
+from dask_cgp.engine.checkpoints import identity
 from dask_cgp.engine.cleaning import CleanSeries, Normalisation, Recipe
 from dask_cgp.engine.folds import Folds
 from dask_cgp.engine.gram import GramProblem
 from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.engine.reduction import Survey, reduce_series
+from dask_cgp.engine.routes import choose_route
+from dask_cgp.engine.scratch import Scratch
+from dask_cgp.engine.wide import WideProblem
+from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.estimators.noise import typical
 from dask_cgp.model import USED, NodeFacts
@@ -32,10 +37,16 @@ class Prepared:
         return replace(self, problem=self.problem.up_to(lags))
 
 
-def prepare(panel: Panel, options: FitOptions, lags: int) -> Prepared:
+def prepare(
+    panel: Panel, options: FitOptions, lags: int, candidates: float | None = None
+) -> Prepared:
     """Reduce the panel. One pass does, unless long gaps or an overwhelming trend turn up."""
-    series = panel.series
-    recipe = Recipe(lags, options.degree, options.max_gap, series.runs)
+    cost = choose_route(panel.shape(lags, candidates), options, Workers.at_hand())
+    series = panel.series if cost.route == "gram" else replace(panel.series, block=cost.block_steps)
+    recipe = Recipe(lags, options.degree, options.max_gap, series.runs, cost.route == "gram")
+    scratch = Scratch() if cost.scratch_bytes else None
+    if scratch:
+        scratch.check(cost.scratch_bytes)
     timeline = _timeline(recipe, options, series.nodes)
     survey, moments = reduce_series(series, recipe, timeline.cuts)
     _check_finite(survey, panel)
@@ -63,17 +74,20 @@ def prepare(panel: Panel, options: FitOptions, lags: int) -> Prepared:
     normalisation = Normalisation(nodes.used, np.nan_to_num(trend), scale[nodes.used])
     attrs = {
         "node_keys": panel.coords.attrs["node_keys"],
+        "route": cost.route,
         "runs": len(series.runs),
         "steps": timeline.steps,
         "steps_skipped": skipped,
         "trend_span": series.longest_run,
         "clock": panel.time_axes[0].as_record(),
     }
-    return Prepared(
-        GramProblem(moments, timeline, CleanSeries(series, recipe, normalisation), lags),
-        nodes,
-        attrs,
+    clean, name = (
+        CleanSeries(series, recipe, normalisation),
+        identity(recipe, timeline, normalisation),
     )
+    if cost.route == "gram":
+        return Prepared(GramProblem(moments, timeline, clean, lags, name), nodes, attrs)
+    return Prepared(WideProblem.of(clean, timeline, name, scratch), nodes, attrs)
 
 
 def _timeline(recipe: Recipe, options: FitOptions, nodes: int) -> Folds:

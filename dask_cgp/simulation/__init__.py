@@ -4,6 +4,9 @@ import numpy as np
 import xarray as xr
 
 from dask_cgp.estimators.estimate import Estimate
+from dask_cgp.io.locations import Location, PathOrUrl
+from dask_cgp.io.output import Output
+from dask_cgp.io.series_store import chunk_steps, write_blocks
 from dask_cgp.model import USED, NodeFacts, build_model
 from dask_cgp.options import MAX_LAGS, check_choice, check_whole
 from dask_cgp.simulation.graphs import TOPOLOGIES
@@ -11,13 +14,21 @@ from dask_cgp.simulation.process import draw_process, run_process
 
 
 def simulate(
-    graph: str = "kr", *, nodes: int = 1000, steps: int = 2000, lags: int = 3, seed: int = 0
+    graph: str = "kr",
+    *,
+    nodes: int = 1000,
+    steps: int = 2000,
+    lags: int = 3,
+    seed: int = 0,
+    store: PathOrUrl | None = None,
+    overwrite: bool = False,
 ) -> tuple[xr.DataArray, xr.Dataset]:
     """Draw one of the paper's random processes; return its series and the true model.
 
     `graph` is "kr" (a ring), "sbm" (stochastic blocks), "er" (Erdos-Renyi) or "pl" (power law).
     The process is stable and in steady state, with unit white noise. It depends on `seed` but
-    not on `steps`, so a longer record continues a shorter one.
+    not on `steps`, so a longer record continues a shorter one. Given a `store`, the series
+    are written there as zarr, a chunk at a time, and come back lazy.
 
     >>> data, truth = simulate("kr", nodes=10, steps=50, lags=2)
     >>> dict(data.sizes), truth.sizes["edge"]
@@ -29,13 +40,19 @@ def simulate(
     check_whole("steps", steps, 1)
     check_whole("lags", lags, 1, MAX_LAGS)
     check_whole("seed", seed, 0)
+    output = None if store is None else Output(Location.of(store), "series", overwrite)
+    if output:
+        output.check()
     rng = np.random.default_rng(seed)
     adjacency, c = draw_process(TOPOLOGIES[graph], nodes, lags, rng)
-    (values,) = run_process(adjacency, c, steps, steps, rng)
     coords = xr.Dataset(coords={"node": np.arange(nodes)})
-    data = xr.DataArray(
-        values, {"time": np.arange(steps), **coords.coords}, ("time", "node"), name="x"
-    )
+    axes = xr.Dataset(coords={"time": np.arange(steps), **coords.coords})
+    if output:
+        write_blocks(run_process(adjacency, c, steps, chunk_steps(nodes), rng), axes, output)
+        data = xr.open_zarr(output.location.store)["x"]
+    else:
+        (values,) = run_process(adjacency, c, steps, steps, rng)
+        data = xr.DataArray(values, axes.coords, ("time", "node"), name="x")
     ones, zeros = np.ones(nodes), np.zeros(nodes)
     facts = NodeFacts(coords, np.full(nodes, USED), zeros.astype(int), zeros[None], ones)
     attrs = {

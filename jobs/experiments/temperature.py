@@ -41,8 +41,10 @@ def _models(train: xr.DataArray, method: str, points: int) -> Iterator[xr.Datase
         for neighbors in np.unique(np.geomspace(1, train.shape[1] / 2, points).astype(int)):
             yield cgp.fit(train, method=method, neighbors=neighbors, **OPTIONS)
         return
+    # Left to choose, the refined method takes the plain lasso's shape on these data.
+    options = OPTIONS | ({"concavity": 0} if method == "refined" else {})
     for lambda1 in float(train.var()) * np.geomspace(0.3, 0.002, points):
-        yield cgp.fit(train, method=method, lambda1=lambda1, **OPTIONS)
+        yield cgp.fit(train, method=method, lambda1=lambda1, **options)
 
 
 def draw_curves(table: pd.DataFrame, file: Path) -> None:

@@ -1,0 +1,93 @@
+"""What a fit will cost, before any value is read."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dask.utils import format_bytes, format_time
+
+from dask_cgp.engine.routes import choose_route
+from dask_cgp.engine.workers import Workers
+from dask_cgp.errors import counted
+from dask_cgp.io.sources import Data, open_arrays
+from dask_cgp.options import FitOptions, byte_count, check_whole, is_auto
+from dask_cgp.prepare.lags import highest_order
+from dask_cgp.prepare.panel import Panel
+from dask_cgp.prepare.prior import Knowledge
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Sizes are in bytes. `peak_memory` is an upper bound for a worker; `seconds` is rough."""
+
+    route: str
+    nodes: int
+    steps: int
+    lags: int
+    chunks: int
+    rereads: float
+    tasks: int
+    workers: int
+    memory_limit: int
+    peak_memory: int
+    scratch: int
+    seconds: float
+
+    def __str__(self) -> str:
+        chunks = counted(self.chunks, "stored chunk")
+        if self.rereads > 1:
+            chunks += f", each decoded {self.rereads:.0f} times a pass (convert would mend that)"
+        peak, limit = format_bytes(self.peak_memory), format_bytes(self.memory_limit)
+        lines = {
+            "Data": f"{counted(self.nodes, 'node')}, {counted(self.steps, 'step')}; {chunks}",
+            "Route": f"{self.route}, for {counted(self.lags, 'lag')}; about {self.tasks:,} tasks",
+            "Memory": f"at most {peak} of each worker's {limit}",
+            "Scratch": format_bytes(self.scratch) if self.scratch else "none",
+            "Time": f"roughly {format_time(self.seconds)} on {counted(self.workers, 'worker')}",
+        }
+        return "\n".join(f"{heading:<11}{text}" for heading, text in lines.items())
+
+
+def plan(
+    data: Data, *, workers: int | None = None, memory_limit: int | str | None = None, **options: Any
+) -> Plan:
+    """Say how `fit(data, **options)` would run, from the metadata alone.
+
+    The plan is for the active client's workers, or for this machine. Give `workers`, of one thread
+    each, and their `memory_limit`, such as "4GiB", to plan for others. A fit that cannot run
+    raises the same `InputError` here.
+
+    >>> import dask.array, dask_cgp as cgp
+    >>> series = dask.array.zeros((1000, 50_000), chunks=(100, -1))
+    >>> cgp.plan(series, lags=3, workers=8, memory_limit="16GiB").route
+    'wide'
+    """
+    settings, cluster = FitOptions(**options), _cluster(workers, memory_limit)
+    arrays = open_arrays(data, settings.variable, settings.time)
+    panel = Panel.of(arrays, settings.time, settings.trial, cluster)
+    candidates, lags = Knowledge(panel, settings).candidates, settings.lags
+    if is_auto(lags):
+        lags = highest_order(panel, settings, cluster, candidates)
+    shape = panel.shape(int(lags), candidates)
+    cost = choose_route(shape, settings, cluster)
+    return Plan(
+        route=cost.route,
+        nodes=shape.nodes,
+        steps=shape.steps,
+        lags=shape.lags,
+        chunks=sum(part.reading.chunks for part in panel.parts),
+        rereads=shape.rereads,
+        tasks=cost.tasks,
+        workers=cluster.count,
+        memory_limit=cluster.memory,
+        peak_memory=cost.peak_bytes,
+        scratch=cost.scratch_bytes,
+        seconds=cost.seconds,
+    )
+
+
+def _cluster(workers: int | None, memory_limit: int | str | None) -> Workers:
+    cluster = Workers.at_hand()
+    if workers is not None:
+        check_whole("workers", workers, 1)
+        cluster = Workers(workers, 1, cluster.memory * cluster.count // workers)
+    return cluster if memory_limit is None else replace(cluster, memory=byte_count(memory_limit))
