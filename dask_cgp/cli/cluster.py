@@ -1,7 +1,6 @@
 """Start or join the cluster that a command runs on."""
 
 import logging
-import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -9,19 +8,8 @@ from dask_cgp.errors import InputError
 from dask_cgp.options import byte_count
 
 CONNECT_SECONDS = 15
-
-
-@contextmanager
-def _deaf_children() -> Iterator[None]:
-    """Keep Ctrl-C from the processes started inside, so that we can close them in order."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+# Ctrl-C reaches the workers too, but it is for us to close them, in order.
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 
 
 @contextmanager
@@ -40,18 +28,17 @@ def cluster(
 
     with ExitStack() as stack:
         if workers:
-            with _deaf_children():
-                local = LocalCluster(
-                    n_workers=workers,
-                    threads_per_worker=1,
-                    memory_limit=byte_count(memory_limit) if memory_limit else "auto",
-                    host="127.0.0.1",
-                    dashboard_address="127.0.0.1:0",
-                    scheduler_kwargs={"dashboard": False},
-                    silence_logs=logging.CRITICAL,
-                )
-                stack.enter_context(local)
-            scheduler = local.scheduler_address
+            local = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=byte_count(memory_limit) if memory_limit else "auto",
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL,
+                preload=[_IGNORE_CTRL_C],
+            )
+            scheduler = stack.enter_context(local).scheduler_address
         try:
             stack.enter_context(Client(scheduler, timeout=CONNECT_SECONDS))
         except OSError as error:

@@ -75,7 +75,8 @@ def simulated(folder: Path, nodes: int, steps: int) -> tuple[Path, xr.Dataset]:
 
 def recovery(model: xr.Dataset, truth: xr.Dataset) -> str:
     scores = cgp.score(model, truth, fdr=0.05 if "q_value" in model else None)
-    return f"{1 - scores['miss_rate']:.1%} of the true edges found; {scores['false_share']:.1%} of those found are false"
+    found, false = 1 - scores["miss_rate"], scores["false_share"]
+    return f"{found:.1%} of the true edges found; {false:.1%} of those found are false"
 
 
 def scikit_learn_seconds(values: np.ndarray, penalty: float, rows: int = 5) -> float:

@@ -42,7 +42,7 @@ def _models(train: xr.DataArray, method: str, points: int) -> Iterator[xr.Datase
             yield cgp.fit(train, method=method, neighbors=neighbors, **OPTIONS)
         return
     # Left to choose, the refined method takes the plain lasso's shape on these data.
-    options = OPTIONS | ({"concavity": 0} if method == "refined" else {})
+    options: dict[str, Any] = OPTIONS | ({"concavity": 0} if method == "refined" else {})
     for lambda1 in float(train.var()) * np.geomspace(0.3, 0.002, points):
         yield cgp.fit(train, method=method, lambda1=lambda1, **options)
 
@@ -65,7 +65,9 @@ def draw_curves(table: pd.DataFrame, file: Path) -> None:
             ax.set(xscale="log", xlabel=measure, title=f"{split} split")
         lowest = own["mean_squared_error"].min()
         row[0].set(ylabel="test mean squared error (°C²)", ylim=(0.95 * lowest, 1.8 * lowest))
-    grid[0, 1].legend(frameon=False, ncols=2)
+    figure.legend(
+        *grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False
+    )
     figure.savefig(file, dpi=90)
     plt.close(figure)
 
