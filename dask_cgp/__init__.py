@@ -5,6 +5,7 @@ from dask_cgp.analysis.graph import adjacency, edges, filters
 from dask_cgp.analysis.prediction import predict
 from dask_cgp.analysis.scores import edge_scores
 from dask_cgp.analysis.scoring import score
+from dask_cgp.converting import convert
 from dask_cgp.errors import FitWarning, InputError
 from dask_cgp.fitting import fit, penalty_path
 from dask_cgp.io.results import load, save
@@ -16,6 +17,7 @@ __all__ = [
     "InputError",
     "__version__",
     "adjacency",
+    "convert",
     "edge_scores",
     "edges",
     "filters",

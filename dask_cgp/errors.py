@@ -1,9 +1,11 @@
 """What the package raises and warns with."""
 
+import importlib
 import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 _PACKAGE_FOLDER = str(Path(__file__).parent)
 
@@ -22,6 +24,14 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def extra(module: str, name: str) -> Any:
+    """Import a module that only the extra of this name installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(f"This needs {module}: pip install 'dask-cgp[{name}]'.") from None
 
 
 def listing(names: Iterable[object], most: int = 10) -> str:

@@ -20,9 +20,10 @@ from dask_cgp.options import FitOptions, check_number, check_whole, is_auto
 from dask_cgp.prepare import diagnosis
 from dask_cgp.prepare.identity import job_identity
 from dask_cgp.prepare.lags import choose_lags
+from dask_cgp.prepare.notices import report
 from dask_cgp.prepare.panel import Panel
 from dask_cgp.prepare.prior import Knowledge
-from dask_cgp.prepare.problem import prepare, report
+from dask_cgp.prepare.problem import prepare
 from dask_cgp.progress import showing_progress
 
 
@@ -31,7 +32,7 @@ def fit(
     *,
     lags: int | Literal["auto"] = "auto",
     method: str = "refined",
-    variable: Hashable | None = None,
+    variable: Hashable | Sequence[Hashable] | None = None,
     time: Hashable | None = None,
     trial: Hashable | None = None,
     lambda1: float | Literal["auto"] = "auto",
@@ -53,12 +54,16 @@ def fit(
     coordinates: Sequence[str] | None = None,
     detrend: Literal["constant"] | int | None = "constant",
     standardize: bool = True,
+    transform: Literal["difference", "log", "log_return"] | None = None,
+    season: float | Sequence[float] | None = None,
+    missing: Literal["auto", "fill", "split", "drop", "raise"] = "auto",
     max_gap: int = 5,
     tol: float = 1e-4,
     max_iter: int | None = None,
     route: Literal["auto", "gram", "wide"] = "auto",
     checkpoint: PathOrUrl | None = None,
     progress: bool | None = None,
+    **reading: Any,
 ) -> xr.Dataset:
     """Find the sparse directed graph of which series drives which.
 
@@ -67,8 +72,8 @@ def fit(
     Parameters
     ----------
     data
-        A path or URL of a zarr store or a CSV file, a Dataset, a DataArray, a DataFrame or a
-        (time, node) array; or a list of these, one per separate run.
+        A path or URL (zarr, NetCDF, CSV, Parquet, Excel), a Dataset, a DataArray, a DataFrame or
+        a (time, node) array; or a list of these, one per separate run.
     lags
         The model order M, or "auto" to choose it on held-out steps.
     method
@@ -103,8 +108,12 @@ def fit(
         What to take off each series first: "constant", a polynomial degree, or None.
     standardize
         Fit on series of unit variance. Results are in the data's units either way.
-    max_gap
-        The longest hole, in steps, that is filled by interpolation.
+    transform, season
+        Fit differences, logarithms or log returns; take off cycles of these many steps.
+        `predict` and `forecast` undo both.
+    missing, max_gap
+        What to do with holes. "auto" interpolates those of up to `max_gap` steps, skips longer
+        ones, and sets a node aside if that would cost too many steps.
     tol
         The largest violation of the optimality conditions, relative to `lambda1`.
     max_iter
@@ -115,6 +124,10 @@ def fit(
         A folder or URL at which to keep finished work. The same call resumes from it.
     progress
         Show progress on long work. By default, on a terminal or in a notebook.
+    **reading
+        How to read input that does not explain itself: `node`, `attributes`, `na_values`,
+        `absent_chunks`, `group`, `sheet`, `header`, `separator`, `decimal`, `date_order` and
+        `encoding`. The manual's page on input describes them.
 
     Returns
     -------
@@ -129,7 +142,7 @@ def fit(
     >>> bool(cgp.adjacency(truth)[target, source])
     True
     """
-    options = FitOptions.among(locals())
+    options = FitOptions.among(locals(), **reading)
     with showing_progress(progress), _job(data, options, checkpoint) as job:
         return job.label(selection.estimate(job.problem, options, job.prior), options)
 
@@ -161,7 +174,7 @@ def penalty_path(
     else:
         check_whole("lambdas", lambdas, 1, 1000, other="or a list of penalties")
         lambdas = np.asarray(lambdas).item()
-    fixed = FitOptions(lambda1=0.0, **options)
+    fixed = FitOptions.named(lambda1=0.0, **options)
     with showing_progress(progress), _job(data, fixed, checkpoint) as job:
         return [
             job.label(point, replace(fixed, lambda1=point.facts["lambda1"]))
@@ -171,7 +184,7 @@ def penalty_path(
 
 @contextmanager
 def _job(data: Data, options: FitOptions, checkpoint: PathOrUrl | None) -> Iterator["_Job"]:
-    panel = Panel.of(open_arrays(data, options.variable, options.time), options.time, options.trial)
+    panel = Panel.of(open_arrays(data, options), options)
     knowledge, shelf = Knowledge(panel, options), None
     if checkpoint is not None:
         shelf = CheckpointStore.open(checkpoint, job_identity(panel, options, file_versions(data)))
@@ -189,7 +202,7 @@ class _Job:
             self._records["order"] = "order", np.arange(1, len(errors) + 1)
             self._records["order_error"] = "order", np.array(errors)
         prepared = prepare(panel, replace(options, lags=lags), int(lags), knowledge.candidates)
-        report(panel, prepared, options)
+        report(panel, prepared.nodes, prepared.attrs["steps_skipped"], options)
         self.problem, self.prior = prepared.problem, knowledge.prior(prepared)
         self._nodes, self._names = prepared.nodes, panel.names(prepared.nodes.used)
         self._attrs = prepared.attrs | diagnosis.random_walks(self.problem, self._names, options)

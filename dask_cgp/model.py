@@ -14,6 +14,8 @@ from dask_cgp.estimators.estimate import Estimate
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.dynamics import Dynamics
 from dask_cgp.numerics.polynomials import coefficient_table
+from dask_cgp.numerics.trend import Basis
+from dask_cgp.options import FitOptions
 
 FORMAT_VERSION = 1
 USED = "used"
@@ -23,6 +25,7 @@ DESCRIPTIONS = {
     "status": "'used', or why the node was set aside",
     "filled": "number of missing values that were filled",
     "trend": "Legendre coefficients of the trend that was removed",
+    "cycle": "coefficients of the seasonal waves that were removed",
     "scale": "what the detrended series was divided by for the fit",
     "noise_variance": "mean squared one-step residual, in the data's units",
     "penalty": "lambda1 of the edges into this node",
@@ -55,6 +58,7 @@ _DIMENSIONS = (
     "lag",
     "power",
     "degree",
+    "wave",
     "iteration",
     "sweep",
     "try1",
@@ -70,8 +74,10 @@ class NodeFacts:
     coords: xr.Dataset
     status: np.ndarray
     filled: Ints
-    trend: Floats  # (degree + 1, node)
+    trend: Floats  # (basis, node): the polynomial, then the waves
     scale: Floats
+    degree: int
+    sentinels: Floats  # a value that seems to mean "missing", or NaN
 
     @property
     def used(self) -> Ints:
@@ -104,12 +110,14 @@ def build_model(nodes: NodeFacts, estimate: Estimate, attrs: Mapping[str, Any]) 
         ),
         "status": ("node", nodes.status.astype(str)),
         "filled": ("node", nodes.filled),
-        "trend": (("node", "degree"), nodes.trend.T.copy()),
+        "trend": (("node", "degree"), nodes.trend[: nodes.degree + 1].T.copy()),
         "scale": per_node(scale),
         "noise_variance": per_node(estimate.noise_variance * scale**2),
         "penalty": per_node(estimate.penalty),
     }
     variables |= {name: (dim, np.asarray(data)) for name, (dim, data) in estimate.records.items()}
+    if len(waves := nodes.trend[nodes.degree + 1 :]):
+        variables["cycle"] = ("node", "wave"), waves.T.copy()
     if estimate.thresholds is not None:
         variables["huber_threshold"] = per_node(estimate.thresholds * scale)
     if estimate.later_filters:
@@ -127,7 +135,7 @@ def build_model(nodes: NodeFacts, estimate: Estimate, attrs: Mapping[str, Any]) 
         "position": ("node", np.arange(len(nodes.status))),
         "lag": np.arange(1, lags + 1),
         "power": np.arange(lags + 1),
-        "degree": np.arange(len(nodes.trend)),
+        "degree": np.arange(nodes.degree + 1),
     }
     header = {
         "dask_cgp": "result",
@@ -184,6 +192,13 @@ def later_filters_of(model: xr.Dataset) -> list[csr_array]:
     return [
         _matrix(model, *(column[lag == i] for column in columns)) for i in model["lag"].values[1:]
     ]
+
+
+def baseline_of(model: xr.Dataset) -> tuple[Basis, Floats]:
+    """Return the basis of what was taken off each series, and its (basis, node) coefficients."""
+    periods = FitOptions.preparing_like(model.attrs).periods
+    basis = Basis(model.attrs["trend_span"], model.sizes["degree"] - 1, periods)
+    return basis, np.hstack([model[name].values for name in ("trend", "cycle") if name in model]).T
 
 
 def dynamics_of(model: xr.Dataset) -> Dynamics:

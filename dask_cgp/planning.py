@@ -61,9 +61,8 @@ def plan(
     >>> cgp.plan(series, lags=3, workers=8, memory_limit="16GiB").route
     'wide'
     """
-    settings, cluster = FitOptions(**options), _cluster(workers, memory_limit)
-    arrays = open_arrays(data, settings.variable, settings.time)
-    panel = Panel.of(arrays, settings.time, settings.trial, cluster)
+    settings, cluster = FitOptions.named(**options), _cluster(workers, memory_limit)
+    panel = Panel.of(open_arrays(data, settings), settings, cluster)
     candidates, lags = Knowledge(panel, settings).candidates, settings.lags
     if is_auto(lags):
         lags = highest_order(panel, settings, cluster, candidates)

@@ -30,7 +30,7 @@ def test_a_long_hole_splits_the_series(data, small_blocks):
         (slice(None), 1e9 + 0.1, "constant"),
         (slice(30, None), np.nan, "mostly empty"),
         (slice(None), np.nan, "mostly empty"),
-        (slice(100, 250), np.nan, "long gaps"),
+        (slice(100, 250), np.nan, "holes"),
     ],
 )
 def test_useless_nodes_are_set_aside_but_keep_their_place(data, steps, value, status):

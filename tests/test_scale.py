@@ -64,17 +64,19 @@ def test_the_default_and_edge_scores_on_the_wide_route(data, model, wide, monkey
     xr.testing.assert_allclose(cgp.edge_scores(model, data).compute(), expected, atol=1e-6)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_nothing_on_the_wide_route_grows_as_n_squared():
     script = """if True:
-        import resource, dask, dask_cgp as cgp
+        import dask, dask_cgp as cgp
+        from jobs.benchmarks.harness import peak_memory
         dask.config.set(scheduler="sync")
         for nodes in (2500, 10_000):
             data, _ = cgp.simulate("pl", nodes=nodes, steps=40, lags=2)
             cgp.predict(cgp.fit(data, lags=2, lambda1=1.5, route="wide", tol=0.01), data)
-            print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+            print(peak_memory())
     """
     small, large = map(int, subprocess.check_output([sys.executable, "-c", script]).split())
-    assert 1024 * (large - small) < 10_000**2
+    assert large - small < 10_000**2
 
 
 def test_a_candidate_mask_limits_what_is_screened(monkeypatch):

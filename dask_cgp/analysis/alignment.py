@@ -1,34 +1,35 @@
 """Line new data up with a fitted model: nodes by label, steps by time."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.io.sources import Data, open_arrays
 from dask_cgp.model import USED
-from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.arrays import Ints
+from dask_cgp.options import ReadOptions
 from dask_cgp.prepare.nodes import node_identities
 from dask_cgp.prepare.panel import Panel
 
+# How one file is spelled says nothing of the next, so only these carry over from the fit.
+REMEMBERED = ("variable", "time", "trial", "node", "na_values")
 
-def open_like(model: xr.Dataset, data: Data, **given: object) -> Panel:
-    """Open data with the `variable`, `time` and `trial` given, else with the fit's own."""
-    remembered = model.attrs.get("options", {})
-    names = {
-        name: remembered.get(name) if value is None else value for name, value in given.items()
-    }
+
+def open_like(model: xr.Dataset, data: Data, given: dict[str, Any]) -> tuple[Panel, ReadOptions]:
+    """Open data with the reading options given, and else with the fit's own."""
+    fitted = model.attrs.get("options", {})
+    given = {name: value for name, value in given.items() if value is not None}
+    options = ReadOptions.named(**{name: fitted.get(name) for name in REMEMBERED} | given)
+    plain = ReadOptions.named(**{"na_values": fitted.get("na_values")} | given)
     try:
-        return _open(data, names)
+        return Panel.of(open_arrays(data, options), options), options
     except InputError:
-        if names == given:
+        if all(getattr(options, name) is getattr(plain, name) for name in REMEMBERED):
             raise
-    return _open(data, given)  # The fit's names do not suit these data, which may need none.
-
-
-def _open(data: Data, names: dict[str, object]) -> Panel:
-    return Panel.of(
-        open_arrays(data, names["variable"], names["time"]), names["time"], names["trial"]
-    )
+    # The fit's names do not suit these data, which may need none.
+    return Panel.of(open_arrays(data, plain), plain), plain
 
 
 def match_nodes(model: xr.Dataset, panel: Panel) -> Ints:
@@ -57,19 +58,31 @@ def match_nodes(model: xr.Dataset, panel: Panel) -> Ints:
     return columns
 
 
-def trend_positions(model: xr.Dataset, panel: Panel) -> Floats:
-    """Return where each step of the panel lies along the model's trend."""
-    axes = panel.time_axes
-    from_start = [np.arange(len(axis.instants), dtype=float) for axis in axes]
-    if model.sizes["degree"] == 1 or model.attrs["runs"] > 1:
-        return np.concatenate(from_start)
-    placed = [axis.positions_on(model.attrs["clock"]) for axis in axes]
+def trend_positions(model: xr.Dataset, panel: Panel) -> Ints:
+    """Return where each step of the panel lies along the model's trend and cycles."""
+    clock, axes = model.attrs.get("clock"), panel.time_axes
+    if clock and (own := axes[0].as_record())["kind"] == clock["kind"] == "calendar":
+        ratio = own["step"] / clock["step"]
+        if axes[0].positions.any() and not 0.6 < ratio < 1.5:
+            warn(
+                f"These data's steps are {ratio:.3g} times as long as those the model was fitted "
+                "on."
+            )
+    if (
+        not clock
+        or (model.sizes["degree"] == 1 and "cycle" not in model)
+        or model.attrs["runs"] > 1
+    ):
+        return panel.series.positions
+    placed = [axis.positions_on(clock) for axis in axes]
     if any(
-        p is None and len(s) != model.attrs["trend_span"]
-        for p, s in zip(placed, from_start, strict=True)
+        p is None and len(a.positions) != model.attrs["trend_span"]
+        for p, a in zip(placed, axes, strict=True)
     ):
         warn(
-            "The model has a trend, but these data's times cannot be compared with the fitted "
-            "ones, so they are taken to start at the same step. Give both a time coordinate."
+            "The model has a trend or a cycle, but these data's times cannot be compared with the "
+            "fitted ones, so they are taken to start at the same step. Give both a time coordinate."
         )
-    return np.concatenate([s if p is None else p for p, s in zip(placed, from_start, strict=True)])
+    return np.concatenate(
+        [a.positions if p is None else p for p, a in zip(placed, axes, strict=True)]
+    )

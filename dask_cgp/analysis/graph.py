@@ -10,6 +10,7 @@ from dask_cgp.model import adjacency_of, check_model, is_polynomial, later_filte
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.polynomials import filter_matrices
 from dask_cgp.options import check_number, check_whole
+from dask_cgp.prepare.geometry import globe_names
 
 
 def edges(model: xr.Dataset, fdr: float | None = None) -> pd.DataFrame:
@@ -30,6 +31,7 @@ def edges(model: xr.Dataset, fdr: float | None = None) -> pd.DataFrame:
     columns["weight"] = weight[listed]
     columns |= {name: model[name].values[listed] for name in ("z", "q_value") if name in model}
     if len(keys := model.attrs["node_keys"]) > 1:
+        keys = dict.fromkeys([*keys, *globe_names([str(name) for name in model.coords])])
         for end, nodes in ends.items():
             columns |= {f"{end}_{key}": model[key].values[nodes] for key in keys}
     return pd.DataFrame(columns)

@@ -1,8 +1,8 @@
 """Evidence for every pair of nodes, in the graph or not."""
 
-from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -16,17 +16,11 @@ from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.linearisation import Linearisation
 from dask_cgp.numerics.sparse import rescaled
 from dask_cgp.options import FitOptions
-from dask_cgp.prepare.problem import prepare, report
+from dask_cgp.prepare.notices import report
+from dask_cgp.prepare.problem import prepare
 
 
-def edge_scores(
-    model: xr.Dataset,
-    data: Data,
-    *,
-    variable: Hashable | None = None,
-    time: Hashable | None = None,
-    trial: Hashable | None = None,
-) -> xr.DataArray:
+def edge_scores(model: xr.Dataset, data: Data, **reading: Any) -> xr.DataArray:
     """Score every (target, source) pair by what `data` say for it, given the model.
 
     A score is signed, and about standard normal where there is no edge. For an edge of the
@@ -36,12 +30,12 @@ def edge_scores(
     The data are read now. The table, which has N x N entries, is lazy.
     """
     check_model(model)
-    panel = open_like(model, data, variable=variable, time=time, trial=trial)
+    panel, read = open_like(model, data, reading)
     wanted = np.flatnonzero(model["status"].values == USED)
     panel = panel.of_nodes(match_nodes(model, panel)[wanted])
-    options = replace(FitOptions.preparing_like(model.attrs), lambda1=0.0, standardize=True)
+    options = replace(FitOptions.preparing_like(model.attrs), lambda1=0.0, na_values=read.na_values)
     prepared = prepare(panel, options, model.attrs["lags"])
-    report(panel, prepared, options)
+    report(panel, prepared.nodes, prepared.attrs["steps_skipped"], options)
 
     problem, used = prepared.problem, wanted[prepared.nodes.used]
     scale, dynamics = prepared.nodes.scale[prepared.nodes.used], dynamics_of(model)

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_cgp.analysis.alignment import open_like
 from dask_cgp.analysis.graph import edges
 from dask_cgp.analysis.prediction import predicted_values
 from dask_cgp.errors import InputError
 from dask_cgp.io.sources import Data
 from dask_cgp.model import adjacency_of, check_model, is_polynomial
+from dask_cgp.numerics.transforms import Transform
 from dask_cgp.prepare.nodes import node_identities
 
 
@@ -48,10 +50,12 @@ def score(
     if truth is not None:
         scores |= _recovery(model, truth, table, pairs)
     if data is not None:
-        panel, predicted = predicted_values(model, data)
-        scores["mean_squared_error"] = float(np.nanmean((predicted - panel.series.values) ** 2))
+        panel, options = open_like(model, data, {})
+        predicted = predicted_values(model, panel, options)
+        actual = panel.transformed(Transform(None, options.sentinels)).series.values
+        scores["mean_squared_error"] = float(np.nanmean((predicted - actual) ** 2))
         if truth is not None:
-            ideal = predicted_values(truth, data)[1]
+            ideal = predicted_values(truth, panel, options)
             scores["excess_risk"] = float(np.nanmean((predicted - ideal) ** 2))
     return scores
 

@@ -1,20 +1,16 @@
 """Commands that write time series to zarr."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import dask_cgp as cgp
 from dask_cgp.cli import flags
+from dask_cgp.cli.fit_flags import with_reading_flags
 from dask_cgp.cli.messages import say
-from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import counted
 from dask_cgp.io.locations import Location
 from dask_cgp.io.output import Output
-from dask_cgp.io.series_store import write_series
-from dask_cgp.io.sources import open_arrays
-from dask_cgp.prepare.chunking import Reading, lazily
-from dask_cgp.prepare.dimensions import find_roles
 
 
 def simulate(
@@ -43,19 +39,11 @@ def simulate(
         say(f"Wrote the true model to {Location.of(truth)}")
 
 
+@with_reading_flags
 def convert(
-    source: flags.Input,
-    output: flags.Output,
-    variable: flags.Variable = None,
-    time: flags.Time = None,
-    overwrite: flags.Overwrite = False,
+    source: flags.Input, output: flags.Output, overwrite: flags.Overwrite = False, **reading: Any
 ) -> None:
     """Copy time series into a zarr store that is chunked for fitting."""
-    destination = Output(Location.of(output), "series", overwrite)
-    destination.check([Location.of(source)])
-    (array,) = open_arrays(source, variable, time)
-    roles = find_roles(array, time, None)
-    array = lazily(array, Reading.of(array, roles.time, Workers.at_hand()))
-    write_series(array.transpose(*roles.order), roles.time, destination)
-    sizes = " x ".join(f"{array.sizes[dim]:,} {dim}" for dim in roles.order)
-    say(f"Wrote {sizes} to {destination.location}")
+    array = cgp.convert(source, output, overwrite=overwrite, **reading)
+    sizes = " x ".join(f"{size:,} {dim}" for dim, size in array.sizes.items())
+    say(f"Wrote {sizes} to {Location.of(output)}")

@@ -8,11 +8,12 @@ from typing import Annotated, Any
 
 import typer
 
-from dask_cgp.cli.flags import CLUSTER, DATA, word_or_number
+from dask_cgp.cli.flags import CLUSTER, word_or_number
 from dask_cgp.io.edge_files import read_edges
 from dask_cgp.options import METHODS, FitOptions
 
 MODEL, PENALTIES, KNOWN = "Model", "Penalties", "What you know of the graph"
+INPUT, DATA = "Reading the input, where it does not explain itself", "Preparation"
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,31 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
-FLAGS = {
+def _numbers(text: str) -> list[Any]:
+    return [word_or_number(part) for part in _names(text)]
+
+
+READING_FLAGS = {
+    "variable": Flag(INPUT, "The variable or value column; several with commas."),
+    "time": Flag(INPUT, "The time dimension or column."),
+    "trial": Flag(INPUT, "The dimension or column of separate runs."),
+    "node": Flag(INPUT, "The column that names the nodes of a long table."),
+    "attributes": Flag(INPUT, "A table of facts by node, such as lat and lon.", metavar="FILE"),
+    "na_values": Flag(INPUT, "Values that mean missing.", metavar="-9999,M", read=_names),
+    "absent_chunks": Flag(
+        INPUT, "What chunks that a store lacks hold.", metavar="missing|fill_value"
+    ),
+    "group": Flag(INPUT, "The zarr or NetCDF group."),
+    "sheet": Flag(INPUT, "The workbook's sheet."),
+    "header": Flag(INPUT, "The header's line, or 0 for none.", int),
+    "separator": Flag(
+        INPUT, "What parts the fields; \\t for a tab.", read=lambda text: text.replace("\\t", "\t")
+    ),
+    "decimal": Flag(INPUT, "The decimal mark.", metavar=".|,"),
+    "date_order": Flag(INPUT, "How to read 01/02/2024.", metavar="dmy|mdy"),
+    "encoding": Flag(INPUT, "The text's encoding, such as cp1251."),
+}
+FIT_FLAGS = {
     "lags": _number_or_auto(MODEL, "How many past steps act on the present."),
     "method": Flag(MODEL, f"One of: {', '.join(METHODS)}.", metavar="NAME"),
     "route": Flag(CLUSTER, "Force a route.", metavar="auto|gram|wide"),
@@ -68,26 +93,32 @@ FLAGS = {
     "unpenalized": _edge_file("Edges to always keep"),
     "max_distance": Flag(KNOWN, "Longest edge allowed; in km, given lat and lon.", float),
     "coordinates": Flag(KNOWN, "Node coordinates to measure by.", metavar="A,B", read=_names),
-    "variable": Flag(DATA, "The variable to use, if there are several."),
-    "time": Flag(DATA, "The time dimension or column, if unclear."),
-    "trial": Flag(DATA, "The dimension of separate runs."),
+    "transform": Flag(DATA, "Fit these, not the values.", metavar="difference|log|log_return"),
+    "season": Flag(
+        DATA, "Remove cycles of these many steps.", metavar="12 or 24,168", read=_numbers
+    ),
+    "missing": Flag(DATA, "What to do with holes.", metavar="auto|fill|split|drop|raise"),
     "max_gap": Flag(DATA, "Longest hole to interpolate, in steps.", int),
     "detrend": Flag(DATA, "Trend to remove.", metavar="constant|none|DEGREE", read=word_or_number),
     "standardize": Flag(DATA, "Fit on series of unit variance.", bool),
 }
 
 
-def with_fit_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Turn a command's `**options` into one flag for each option of `fit`."""
+def _with_flags(flags: dict[str, Flag], command: Callable[..., None]) -> Callable[..., None]:
+    """Turn a command's `**options` into one flag for each."""
 
     @functools.wraps(command)
     def flagged(*arguments: Any, **given: Any) -> None:
-        for name, flag in FLAGS.items():
+        for name, flag in flags.items():
             if flag.read and isinstance(given.get(name), str):
                 given[name] = flag.read(given[name])
         command(*arguments, **given)
 
     *own, _ = inspect.signature(command).parameters.values()
-    parameters = [*own, *(flag.parameter(name) for name, flag in FLAGS.items())]
+    parameters = [*own, *(flag.parameter(name) for name, flag in flags.items())]
     flagged.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     return flagged
+
+
+with_fit_flags = functools.partial(_with_flags, FIT_FLAGS | READING_FLAGS)
+with_reading_flags = functools.partial(_with_flags, READING_FLAGS)

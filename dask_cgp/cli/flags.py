@@ -4,20 +4,16 @@ from typing import Annotated
 
 import typer
 
-DATA, CLUSTER = "Input", "Where to run"
+CLUSTER = "Where to run"
 
-Input = Annotated[str, typer.Argument(metavar="INPUT", help="A zarr store or a CSV file.")]
+Input = Annotated[
+    str,
+    typer.Argument(metavar="INPUT", help="zarr, NetCDF (or a quoted glob), CSV, Parquet or Excel."),
+]
 Result = Annotated[str, typer.Argument(metavar="RESULT", help="A store written by `fit`.")]
 Output = Annotated[str, typer.Argument(metavar="OUTPUT", help="The zarr store to write.")]
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace what this command wrote there before.")
-]
-Variable = Annotated[
-    str | None,
-    typer.Option(help="The variable to use, if there are several.", rich_help_panel=DATA),
-]
-Time = Annotated[
-    str | None, typer.Option(help="The time dimension or column, if unclear.", rich_help_panel=DATA)
 ]
 Workers = Annotated[
     int | None,

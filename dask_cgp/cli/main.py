@@ -2,7 +2,9 @@
 
 import functools
 import inspect
+import io
 import signal
+import sys
 import traceback
 import warnings
 from collections.abc import Callable
@@ -100,5 +102,7 @@ def _stop(number: int, _: object) -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Names must survive an ASCII locale.
+        sys.stdout.reconfigure(encoding="utf-8")
     signal.signal(signal.SIGTERM, _stop)
     app(prog_name="dask-cgp")

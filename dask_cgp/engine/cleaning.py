@@ -15,7 +15,7 @@ from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.holes import interpolate_short_holes
 from dask_cgp.numerics.sheets import kept
 from dask_cgp.numerics.time_blocks import TimeBlock
-from dask_cgp.numerics.trend import trend_basis
+from dask_cgp.numerics.trend import Basis
 
 
 @dataclass(frozen=True)
@@ -23,10 +23,11 @@ class Recipe:
     """How a pass treats the series."""
 
     lags: int
-    degree: int
+    basis: Basis
     max_gap: int
     stretches: Ints  # the steps to use; no lag leaves its stretch
     with_moments: bool = True  # or only the survey
+    bridged: bool = False  # long holes have been filled, which makes it another series
     origin: Floats | None = None  # a known trend to take off first
 
 
@@ -35,7 +36,7 @@ class Normalisation:
     """Which nodes take part, and what is taken off and divided out of each."""
 
     used: Ints
-    trend: Floats  # (degree + 1, every node)
+    trend: Floats  # (basis, every node)
     scale: Floats  # (used node,)
 
 
@@ -46,16 +47,17 @@ class Block:
     stop: int
     last: int  # where the halo stops
     runs: Ints
-    longest_run: int
+    jumps: Ints  # (step, position) wherever the position does not just count on
     targets: Ints  # the steps to predict
 
     def step_runs(self) -> Ints:
         """Return each step's run, counting steps from the halo's start."""
         return spans.enclosing(self.runs, np.arange(self.first, self.last)) - self.first
 
-    def basis(self, degree: int) -> Floats:
-        places = np.arange(self.last - self.first) - self.step_runs()[:, 0]
-        return trend_basis(places, self.longest_run, degree)
+    def positions(self) -> Ints:
+        steps = np.arange(self.first, self.last)
+        step, position = self.jumps[np.searchsorted(self.jumps[:, 0], steps, "right") - 1].T
+        return position + steps - step
 
 
 def blocks_of(series: Series, recipe: Recipe, cuts: Ints) -> Iterator[Block]:
@@ -65,7 +67,10 @@ def blocks_of(series: Series, recipe: Recipe, cuts: Ints) -> Iterator[Block]:
         first = max(start - recipe.lags - recipe.max_gap - 1, 0)
         last = min(stop + recipe.max_gap + 1, series.steps)
         own = spans.clip(targets, start, stop)
-        yield Block(first, start, stop, last, series.runs, series.longest_run, own)
+        positions = series.positions[first:last]
+        places = np.flatnonzero(np.diff(positions, prepend=positions[0]) != 1)
+        jumps = np.column_stack([first + places, positions[places]])
+        yield Block(first, start, stop, last, spans.clip(series.runs, first, last), jumps, own)
 
 
 @dataclass(frozen=True)
@@ -94,7 +99,7 @@ def _clean(values: Floats, block: Block, recipe: Recipe, normalisation: Normalis
     values = values[:, normalisation.used].astype(float, copy=False)
     if np.isnan(values.sum()):
         interpolate_short_holes(values, block.step_runs(), recipe.max_gap)
-    values -= block.basis(recipe.degree) @ normalisation.trend[:, normalisation.used]
+    values -= recipe.basis.at(block.positions()) @ normalisation.trend[:, normalisation.used]
     values /= normalisation.scale
     return values
 

@@ -8,6 +8,7 @@ from dask_cgp.engine.series import BLOCK_VALUES, block_steps
 from dask_cgp.engine.wide import RESIDUAL_VALUES, rows_at_once
 from dask_cgp.engine.workers import Workers
 from dask_cgp.numerics.polynomials import HIGHEST_POWER, all_terms
+from dask_cgp.numerics.trend import Basis
 from dask_cgp.options import FitOptions, is_auto
 
 # Python with Dask and Numba loaded, the compiler's peak included.
@@ -40,7 +41,8 @@ class Cost:
 
 def gram_cost(shape: Shape, options: FitOptions, workers: Workers) -> Cost:
     nodes, lags, work = shape.nodes, shape.lags, _Work.of(shape, options)
-    square, block = 8 * (nodes + options.degree + 1) ** 2, min(block_steps(nodes), shape.steps)
+    columns = nodes + Basis(shape.steps, options.degree, options.periods).size
+    square, block = 8 * columns**2, min(block_steps(nodes), shape.steps)
     blocks, parts = -(-shape.steps // block) + work.folds, min(work.folds + 1, BLOCKS)
     products, covariances = (lags + 1) * square, (lags**2 + lags + 1) * square
     # Up to three sums wait at each level of the tree.

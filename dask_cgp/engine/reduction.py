@@ -16,6 +16,7 @@ from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.holes import hole_spans, interpolate_short_holes
 from dask_cgp.numerics.moments import Moments
+from dask_cgp.numerics.transforms import suspected_sentinels
 from dask_cgp.numerics.trend import TrendSums
 
 
@@ -26,6 +27,7 @@ class Survey:
     missing: Ints
     infinite: Ints
     gaps: Ints  # (node, start, stop) of the holes too long to fill, cut at the blocks' ends
+    sentinels: Floats  # a value that seems to mean "missing", or NaN
     sums: TrendSums
 
     def __add__(self, other: Self) -> Self:
@@ -33,6 +35,7 @@ class Survey:
             self.missing + other.missing,
             self.infinite + other.infinite,
             np.concatenate([self.gaps, other.gaps]),
+            np.fmin(self.sentinels, other.sentinels),
             self.sums + other.sums,
         )
 
@@ -70,17 +73,17 @@ def _reduce_block(
     *pieces: NDArray[Any], block: Block, recipe: Recipe
 ) -> tuple[Survey, Moments | None]:
     length, nodes = sum(map(len, pieces)), pieces[0].shape[1]
-    z = np.empty((length, nodes + recipe.degree + 1))
+    z = np.empty((length, nodes + recipe.basis.size))
     values, basis = z[:, :nodes], z[:, nodes:]
     np.concatenate(pieces, out=values)
-    basis[:] = block.basis(recipe.degree)
+    basis[:] = recipe.basis.at(block.positions())
     core = slice(block.start - block.first, block.stop - block.first)
 
     # Values too large to square are reported from the survey, by name.
     with np.errstate(over="ignore", invalid="ignore"):
         missing = infinite = np.zeros(nodes, int)
-        gaps = np.empty((0, 3), int)
-        origin: Floats = np.zeros((recipe.degree + 1, nodes))
+        gaps, sentinels = np.empty((0, 3), int), suspected_sentinels(values[core])
+        origin: Floats = np.zeros((basis.shape[1], nodes))
         origin[0] = values.mean(axis=0)
         if has_holes := not np.isfinite(origin).all():
             missing, infinite = np.isnan(values[core]).sum(0), np.isinf(values[core]).sum(0)
@@ -101,7 +104,11 @@ def _reduce_block(
         )
         kept = z[core] if used[core].all() else z[used]
         survey = Survey(
-            missing, infinite, gaps, TrendSums.of(kept[:, :nodes], kept[:, nodes:], origin)
+            missing,
+            infinite,
+            gaps,
+            sentinels,
+            TrendSums.of(kept[:, :nodes], kept[:, nodes:], origin),
         )
         if not (recipe.with_moments and len(block.targets)):
             return survey, None

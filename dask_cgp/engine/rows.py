@@ -23,7 +23,7 @@ from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.penalty import Penalty
 from dask_cgp.numerics.rows import Design, RowFit, solve_rows
 
-MOST_ROWS, FEWEST_ROWS = 256, 16
+MOST_ROWS, FEWEST_ROWS = 256, 64
 SCORES_AT_ONCE = 2**22
 
 
@@ -41,7 +41,7 @@ class Rows:
         """Return the fit of all rows at each point of the penalty's path."""
         few = penalty.mask is not None and penalty.mask.allows and self.count > 8 * MOST_ROWS
         # Rows that may each use only a few regressors have fewer between them in a small block.
-        blocks = self._blocks(4 * FEWEST_ROWS if few else self.most_rows)
+        blocks = self._blocks(FEWEST_ROWS if few else self.most_rows)
         paths = self._gather("Solving rows", _solve, (penalty, start, tol), blocks)
         return [RowFit.stack(point) for point in zip(*paths, strict=True)]
 

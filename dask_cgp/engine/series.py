@@ -1,8 +1,9 @@
 """A (step, node) array cut into overlapping blocks of time, whatever its own chunks are."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -10,8 +11,9 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from dask_cgp.engine.execution import Handle, share, task
-from dask_cgp.numerics.arrays import Ints
+from dask_cgp.engine.execution import Handle, gather, lazy_array, share, task
+from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.spans import as_slice, clip, covered
 
 BLOCK_VALUES = 2**21
 
@@ -26,10 +28,11 @@ def block_steps(nodes: int) -> int:
 
 @dataclass(frozen=True)
 class Series:
-    """The values, in memory or lazy, and the runs that they hold one after another."""
+    """The values, in memory or lazy, and the unbroken runs that they hold one after another."""
 
     values: NDArray[Any] | da.Array
     runs: Ints
+    positions: Ints  # each step's place on its run's clock
     block: int | None = None  # the steps that a task should take at once
 
     @property
@@ -43,6 +46,41 @@ class Series:
     @property
     def longest_run(self) -> int:
         return int(np.diff(self.runs).max())
+
+    def mapped(
+        self, work: Callable[..., Any], spans: Ints, **plain: Any
+    ) -> NDArray[Any] | da.Array:
+        """Return `work(window, first, **plain)` over blocks of time, lazily if the values are lazy.
+
+        A window starts at step `first`, one before its block, and `work` returns a row for each
+        step of the window. The rows of the steps within `spans` are kept.
+        """
+        parts: list[Any] = []
+        for start, stop in self.blocks(longest=max(BLOCK_VALUES // self.nodes, 2)):
+            first = max(start - 1, 0)
+            kept = np.flatnonzero(covered(clip(spans, start, stop) - first, stop - first))
+            own = {"work": partial(work, first=first, **plain), "kept": as_slice(kept)}
+            if not kept.size:
+                continue
+            if isinstance(self.values, np.ndarray):
+                parts.append(_apply(self.values[first:stop], **own))
+            else:
+                parts.append(
+                    lazy_array(
+                        task(_apply, *self.window(first, stop), **own), (len(kept), self.nodes)
+                    )
+                )
+        return (np if isinstance(self.values, np.ndarray) else da).concatenate(parts)
+
+    def at(self, steps: Ints, nodes: Ints) -> Floats:
+        """Return the values at these places, for sorted `steps`."""
+        tasks = []
+        for start, stop in self.blocks():
+            own = slice(*np.searchsorted(steps, [start, stop]))
+            if own.stop > own.start:
+                places = steps[own] - start, nodes[own]
+                tasks.append(task(_pick, *self.window(start, stop), places=places))
+        return np.concatenate([[], *gather("Reading round the holes", tasks)])
 
     def blocks(self, cuts: Ints | None = None, longest: int | None = None) -> list[tuple[int, int]]:
         """Cover the steps with blocks of about `longest` steps that also end at each cut."""
@@ -89,6 +127,14 @@ class Series:
     def _chunks(self) -> list[Handle]:
         lengths = tuple(np.diff(self._chunk_bounds).tolist())
         return list(da.rechunk(self.values, (lengths, -1), method="tasks").to_delayed().ravel())
+
+
+def _apply(*pieces: NDArray[Any], work: Any, kept: Any) -> Floats:
+    return work(np.concatenate(pieces))[kept]
+
+
+def _pick(*pieces: NDArray[Any], places: tuple[Ints, Ints]) -> Floats:
+    return np.concatenate(pieces)[places]
 
 
 def _cut(chunk: NDArray[Any], steps: slice) -> NDArray[Any]:

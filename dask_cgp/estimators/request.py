@@ -18,6 +18,8 @@ from dask_cgp.options import FitOptions
 ROUGH_TOL = 3e-3
 # In nats of log-likelihood per node. Below the default tol, it falls with the square.
 GAIN_PER_TOL = 50.0
+# With more steps than this, a nat is too small a share of the error to matter.
+PLENTY_OF_STEPS = 50_000
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Request:
     def enough_gain(self, problem: LaggedProblem, noise: float) -> float:
         """Return the fall in the loss below which an outer loop has converged."""
         nats = GAIN_PER_TOL * self.tol * min(self.tol / FitOptions.tol, 1.0)
-        return problem.nodes * noise * max(nats / problem.steps, 1e-14)
+        return problem.nodes * noise * max(nats / min(problem.steps, PLENTY_OF_STEPS), 1e-14)
 
     def for_first_step(self) -> Self:
         return replace(self, start=self.start and (self.start.first_step or self.start))

@@ -15,8 +15,8 @@ from dask_cgp.estimators.validation import Trial, Validation, mean_squares
 
 RATIO = 0.85
 LONGEST_WALK = 14
-# A gain under this many nats over all held-out values is no reason to walk on.
-LEAST_GAIN = 0.5
+# A gain under this many nats over all held-out values, or this share, is no reason to walk on.
+LEAST_GAIN, LEAST_SHARE = 0.5, 2e-5
 
 
 def usual_strength(nodes: int, concavity: float) -> float:
@@ -49,7 +49,7 @@ def fitted(problem: LaggedProblem, method: Method, request: Request) -> Estimate
 def _search(problem: LaggedProblem, method: Method, request: Request) -> list[Trial]:
     """Find the first shape's best lambda1. Search another shape only if it starts out close."""
     validation = Validation(problem, method.fit)
-    enough = 2 * LEAST_GAIN / (problem.nodes * validation.held_out_steps)
+    enough = max(2 * LEAST_GAIN / (problem.nodes * validation.held_out_steps), LEAST_SHARE)
     shapes = concavities(method, request.options)
     lambda1 = (
         usual_strength(problem.nodes, shapes[0]) * noise_level(problem) / request.options.l1_ratio
@@ -63,7 +63,7 @@ def _search(problem: LaggedProblem, method: Method, request: Request) -> list[Tr
             best.request, lambda1=best.request.lambda1 * usual / own, concavity=shape
         )
         first = validation.score(reshaped)  # Afresh, or it would keep the other's local minimum.
-        close = first.error < best.error * (1 + 2 * np.sqrt(enough))
+        close = first.error < best.error * (1 + 2 / np.sqrt(problem.nodes * validation.held_out_steps))
         trials += _walk(validation, first, enough) if close else [first]
     return trials
 

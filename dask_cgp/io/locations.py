@@ -4,7 +4,7 @@ import json
 import os
 import re
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self, TypeAlias
 
@@ -69,6 +69,14 @@ class Location:
         """List every file below this location, relative to it."""
         self.fs.invalidate_cache(self.path)
         return [name.removeprefix(f"{self.path}/") for name in self.fs.find(self.path)]
+
+    def first_bytes(self) -> bytes:
+        with self.fs.open(self.path, "rb") as file:
+            return file.read(8)
+
+    def inner(self, name: str) -> Self:
+        name = name.strip("/")
+        return replace(self, path=f"{self.path}/{name}", given=f"{self.given.rstrip('/')}/{name}")
 
     def read(self, name: str) -> bytes:
         return self.fs.cat_file(f"{self.path}/{name}")

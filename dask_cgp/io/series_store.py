@@ -22,13 +22,15 @@ def write_series(array: xr.DataArray, time: Hashable, output: Output) -> None:
         gather("Writing the series", [_begin(array, time, place.store)])
 
 
-def write_blocks(blocks: Iterable[np.ndarray], coords: xr.Dataset, output: Output) -> None:
+def write_blocks(
+    blocks: Iterable[np.ndarray], coords: xr.Dataset, output: Output, name: Hashable = None
+) -> None:
     """Write consecutive (time, node) blocks as they come, holding one at a time."""
     shape = coords.sizes["time"], coords.sizes["node"]
-    layout = xr.DataArray(da.empty(shape, chunks=-1), coords.coords, ("time", "node"), name="x")
+    layout = xr.DataArray(da.empty(shape, chunks=-1), coords.coords, ("time", "node"), name or "x")
     with output.writing() as place:
         _begin(layout, "time", place.store)
-        stored = zarr.open_array(place.store, path="x", mode="r+")
+        stored = zarr.open_array(place.store, path=_name(layout), mode="r+")
         advance, start = stage("Writing the series", -(-shape[0] // chunk_steps(shape[1]))), 0
         for block in blocks:
             stored[start : start + len(block)] = block
@@ -36,11 +38,15 @@ def write_blocks(blocks: Iterable[np.ndarray], coords: xr.Dataset, output: Outpu
             advance()
 
 
+def _name(array: xr.DataArray) -> str:
+    name = str(array.name or "x").replace("/", "_").lstrip(".")
+    return f"{name}_values" if name in array.coords else name
+
+
 def _begin(array: xr.DataArray, time: Hashable, store: str) -> Handle:
     """Write the metadata and the coordinates. Return the task that would write the values."""
     chunks = dict.fromkeys(array.dims, -1) | {time: chunk_steps(array.size // array.sizes[time])}
-    name = "x" if array.name is None else array.name
-    dataset = array.drop_encoding().chunk(chunks).to_dataset(name=name)
+    dataset = array.drop_encoding().chunk(chunks).to_dataset(name=_name(array))
     dataset = dataset.assign_coords(
         {name: coord.compute() for name, coord in dataset.coords.items()}
     )

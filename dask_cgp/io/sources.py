@@ -1,7 +1,8 @@
 """Whatever `fit` accepts as data, as labelled arrays. Stored values are not read here."""
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import dask.array as da
@@ -9,11 +10,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_cgp.errors import InputError, listing
-from dask_cgp.io.frames import frame_to_array
+from dask_cgp.errors import InputError, warn
+from dask_cgp.io.attributes import with_attributes
 from dask_cgp.io.locations import Location, PathOrUrl
-from dask_cgp.io.tables import read_table
-from dask_cgp.io.zarr_input import open_zarr_dataset
+from dask_cgp.io.netcdf_input import is_netcdf, open_netcdf
+from dask_cgp.io.tables.reading import read_table
+from dask_cgp.io.tables.table import Table
+from dask_cgp.io.variables import pick_variables
+from dask_cgp.io.zarr_chunks import with_absent_chunks_missing
+from dask_cgp.io.zarr_input import open_zarr_dataset, stored_arrays
+from dask_cgp.options import ReadOptions
 
 Run: TypeAlias = PathOrUrl | xr.Dataset | xr.DataArray | pd.DataFrame | np.ndarray | da.Array
 Data: TypeAlias = Run | Sequence[Run]
@@ -30,8 +36,17 @@ def as_runs(data: Data) -> list[Any]:
     return list(data) if is_run else [data]
 
 
-def open_arrays(data: Data, variable: Hashable | None, time: Hashable | None) -> list[xr.DataArray]:
-    return [_open(run, variable, time) for run in as_runs(data)]
+def open_arrays(data: Data, options: ReadOptions) -> list[xr.DataArray]:
+    """Return an array for each run. One from a table says so in its encoding."""
+    arrays = [_as_array(open_run(run, options)) for run in as_runs(data)]
+    if len(arrays) == 1 and _looks_transposed(data):
+        warn(
+            f"The array is taken as {len(arrays[0]):,} steps of {arrays[0].shape[1]:,} nodes. If its rows "
+            "are the nodes, transpose it. A DataArray leaves no doubt."
+        )
+    if options.attributes is None:
+        return arrays
+    return [with_attributes(array, options.attributes) for array in arrays]
 
 
 def file_versions(data: Data) -> list[dict[str, str]] | None:
@@ -40,7 +55,7 @@ def file_versions(data: Data) -> list[dict[str, str]] | None:
     if not all(isinstance(run, str | os.PathLike) for run in runs):
         return None
     places = [Location.of(run) for run in runs]
-    if any("http" in place.fs.protocol for place in places):
+    if any("http" in place.fs.protocol or not place.exists() for place in places):
         return None
     return [
         place.versions() | {"": place.path} if place.is_zarr() else place.versions()
@@ -48,50 +63,59 @@ def file_versions(data: Data) -> list[dict[str, str]] | None:
     ]
 
 
-def _open(data: Any, variable: Hashable | None, time: Hashable | None) -> xr.DataArray:
+def open_run(data: Any, options: ReadOptions) -> xr.DataArray | Table:
     if isinstance(data, str | os.PathLike):
-        data = _open_location(Location.of(data), time)
+        return _open_location(Location.of(data), options)
     if isinstance(data, xr.Dataset):
-        return _pick_variable(data, variable)
-    if variable is not None and variable != getattr(data, "name", None):
-        raise InputError(
-            f"variable={variable!r} was given, but the data are not a Dataset. Omit it."
-        )
-    if isinstance(data, xr.DataArray):
-        return data
+        return pick_variables(data, options.variables, lambda array: array)
     if isinstance(data, pd.DataFrame):
-        return frame_to_array(data, time)
-    return _bare_array(data)
-
-
-def _open_location(location: Location, time: Hashable | None) -> xr.Dataset | pd.DataFrame:
-    if location.is_zarr():
-        return open_zarr_dataset(location)
-    if location.fs.isfile(location.path):
-        return read_table(location, time)
-    if location.exists():
+        return read_table(data, options)
+    if options.variables not in ([], [getattr(data, "name", None)]):
         raise InputError(
-            f"{location} is a folder, but not a zarr store. Give a store or a CSV file."
+            f"variable={options.variable!r} was given, but the data are one array. Omit it."
         )
-    raise InputError(f"{location} does not exist.")
+    return data if isinstance(data, xr.DataArray) else _bare_array(data)
 
 
-def _pick_variable(dataset: xr.Dataset, variable: Hashable | None) -> xr.DataArray:
-    if dataset.attrs.get("dask_cgp") == "result":
-        raise InputError("This is a fitted model, not time series. Pass the data.")
-    names = list(dataset.data_vars)
-    if variable is None:
-        bounds = {coord.attrs.get("bounds") for coord in dataset.coords.values()}
-        fitting = [name for name in names if dataset[name].ndim >= 2 and name not in bounds]
-        if len(fitting) != 1:
-            raise InputError(
-                f"The data have {len(fitting)} variables with a time and a node dimension, among: "
-                f"{listing(names) or 'none'}. Name the one to use with variable= (--variable)."
-            )
-        variable = fitting[0]
-    if variable not in names:
-        raise InputError(f"There is no variable {variable!r}. The data have: {listing(names)}.")
-    return dataset[variable]
+def _as_array(opened: xr.DataArray | Table) -> xr.DataArray:
+    if not isinstance(opened, Table):
+        return opened
+    array = opened.to_array()
+    array.encoding["from_table"] = True
+    return array
+
+
+def _open_location(location: Location, options: ReadOptions) -> xr.DataArray | Table:
+    if location.is_zarr():
+        return _open_zarr(location, options)
+    paths = [location.path] if location.exists() else sorted(location.fs.glob(location.path))
+    if not paths:
+        raise InputError(f"{location} does not exist.")
+    if location.fs.isfile(paths[0]) and is_netcdf(replace(location, path=paths[0])):
+        return open_run(open_netcdf(location, paths, options.group), options)
+    if len(paths) > 1:
+        raise InputError(
+            f"{location} matches {len(paths)} files, but only NetCDF files are joined."
+        )
+    location = replace(location, path=paths[0])
+    if location.fs.isfile(location.path) or any(
+        name.endswith(".parquet") for name in location.files()
+    ):
+        return read_table(location, options)
+    raise InputError(
+        f"{location} is a folder, but not a zarr store. Give a file, or a glob of NetCDF files."
+    )
+
+
+def _open_zarr(location: Location, options: ReadOptions) -> xr.DataArray:
+    dataset, home = open_zarr_dataset(location, options.group)
+
+    def checked(array: xr.DataArray) -> xr.DataArray:
+        if options.absent_chunks == "fill_value" or array.dtype.kind not in "biuf":
+            return array
+        return with_absent_chunks_missing(array, stored_arrays(home)[str(array.name)], home)
+
+    return pick_variables(dataset, options.variables, checked)
 
 
 def _bare_array(data: Any) -> xr.DataArray:
@@ -108,3 +132,15 @@ def _bare_array(data: Any) -> xr.DataArray:
             "grid as a DataArray."
         )
     return xr.DataArray(values, dims=("time", "node"))
+
+
+def _looks_transposed(values: Any) -> bool:
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iuf":
+        return False
+    steps, nodes = values.shape
+    if not 1 < steps < nodes:
+        return False
+    corner = values[:200, :200].astype(float)
+    with np.errstate(invalid="ignore", over="ignore"):
+        down, across = (np.nansum(np.abs(np.diff(corner, axis=axis))) for axis in (0, 1))
+    return bool(nodes > 3 * steps or across < 0.7 * down)

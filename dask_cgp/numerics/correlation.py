@@ -10,12 +10,14 @@ import numpy as np
 from dask_cgp.numerics.arrays import Floats
 
 TILE = 128
+# With fewer, moving the data costs more than the products that are saved.
+FEWEST_COLUMNS = 512
 
 
 def lagged_products(z: Floats, lags: int) -> Floats:
     """Return the sum over k >= lag of `z[k] z[k - lag]'`, for lag = 0..lags."""
     steps, columns = z.shape
-    if lags > 1 and columns >= 2 * TILE and steps >= 100 * lags:
+    if lags > 1 and columns >= FEWEST_COLUMNS and steps >= 100 * lags:
         return _by_frequency(z, lags)
     products = np.empty((lags + 1, columns, columns))
     for lag in range(lags + 1):

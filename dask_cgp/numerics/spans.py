@@ -66,6 +66,12 @@ def within(spans: Ints, keep: Flags) -> Ints:
     return np.column_stack([starts, lasts + 1])
 
 
+def as_slice(places: Ints) -> slice | Ints:
+    """Return sorted places as a slice, if they are consecutive."""
+    unbroken = len(places) and places[-1] - places[0] == len(places) - 1
+    return slice(places[0], places[-1] + 1) if unbroken else places
+
+
 def enclosing(spans: Ints, steps: Ints) -> Ints:
     """Return the span that each step lies in."""
     return spans[np.searchsorted(spans[:, 0], steps, side="right") - 1]

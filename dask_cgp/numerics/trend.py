@@ -1,5 +1,6 @@
-"""Polynomial trends, fitted from sums that add across blocks of time."""
+"""Trends and seasonal cycles, fitted from sums that add across blocks of time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -7,10 +8,34 @@ import numpy as np
 
 from dask_cgp.numerics.arrays import Floats, Ints
 
+# Every shape of a cycle of up to 25 steps; a smooth one of a longer cycle.
+HARMONICS = 12
 
-def trend_basis(positions: Ints | Floats, span: int, degree: int) -> Floats:
-    """Return Legendre polynomials at these steps, with steps `0..span - 1` mapped to [-1, 1]."""
-    return np.polynomial.legendre.legvander(2.0 * positions / max(span - 1, 1) - 1.0, degree)
+
+@dataclass(frozen=True)
+class Basis:
+    """Legendre polynomials, with steps `0..span - 1` mapped to [-1, 1], then each cycle's waves."""
+
+    span: int
+    degree: int
+    periods: Sequence[float] = ()
+
+    @property
+    def size(self) -> int:
+        return self.at(np.zeros(1)).shape[1]
+
+    def at(self, positions: Ints | Floats) -> Floats:
+        places = 2.0 * positions / max(self.span - 1, 1) - 1.0
+        wanted = [
+            k / period
+            for period in self.periods
+            for k in range(1, HARMONICS + 1)
+            if 2 * k <= period
+        ]
+        frequencies = np.array(list({round(f, 12): f for f in wanted}.values()))
+        angles = 2 * np.pi * np.outer(positions, frequencies)
+        waves = np.cos(angles), np.sin(angles[:, frequencies < 0.5])
+        return np.hstack([np.polynomial.legendre.legvander(places, self.degree), *waves])
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.set_solver import solve_set
 from dask_cgp.numerics.sheets import Sheet
+from dask_cgp.numerics.spans import as_slice
 from dask_cgp.numerics.sparse import rounding_error
 from dask_cgp.numerics.working_sets import WorkingSets
 
@@ -66,7 +67,7 @@ class WideDesign:
             carried = (self.indirect[0].rows(targets) / steps).astype(dtype)
         size = min(max(TILE_VALUES // self.sources.width, 64), 2048)
         for start in range(0, count, size):
-            nodes = _as_slice(self.source_nodes[start : start + size])
+            nodes = as_slice(self.source_nodes[start : start + size])
             tile = self.sources.rows(nodes, dtype)
             for lag, window in enumerate(self.windows):
                 slopes = residuals @ tile[:, window].T
@@ -114,7 +115,3 @@ class WideDesign:
             self.targets.rows(slice(target, target + 1))[0, self.target_window] * self.live
         )
         return columns
-
-
-def _as_slice(nodes: Ints) -> slice | Ints:
-    return slice(nodes[0], nodes[-1] + 1) if nodes[-1] - nodes[0] == len(nodes) - 1 else nodes

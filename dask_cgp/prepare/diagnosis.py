@@ -9,7 +9,7 @@ from dask_cgp.errors import counted, listing, warn
 from dask_cgp.estimators.estimate import Estimate
 from dask_cgp.options import FitOptions
 
-DIFFERENCE = "Fit the differences between steps instead"
+DIFFERENCE = 'Fit the differences instead, with transform="difference"'
 
 
 def convergence(estimate: Estimate, names: list[Any], tol: float) -> dict[str, Any]:
@@ -34,7 +34,7 @@ def stability(estimate: Estimate) -> dict[str, Any]:
     if radius >= 1:
         warn(
             f"The fitted process is explosive (spectral radius {radius:.4g}), so its forecasts "
-            f"grow without bound. {DIFFERENCE}, remove a trend, or raise lambda1."
+            f"grow without bound. {DIFFERENCE}; or remove a trend, or raise lambda1."
         )
     return {"spectral_radius": radius, "stable": radius < 1}
 

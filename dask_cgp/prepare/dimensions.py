@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import xarray as xr
 
 from dask_cgp.errors import InputError, listing
-from dask_cgp.options import TIME_NAMES, TRIAL_NAMES
+from dask_cgp.options.reading import TIME_NAMES, TRIAL_NAMES
 from dask_cgp.prepare.time_axis import is_calendar
 
 
@@ -15,6 +15,7 @@ class Roles:
     time: Hashable
     trial: Hashable | None
     nodes: tuple[Hashable, ...]
+    run_labels: Hashable | None = None  # a coordinate along time that tells runs apart
 
     @property
     def order(self) -> tuple[Hashable, ...]:
@@ -27,17 +28,27 @@ def find_roles(array: xr.DataArray, time: Hashable | None, trial: Hashable | Non
             f"The data have dimensions {array.dims}, but a graph needs a time dimension and a "
             "node dimension. Pass several series together."
         )
-    trial = None if trial is None else _named(array, trial, "trial")
-    time = _find_time(array, trial) if time is None else _named(array, time, "time")
-    if time == trial:
+    if array.encoding.get("from_table"):  # Its columns have been told apart already.
+        time = trial = None
+    given, trial = trial, None if trial is None else _named(array, trial, "trial")
+    stacked = trial if given in array.dims else None
+    time = _find_time(array, stacked) if time is None else _named(array, time, "time")
+    if time == stacked:
         raise InputError(f"time and trial both name {time!r}. They must be different dimensions.")
+    usual = [
+        name
+        for name in array.coords
+        if str(name).lower() in TRIAL_NAMES and array[name].dims == (time,)
+    ]
+    run_labels = given if trial == time else next(iter(usual), None)
+    trial = None if trial == time else trial
     others = [dim for dim in array.dims if dim != time]
     if trial is None and len(others) > 1:
         trial = next((dim for dim in others if str(dim).lower() in TRIAL_NAMES), None)
     nodes = tuple(dim for dim in others if dim != trial)
     if not nodes:
         raise InputError(f"With time={time!r} and trial={trial!r}, no dimension is left for nodes.")
-    return Roles(time, trial, nodes)
+    return Roles(time, trial, nodes, run_labels)
 
 
 def _named(array: xr.DataArray, name: Hashable, option: str) -> Hashable:

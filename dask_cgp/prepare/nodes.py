@@ -1,5 +1,6 @@
 """Flatten the node dimensions into one, with labels that can be stored."""
 
+import math
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 
 from dask_cgp.errors import InputError, listing
 from dask_cgp.model import RESERVED_NAMES
+from dask_cgp.options.reading import MAX_NODES
 
 
 def node_coords(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.Dataset:
@@ -16,6 +18,13 @@ def node_coords(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.Dataset:
     `attrs["node_keys"]` names the coordinates that together identify a node.
     """
     sizes = {dim: array.sizes[dim] for dim in dims}
+    if math.prod(sizes.values()) > MAX_NODES:
+        raise InputError(
+            f"The dimensions {listing(dims)} make {math.prod(sizes.values()):,} nodes, and the "
+            f"limit is {MAX_NODES:,}. Check which dimension is time, or coarsen the grid."
+        )
+    # A dimension of length 1, such as a single level, tells no two nodes apart.
+    telling = [dim for dim in dims if sizes[dim] > 1] or list(dims[:1])
     sources = {dim: array[dim].variable for dim in dims} | {
         name: coord.variable
         for name, coord in array.coords.items()
@@ -24,13 +33,13 @@ def node_coords(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.Dataset:
     flat = {}
     for name, variable in sources.items():
         plain = xr.Variable(variable.dims, _storable(variable))
-        is_label = len(dims) == 1 and name == dims[0]
+        is_label = telling == [name]
         flat["node" if is_label else free_name(name)] = (
             "node",
             plain.set_dims(sizes).values.ravel(),
         )
     flat.setdefault("node", ("node", np.arange(np.prod(list(sizes.values())))))
-    keys = ["node"] if len(dims) == 1 else [free_name(dim) for dim in dims]
+    keys = ["node"] if len(telling) == 1 else [free_name(dim) for dim in telling]
     coords = xr.Dataset(coords=flat, attrs={"node_keys": keys})
     if not (identities := node_identities(coords)).is_unique:
         raise InputError(

@@ -1,6 +1,6 @@
 """Labelled arrays as one (step, node) series, and the way back."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -13,6 +13,8 @@ from dask_cgp.engine.series import Series
 from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import InputError, listing
 from dask_cgp.numerics import spans
+from dask_cgp.numerics.transforms import Transform, changes
+from dask_cgp.options import ReadOptions
 from dask_cgp.prepare.chunking import Reading, lazily
 from dask_cgp.prepare.dimensions import Roles, find_roles
 from dask_cgp.prepare.nodes import node_coords, node_identities
@@ -40,7 +42,7 @@ class _Part:
     def flatten(self) -> Any:
         array = lazily(self.original, self.reading).variable.transpose(*self.roles.order)
         if self.time.order is not None:
-            array = array.isel({self.roles.time: self.time.order})
+            array = array.isel({self.roles.time: _simplest(self.time.order)})
         if array.chunks:
             # Dask can merge dimensions without a shuffle when the inner ones are whole.
             array = array.chunk(dict.fromkeys(self.roles.nodes, -1))
@@ -50,7 +52,7 @@ class _Part:
         shape = [self.original.sizes[dim] for dim in self.roles.order]
         array = xr.Variable(self.roles.order, values.reshape(shape))
         if self.time.order is not None:
-            array = array.isel({self.roles.time: np.argsort(self.time.order)})
+            array = array.isel({self.roles.time: _simplest(np.argsort(self.time.order))})
         array = array.transpose(*self.original.dims)
         return xr.DataArray(array, self.original.coords, name=self.original.name)
 
@@ -62,21 +64,17 @@ class Panel:
 
     @classmethod
     def of(
-        cls,
-        arrays: Sequence[xr.DataArray],
-        time: Hashable | None,
-        trial: Hashable | None,
-        workers: Workers | None = None,
+        cls, arrays: Sequence[xr.DataArray], options: ReadOptions, workers: Workers | None = None
     ) -> Self:
         workers = workers or Workers.at_hand()
-        parts = [_describe(array, time, trial, workers) for array in arrays]
+        parts = [_describe(array, options, workers) for array in arrays]
         blocks = [_in_order(part.flatten(), part, parts[0]) for part in parts]
         lazy = any(isinstance(block, da.Array) for block in blocks)
         values = blocks[0] if len(blocks) == 1 else (da if lazy else np).concatenate(blocks)
-        lengths = np.repeat(
-            [len(part.time.instants) for part in parts], [part.runs for part in parts]
-        )
-        return cls(Series(values, spans.end_to_end(lengths)), parts)
+        axes = [part.time for part in parts for _ in range(part.runs)]
+        lengths = np.concatenate([np.diff(axis.breaks, append=len(axis.instants)) for axis in axes])
+        positions = np.concatenate([axis.positions for axis in axes])
+        return cls(Series(values, spans.end_to_end(lengths), positions), parts)
 
     @property
     def coords(self) -> xr.Dataset:
@@ -90,8 +88,26 @@ class Panel:
 
     @property
     def time_axes(self) -> list[TimeAxis]:
-        """Return the time axis of each run."""
+        """Return the time axes, one for each place along a dimension of runs."""
         return [part.time for part in self.parts for _ in range(part.runs)]
+
+    @property
+    def run_count(self) -> int:
+        """Count the separate runs. Gaps do not make more."""
+        return sum(int(np.count_nonzero(axis.positions == 0)) for axis in self.time_axes)
+
+    def transformed(self, transform: Transform) -> Self:
+        """Return the panel as it is fitted. It cannot be restored to the inputs' shapes."""
+        if not (transform.name or transform.sentinels):
+            return self
+        series, lost = self.series, int(transform.differences)
+        if not len(kept := spans.predictable(series.runs, lost)):
+            raise InputError("Too few steps: no step has one before it to take a difference from.")
+        values = series.mapped(_transform_window, kept, transform=transform)
+        positions = series.positions[spans.covered(kept, series.steps)]
+        return replace(
+            self, series=Series(values, spans.end_to_end(np.diff(kept).ravel()), positions)
+        )
 
     def shape(self, lags: int, candidates: float | None = None) -> Shape:
         """Return what the cost of a fit depends on."""
@@ -124,22 +140,28 @@ class Panel:
         ]
 
 
-def _describe(
-    array: xr.DataArray, time: Hashable | None, trial: Hashable | None, workers: Workers
-) -> _Part:
+def _simplest(order: np.ndarray) -> np.ndarray | slice:
+    return slice(None, None, -1) if (np.diff(order) == -1).all() else order
+
+
+def _transform_window(raw: np.ndarray, first: int, transform: Transform) -> np.ndarray:
+    levels = transform.levels(raw)
+    return np.concatenate([levels[:1], changes(levels)]) if transform.differences else levels
+
+
+def _describe(array: xr.DataArray, options: ReadOptions, workers: Workers) -> _Part:
     if array.dtype.kind == "c":
         raise InputError("The values are complex. Fit their real part or their magnitude.")
     if array.dtype.kind not in "biuf":
         raise InputError(
             f"The values are not numeric (dtype {array.dtype}). Convert them to numbers."
         )
-    roles = find_roles(array, time, trial)
+    roles = find_roles(array, options.time, options.trial)
     if not array.size:
         raise InputError(f"The data are empty: their sizes are {dict(array.sizes)}.")
     reading = Reading.of(array, roles.time, workers)
-    return _Part(
-        array, roles, TimeAxis.of(array, roles.time), node_coords(array, roles.nodes), reading
-    )
+    coords = node_coords(array, roles.nodes)
+    return _Part(array, roles, TimeAxis.of(array, roles.time, roles.run_labels), coords, reading)
 
 
 def _in_order(values: Any, have: _Part, want: _Part) -> Any:

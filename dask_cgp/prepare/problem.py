@@ -1,4 +1,4 @@
-"""From a panel to the lagged problem, saying what had to be done on the way."""
+"""From a panel to the lagged problem."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -7,21 +7,27 @@ import numpy as np
 
 from dask_cgp.engine.checkpoints import identity
 from dask_cgp.engine.cleaning import CleanSeries, Normalisation, Recipe
+from dask_cgp.engine.execution import Handle
 from dask_cgp.engine.folds import Folds
 from dask_cgp.engine.gram import GramProblem
 from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.engine.reduction import Survey, reduce_series
 from dask_cgp.engine.routes import choose_route
 from dask_cgp.engine.scratch import Scratch
+from dask_cgp.engine.series import Series
 from dask_cgp.engine.wide import WideProblem
 from dask_cgp.engine.workers import Workers
-from dask_cgp.errors import InputError, counted, listing, warn
+from dask_cgp.errors import InputError
 from dask_cgp.estimators.noise import typical
 from dask_cgp.model import USED, NodeFacts
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Flags, Floats
+from dask_cgp.numerics.transforms import Transform
+from dask_cgp.numerics.trend import Basis
 from dask_cgp.options import FitOptions
 from dask_cgp.prepare import screening
+from dask_cgp.prepare.bridging import bridged
+from dask_cgp.prepare.notices import check_some_used, check_values
 from dask_cgp.prepare.panel import Panel
 
 FEWEST_STEPS = 5
@@ -40,59 +46,85 @@ class Prepared:
 def prepare(
     panel: Panel, options: FitOptions, lags: int, candidates: float | None = None
 ) -> Prepared:
-    """Reduce the panel. One pass does, unless long gaps or an overwhelming trend turn up."""
     cost = choose_route(panel.shape(lags, candidates), options, Workers.at_hand())
-    series = panel.series if cost.route == "gram" else replace(panel.series, block=cost.block_steps)
-    recipe = Recipe(lags, options.degree, options.max_gap, series.runs, cost.route == "gram")
     scratch = Scratch() if cost.scratch_bytes else None
     if scratch:
         scratch.check(cost.scratch_bytes)
-    timeline = _timeline(recipe, options, series.nodes)
-    survey, moments = reduce_series(series, recipe, timeline.cuts)
-    _check_finite(survey, panel)
-    verdict = screening.judge_holes(survey, series.runs, lags)
-    status = verdict.status
-    _check_some_used(status, options)
-    if not np.array_equal(verdict.stretches, series.runs):
-        recipe = replace(recipe, stretches=verdict.stretches)
-        timeline = _timeline(recipe, options, series.nodes)
-        survey, moments = reduce_series(series, recipe, timeline.cuts)
-    if screening.has_lost_digits(survey.sums)[status == USED].any():
-        survey, moments = reduce_series(
-            series, replace(recipe, origin=survey.sums.fitted()[0]), timeline.cuts
-        )
+    series = panel.transformed(Transform(options.transform, options.sentinels)).series
+    series = series if cost.route == "gram" else replace(series, block=cost.block_steps)
+    basis = Basis(int(series.positions.max()) + 1, options.degree, options.periods)
+    recipe = Recipe(lags, basis, options.longest_fill, series.runs, cost.route == "gram")
+    done, verdict, sentinels = _reduce(_Pass.over(series, recipe, options), panel, options)
 
-    trend, variance = survey.sums.fitted()
+    status, (trend, variance) = verdict.status, done.survey.sums.fitted()
     trend[:, status != USED] = np.nan
     status[screening.is_constant(trend, variance)] = screening.CONSTANT
-    _check_some_used(status, options)
-    if options.detrend is None:
+    check_some_used(status, options)
+    if options.detrend is None and not options.periods:
         trend[:, status == USED] = 0.0
     scale = _scale(variance, status == USED, options)
-    nodes = NodeFacts(panel.coords, status, verdict.filled, trend, scale)
-    skipped = series.steps - spans.total_length(verdict.stretches)
+    nodes = NodeFacts(panel.coords, status, verdict.filled, trend, scale, options.degree, sentinels)
     normalisation = Normalisation(nodes.used, np.nan_to_num(trend), scale[nodes.used])
     attrs = {
         "node_keys": panel.coords.attrs["node_keys"],
         "route": cost.route,
-        "runs": len(series.runs),
-        "steps": timeline.steps,
-        "steps_skipped": skipped,
-        "trend_span": series.longest_run,
+        "runs": int(panel.run_count),
+        "steps": done.timeline.steps,
+        "steps_skipped": series.steps - spans.total_length(verdict.stretches),
+        "trend_span": basis.span,
         "clock": panel.time_axes[0].as_record(),
     }
-    clean, name = (
-        CleanSeries(series, recipe, normalisation),
-        identity(recipe, timeline, normalisation),
-    )
+    clean = CleanSeries(done.series, done.recipe, normalisation)
+    name = identity(done.recipe, done.timeline, normalisation)
     if cost.route == "gram":
-        return Prepared(GramProblem(moments, timeline, clean, lags, name), nodes, attrs)
-    return Prepared(WideProblem.of(clean, timeline, name, scratch), nodes, attrs)
+        return Prepared(GramProblem(done.moments, done.timeline, clean, lags, name), nodes, attrs)
+    return Prepared(WideProblem.of(clean, done.timeline, name, scratch), nodes, attrs)
+
+
+@dataclass(frozen=True)
+class _Pass:
+    series: Series
+    recipe: Recipe
+    timeline: Folds
+    survey: Survey
+    moments: list[Handle]
+
+    @classmethod
+    def over(cls, series: Series, recipe: Recipe, options: FitOptions) -> Self:
+        timeline = _timeline(recipe, options, series.nodes)
+        return cls(series, recipe, timeline, *reduce_series(series, recipe, timeline.cuts))
+
+
+def _reduce(
+    done: _Pass, panel: Panel, options: FitOptions
+) -> tuple[_Pass, screening.Verdict, Floats]:
+    """The first pass does, unless it finds long holes or an overwhelming trend."""
+    check_values(done.survey, panel, options)
+    runs, lags, sentinels = done.series.runs, done.recipe.lags, done.survey.sentinels
+    verdict = screening.judge_holes(done.survey, runs, lags, options.missing)
+    check_some_used(verdict.status, options)
+    gaps = done.survey.gaps[(verdict.status == USED)[done.survey.gaps[:, 0]]]
+    if options.missing == "fill" and len(gaps):
+        done = _Pass.over(bridged(done.series, gaps), replace(done.recipe, bridged=True), options)
+        # What is left has no value in its run to be filled from.
+        left = screening.judge_holes(done.survey, runs, lags, "auto")
+        verdict = replace(
+            left,
+            status=np.where(verdict.status == USED, left.status, verdict.status),
+            filled=verdict.filled,
+        )
+    if not np.array_equal(verdict.stretches, runs):
+        done = _Pass.over(done.series, replace(done.recipe, stretches=verdict.stretches), options)
+    if screening.has_lost_digits(done.survey.sums)[verdict.status == USED].any():
+        done = _Pass.over(
+            done.series, replace(done.recipe, origin=done.survey.sums.fitted()[0]), options
+        )
+    return done, verdict, sentinels
 
 
 def _timeline(recipe: Recipe, options: FitOptions, nodes: int) -> Folds:
     targets = spans.predictable(recipe.stretches, recipe.lags)
-    if (steps := spans.total_length(targets)) < (needed := FEWEST_STEPS + options.degree):
+    if (steps := spans.total_length(targets)) < (needed := FEWEST_STEPS - 1 + recipe.basis.size):
         raise InputError(
             f"Too few steps: with lags={recipe.lags}, the {spans.total_length(recipe.stretches):,} "
             f"usable steps leave {steps} to predict, and at least {needed} are needed. Use fewer "
@@ -108,48 +140,3 @@ def _scale(variance: Floats, used: Flags, options: FitOptions) -> Floats:
         # Its penalty follows each node's spread anyway, so only lambda1's unit is at stake.
         return np.sqrt(variance / typical(variance[used]))
     return np.ones(len(variance))
-
-
-def _check_finite(survey: Survey, panel: Panel) -> None:
-    if survey.infinite.any():
-        raise InputError(
-            f"Infinite values in {listing(panel.names(survey.infinite > 0))}. "
-            "Replace them with NaN to have them treated as missing."
-        )
-    if (overflowed := ~np.isfinite(survey.sums.squares)).any():
-        raise InputError(
-            f"Values too large to square in {listing(panel.names(overflowed))}. Rescale them or, "
-            "if they mark missing data, replace them with NaN."
-        )
-
-
-def _check_some_used(status: np.ndarray, options: FitOptions) -> None:
-    if not (status == USED).any():
-        reasons = ", ".join(
-            f"{n:,} {why}" for why, n in zip(*np.unique_counts(status), strict=True)
-        )
-        raise InputError(
-            f"No node can be used ({reasons}). Check that this is the right variable; holes "
-            f"longer than max_gap={options.max_gap} steps are not filled."
-        )
-
-
-def report(panel: Panel, prepared: Prepared, options: FitOptions) -> None:
-    """Warn of what was set aside, filled or skipped."""
-    nodes, skipped = prepared.nodes, prepared.attrs["steps_skipped"]
-    longer = f"longer than max_gap={options.max_gap} steps; raise max_gap to fill them instead"
-    reasons = {
-        screening.CONSTANT: "constant" + (" once detrended" if options.degree else ""),
-        screening.MOSTLY_EMPTY: "mostly empty",
-        screening.LONG_GAPS: f"having too many holes {longer}",
-    }
-    for status, reason in reasons.items():
-        if names := panel.names(nodes.status == status):
-            warn(f"Set aside {counted(len(names), 'node')} ({listing(names)}) as {reason}.")
-    if names := panel.names(nodes.filled > 0):
-        warn(
-            f"Filled {counted(nodes.filled.sum(), 'missing value')} by linear interpolation "
-            f"in {counted(len(names), 'node')}: {listing(names)}."
-        )
-    if skipped:
-        warn(f"Skipped {counted(skipped, 'step')} that are empty or lie in holes {longer}.")

@@ -10,9 +10,7 @@ import xarray as xr
 
 from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.numerics.arrays import Floats, Ints
-
-# A long weekend in business days is five typical steps.
-WIDEST_REGULAR_STEP = 5.5
+from dask_cgp.prepare.clock import Spacing, steps_since, without_daylight_saving
 
 
 def is_calendar(coord: xr.DataArray) -> bool:
@@ -23,49 +21,91 @@ def is_calendar(coord: xr.DataArray) -> bool:
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """A run's instants as increasing numbers: seconds for a calendar, else the data's own."""
+    """The steps along a time dimension, by run and then by time."""
 
     kind: str  # "calendar", "number", or "none" where steps carry no usable label
-    instants: Floats
+    instants: Floats  # seconds on a calendar, else the data's own numbers
+    positions: Ints  # in steps from the start of the run
+    breaks: Ints  # the steps that follow a gap or begin a run
     order: Ints | None = None  # the sort that was needed, if any
+    business: bool = False
 
     @classmethod
-    def of(cls, array: xr.DataArray, time: Hashable) -> Self:
-        coord = _time_coordinate(array, time)
-        if coord is None or not coord.size:
-            return cls("none", np.arange(array.sizes[time], dtype=float))
-        kind, instants = _as_numbers(coord)
+    def of(cls, array: xr.DataArray, time: Hashable, run_labels: Hashable | None = None) -> Self:
+        coord, count = _time_coordinate(array, time), array.sizes[time]
+        kind, instants = (
+            ("none", np.arange(count, dtype=float)) if coord is None else _as_numbers(coord)
+        )
         if np.isnan(instants).any():
             raise InputError(
                 f"Step {np.flatnonzero(np.isnan(instants))[0]} of {time!r} has no time. "
                 "Give every step a time, or drop those that lack one."
             )
-        order = None if (np.diff(instants) > 0).all() else np.argsort(instants, kind="stable")
-        if order is not None:
-            instants = instants[order]
-            if (repeats := np.diff(instants) == 0).any():
+        runs = (
+            _restarts(instants, time)
+            if run_labels is None
+            else pd.factorize(array[run_labels].values)[0]
+        )
+        order = None
+        if (np.diff(runs) < 0).any() or (np.diff(instants)[np.diff(runs) == 0] <= 0).any():
+            order = np.lexsort((instants, runs))
+            instants, runs = instants[order], runs[order]
+            if (
+                repeats := (np.diff(instants) == 0) & (np.diff(runs) == 0)
+            ).any() and coord is not None:
                 raise InputError(
                     "These times appear more than once: "
                     f"{listing(pd.unique(coord.to_index()[order][1:][repeats]), most=5)}. Drop "
-                    "the repeats or, if the data hold separate runs, pass them as a list or with "
-                    "trial=."
+                    "the repeats, or name what tells those rows apart: trial= for runs, node= "
+                    "for a long table."
                 )
             warn(f"The steps were not in time order, so they were sorted by {time!r}.")
-        _warn_of_jumps(instants)
-        return cls(kind, instants, order)
+        same_run = np.diff(runs) == 0
+        spacing = Spacing.of(instants, same_run, kind == "calendar")
+        _report(spacing, coord if coord is None or order is None else coord[order])
+        places = np.append(0, np.cumsum(spacing.strides))
+        positions = places - places[np.searchsorted(runs, runs)]
+        breaks = np.flatnonzero(np.append(True, spacing.gaps | ~same_run))
+        return cls(kind, instants, positions, breaks, order, spacing.business)
 
     def as_record(self) -> dict[str, Any]:
-        step = (self.instants[-1] - self.instants[0]) / max(len(self.instants) - 1, 1)
-        return {"kind": self.kind, "start": float(self.instants[0]), "step": float(step)}
+        last = self.positions.argmax()
+        span = self.instants[last] - self.instants[last - self._steps_before(last)]
+        step = span / self.positions[last] if self.positions[last] else 1.0
+        start = float(self.instants[0])
+        return {"kind": self.kind, "start": start, "step": float(step), "business": self.business}
 
-    def positions_on(self, clock: dict[str, Any]) -> Floats | None:
+    def positions_on(self, clock: dict[str, Any]) -> Ints | None:
         """Return these steps' places on a recorded clock, if the two can be compared."""
         if "none" in (self.kind, clock["kind"]) or self.kind != clock["kind"]:
             return None
-        places = (self.instants - clock["start"]) / clock["step"]
-        # Months and business days are uneven in seconds, but count as one step each.
-        counted_places = np.round(places[0]) + np.arange(len(places))
-        return counted_places if np.abs(places - counted_places).max() < 4 else places
+        return self.positions + steps_since(clock, self.instants[0])
+
+    def _steps_before(self, step: Any) -> int:
+        return int(step - np.flatnonzero(self.positions[: step + 1] == 0)[-1])
+
+
+def _restarts(instants: Floats, time: Hashable) -> Ints:
+    """Number the runs of a time that keeps starting again from its first value."""
+    runs, falls = np.cumsum(instants == instants[0]) - 1, np.diff(instants) <= 0
+    if not runs[-1] or (falls != (np.diff(runs) > 0)).any() or np.bincount(runs).min() < 3:
+        return np.zeros(len(instants), int)
+    warn(
+        f"{str(time).capitalize()} starts again, so the data are read as {runs[-1] + 1:,} "
+        "separate runs."
+    )
+    return runs
+
+
+def _report(spacing: Spacing, coord: xr.DataArray | None) -> None:
+    if spacing.uneven:
+        warn(
+            "The steps are unevenly spaced in time, and are taken as even. Resample them first, or "
+            "a lag has no fixed length."
+        )
+    if coord is not None and spacing.gaps.any():
+        after = listing(coord.to_index()[:-1][spacing.gaps], most=3)
+        warn(f"Time has {counted(spacing.gaps.sum(), 'gap')}, after {after}. No lag crosses a gap.")
 
 
 def _time_coordinate(array: xr.DataArray, time: Hashable) -> xr.DataArray | None:
@@ -81,9 +121,14 @@ def _as_numbers(coord: xr.DataArray) -> tuple[str, Floats]:
         return "calendar", index.asi8 / 1e6
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
-    if is_calendar(coord):
+    compact = _as_compact_dates(coord.values) if coord.dtype.kind in "iu" else None
+    if is_calendar(coord) or compact is not None:
+        index = index if compact is None else compact
         since = pd.to_datetime(index, utc=True) - pd.Timestamp(0, tz="UTC").as_unit("s")
-        return "calendar", np.asarray(since / pd.Timedelta(1, "s").as_unit("s"), dtype=float)
+        seconds = np.asarray(since / pd.Timedelta(1, "s").as_unit("s"), dtype=float)
+        return "calendar", without_daylight_saving(seconds) if np.isfinite(
+            seconds
+        ).all() else seconds
     if coord.dtype.kind == "m":
         return "number", coord.values / np.timedelta64(1, "s")
     if coord.dtype.kind in "iuf":
@@ -91,11 +136,11 @@ def _as_numbers(coord: xr.DataArray) -> tuple[str, Floats]:
     return "none", np.arange(coord.size, dtype=float)
 
 
-def _warn_of_jumps(instants: Floats) -> None:
-    steps = np.diff(instants)
-    if steps.size and (jumps := int((steps > WIDEST_REGULAR_STEP * np.median(steps)).sum())):
-        warn(
-            f"The time axis has {counted(jumps, 'jump')} much longer than its usual step, and "
-            "steps are taken as evenly spaced. Reindex to a regular axis so that no lag crosses "
-            "one."
-        )
+def _as_compact_dates(numbers: np.ndarray) -> pd.Index | None:
+    """Return whole numbers such as 20240131 or 202401 as dates, if all are, and cross a border."""
+    for pattern, lowest in (("%Y%m%d", 10**7), ("%Y%m", 10**5)):
+        in_range = 1.8 * lowest < numbers.min() and numbers.max() < 2.2 * lowest
+        if in_range and np.ptp(numbers // 100) > 0:
+            dates = pd.to_datetime(numbers.astype(str), format=pattern, errors="coerce")
+            return None if dates.hasnans else dates
+    return None

@@ -54,7 +54,9 @@ def simulate(
         (values,) = run_process(adjacency, c, steps, steps, rng)
         data = xr.DataArray(values, axes.coords, ("time", "node"), name="x")
     ones, zeros = np.ones(nodes), np.zeros(nodes)
-    facts = NodeFacts(coords, np.full(nodes, USED), zeros.astype(int), zeros[None], ones)
+    facts = NodeFacts(
+        coords, np.full(nodes, USED), zeros.astype(int), zeros[None], ones, 0, zeros * np.nan
+    )
     attrs = {
         "method": "simulated",
         "graph": graph,

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TypeVar
 
 import dask
@@ -35,6 +36,11 @@ def best_time(work: Callable[[], Result], repeats: int = 3) -> tuple[float, Resu
         result = work()
         seconds.append(time.perf_counter() - started)
     return min(seconds), result
+
+
+def peak_memory() -> int:
+    """Return this process's most resident bytes, on Linux. `getrusage` would count its parent's."""
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
 
 
 def lagged(values: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,6 @@ Usage: python -m jobs.benchmarks.scale [wide] [default] [long] [huge]
 """
 
 import argparse
-import resource
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
@@ -23,7 +22,14 @@ from sklearn.linear_model import Lasso
 import dask_cgp as cgp
 from dask_cgp.cli.cluster import cluster
 from jobs.benchmarks import peers
-from jobs.benchmarks.harness import best_time, lagged, lagged_products, one_core, print_row
+from jobs.benchmarks.harness import (
+    best_time,
+    lagged,
+    lagged_products,
+    one_core,
+    peak_memory,
+    print_row,
+)
 
 LAGS, GIB = 3, 2**30
 HEADER = ["Case", "Workers", "Route", "Time", "Planned", "Peak GiB", "Planned GiB"]
@@ -34,10 +40,6 @@ class Measured:
     seconds: float
     peak: int  # of the largest worker
     model: xr.Dataset
-
-
-def _peak() -> int:
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 @contextmanager
@@ -55,7 +57,7 @@ def measure(
     with warm_cluster(workers, memory) as client:
         plan = cgp.plan(store, lags=LAGS, **options)
         seconds, model = best_time(partial(cgp.fit, store, lags=LAGS, **options), repeats)
-        peak = max(client.run(_peak).values())
+        peak = max(client.run(peak_memory).values())
     route = plan.route + ", in files" * bool(plan.scratch)
     times, sizes = (
         (f"{s:,.1f} s" for s in (seconds, plan.seconds)),
@@ -124,7 +126,8 @@ def huge(folder: Path) -> None:
     store, truth = simulated(folder, 100_000, 1000)
     found = measure("100,000 nodes", store, 2, "3GiB", method="simplified", lambda1=4.5 / 997**0.5)
     print(
-        f"At most {(2 * found.peak + _peak()) / GIB:.1f} GiB in all. {recovery(found.model, truth)}"
+        f"At most {(2 * found.peak + peak_memory()) / GIB:.1f} GiB in all. "
+        f"{recovery(found.model, truth)}"
     )
 
 

@@ -70,7 +70,7 @@ def time_ours(case: Case) -> tuple[float, list[sparse.csr_array]]:
 
     def path() -> list[sparse.csr_array]:
         problem = prepare(
-            Panel.of([case.data], None, None), FitOptions(lambda1=0.0, **raw), case.lags
+            Panel.of([case.data], FitOptions()), FitOptions(lambda1=0.0, **raw), case.lags
         ).problem
         levels = np.outer(case.penalties, np.ones(problem.nodes))
         penalty = Penalty(levels, np.ones(problem.nodes * case.lags))

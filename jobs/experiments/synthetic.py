@@ -17,7 +17,7 @@ from jobs.experiments import synthetic_report
 from jobs.experiments.common import Records, output_folder, parser_for, run_all
 
 LAGS, TEST_STEPS = 3, 500
-STRENGTHS = 6.5, 5.5, 4.6, 3.9, 3.3, 2.8, 2.3, 1.9, 1.5  # lambda1 times the root of K
+STRENGTHS = 6.5, 5.5, 4.6, 3.9, 3.3, 2.8, 2.3, 1.9, 1.5, 1.2, 0.9  # lambda1 times the root of K
 FALSE_ALARM_RATES = np.union1d(np.geomspace(1e-5, 0.1, 41), [3e-4, 4e-4, 4e-3, 7e-3, 0.03])
 
 

@@ -8,7 +8,7 @@ from dask_cgp.numerics import polynomials, spans
 from dask_cgp.numerics.covariances import Covariances
 from dask_cgp.numerics.moments import Moments
 from dask_cgp.numerics.terms import TermProducts
-from dask_cgp.numerics.trend import trend_basis
+from dask_cgp.numerics.trend import Basis
 from tests import reference
 
 
@@ -23,7 +23,7 @@ def test_moments_add_across_any_blocks_and_origins(lengths, lags, block, degree)
     runs = spans.end_to_end(np.array([*lengths, lags + 2]))
     steps, nodes = spans.total_length(runs), 3
     values = rng.standard_normal((steps, nodes))
-    basis = trend_basis(np.arange(steps), steps, degree)
+    basis = Basis(steps, degree).at(np.arange(steps))
     parts = []
     for start in range(0, steps, block):
         if len(own := spans.clip(spans.predictable(runs, lags), start, start + block)):

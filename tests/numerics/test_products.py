@@ -11,7 +11,7 @@ from tests import reference
 
 
 @pytest.mark.parametrize(
-    ("steps", "columns", "lags"), [(3, 4, 5), (50, 7, 1), (201, 256, 2), (733, 300, 7)]
+    ("steps", "columns", "lags"), [(3, 4, 5), (50, 7, 1), (201, 512, 2), (733, 550, 7)]
 )
 def test_lagged_products_match_plain_products(rng, steps, columns, lags):
     z = rng.standard_normal((steps, columns))

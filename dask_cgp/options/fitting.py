@@ -1,16 +1,15 @@
-"""The options of a fit, checked once and then passed round as one value."""
+"""The options of a fit."""
 
-import difflib
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
 from typing import Any, Literal, Self
 
 import numpy as np
-from dask.utils import parse_bytes
 
 from dask_cgp.errors import InputError
+from dask_cgp.options.checks import check_choice, check_number, check_whole, is_auto, is_word
+from dask_cgp.options.reading import ReadOptions
 
 _PAPER = ("simplified", "base", "extended")
 _PENALISED = ("refined", *_PAPER, "lasso_var", "svar")
@@ -18,6 +17,7 @@ METHODS = (*_PENALISED, "distance")
 CHOICES = {
     "method": METHODS,
     "route": ("auto", "gram", "wide"),
+    "missing": ("auto", "fill", "split", "drop", "raise"),
     "loss": ("squared", "huber"),
     "a_from": ("first", "commutator"),
     "c_from": ("data", "filters"),
@@ -43,39 +43,18 @@ WHOLE_RANGES: dict[str, tuple[Any, Any]] = {
     "max_gap": (0, math.inf),
     **dict.fromkeys(("neighbors", "max_iter"), (1, math.inf)),
 }
-PREPARING = ("detrend", "max_gap")
-EDGE_LISTS = ("forbidden", "unpenalized", "graph")
+PREPARING = ("detrend", "transform", "season", "missing", "max_gap")
+TABLES = ("forbidden", "unpenalized", "graph", "attributes")
 MAX_LAGS = WHOLE_RANGES["lags"][1]
 MAX_DEGREE = 20
-# What `time` and `trial` are taken to be when they are not given.
-TIME_NAMES = frozenset(
-    {
-        "time",
-        "times",
-        "t",
-        "date",
-        "dates",
-        "datetime",
-        "timestamp",
-        "step",
-        "steps",
-        "day",
-        "month",
-        "year",
-    }
-)
-TRIAL_NAMES = frozenset({"trial", "trials", "run", "runs"})
 
 
 @dataclass(frozen=True)
-class FitOptions:
+class FitOptions(ReadOptions):
     """See `dask_cgp.fit` for what each means."""
 
     lags: int | Literal["auto"] = "auto"
     method: str = "refined"
-    variable: Hashable | None = None
-    time: Hashable | None = None
-    trial: Hashable | None = None
     lambda1: float | Literal["auto"] = "auto"
     lambda2: float | Literal["auto"] = "auto"
     lambda3: float | Literal["auto"] = "auto"
@@ -95,12 +74,20 @@ class FitOptions:
     coordinates: Sequence[str] | None = None
     detrend: Literal["constant"] | int | None = "constant"
     standardize: bool = True
+    transform: str | None = None
+    season: float | Sequence[float] | None = None
+    missing: str = "auto"
     max_gap: int = 5
     tol: float = 1e-4
     max_iter: int | None = None
     route: str = "auto"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.transform is not None:
+            check_choice("transform", self.transform, ("difference", "log", "log_return"))
+        for period in self.periods:
+            check_number("season", period, 2.0, other="the steps in a cycle")
         for name, choices in CHOICES.items():
             check_choice(name, getattr(self, name), choices)
         for check, ranges in ((check_number, RANGES), (check_whole, WHOLE_RANGES)):
@@ -109,7 +96,7 @@ class FitOptions:
                 lowest, highest = ranges[name]
                 check(name, getattr(self, name), lowest, highest, other)
         self._check_together()
-        if not (self.detrend is None or _is_word(self.detrend, "constant")):
+        if not (self.detrend is None or is_word(self.detrend, "constant")):
             check_whole("detrend", self.detrend, 0, MAX_DEGREE, other='or "constant" or None')
         if not isinstance(self.standardize, bool | np.bool_):
             raise InputError(f"standardize must be True or False, not {self.standardize!r}.")
@@ -150,11 +137,6 @@ class FitOptions:
         return self.is_dense or self.method == "svar"
 
     @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> Self:
-        """Pick the options out of a function's arguments."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
-
-    @classmethod
     def preparing_like(cls, attrs: Mapping[str, Any]) -> Self:
         """Return options that prepare data as they were for the model with these attrs."""
         recorded = attrs.get("options", {})
@@ -168,69 +150,30 @@ class FitOptions:
         return 0 if self.detrend is None or self.detrend == "constant" else int(self.detrend)
 
     @property
+    def periods(self) -> list[float]:
+        return [] if self.season is None else np.ravel(self.season).tolist()
+
+    @property
+    def longest_fill(self) -> int:
+        """Return the longest hole that is interpolated as the series are read."""
+        return self.max_gap if self.missing in ("auto", "fill") else 0
+
+    @property
     def holds_out(self) -> bool:
         """Say whether anything is chosen on held-out steps."""
         tuned = self.algorithm in _PENALISED and is_auto(self.lambda1) and self.density is None
         return is_auto(self.lags) or tuned
 
     def as_record(self) -> dict[str, Any]:
-        """Return the options as plain JSON values. Of a list of edges, only that it was given."""
+        """Return the options as plain JSON values. Of a table, only that it was given."""
         record = {field.name: getattr(self, field.name) for field in fields(self)}
-        record |= {name: record[name] is not None for name in EDGE_LISTS}
+        record |= {name: record[name] is not None for name in TABLES}
         return {name: _plain(value) for name, value in record.items()}
 
 
-def is_auto(value: object) -> bool:
-    return _is_word(value, "auto")
-
-
-def byte_count(size: int | str) -> int:
-    try:
-        if (count := parse_bytes(size)) >= 2**20:
-            return count
-    except (ValueError, AttributeError):
-        pass
-    raise InputError(f'memory_limit must be a size with its unit, such as "4GiB"; got {size!r}.')
-
-
-def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
-    if isinstance(value, str) and value in choices:
-        return
-    nearest = difflib.get_close_matches(str(value).lower(), choices, n=1)
-    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}.{hint}")
-
-
-def check_whole(
-    name: str, value: Any, lowest: int, highest: float = math.inf, other: str = ""
-) -> None:
-    if isinstance(value, bool) or not (
-        isinstance(value, Integral) and lowest <= int(value) <= highest
-    ):
-        raise _out_of_range(name, value, "a whole number", lowest, highest, other)
-
-
-def check_number(
-    name: str, value: Any, lowest: float, highest: float = math.inf, other: str = ""
-) -> None:
-    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-    if not (is_number and lowest <= value <= highest):
-        raise _out_of_range(name, value, "a finite number", lowest, highest, other)
-
-
-def _out_of_range(
-    name: str, value: object, kind: str, lowest: float, highest: float, other: str
-) -> InputError:
-    limits = f"of {lowest:g} or more" if highest == math.inf else f"from {lowest:g} to {highest:g}"
-    return InputError(f"{name} must be {kind} {limits}{other and ', ' + other}; got {value!r}.")
-
-
-def _is_word(value: object, word: str) -> bool:
-    return isinstance(value, str) and value == word
-
-
 def _plain(value: Any) -> Any:
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | np.ndarray):
         return [_plain(part) for part in value]
     value = value.item() if isinstance(value, np.generic) else value
-    return value if value is None or isinstance(value, str | int | float) else str(value)
+    finite = isinstance(value, float) and math.isfinite(value)
+    return value if value is None or finite or isinstance(value, str | int) else str(value)

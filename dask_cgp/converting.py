@@ -1,0 +1,62 @@
+"""Copy series into a zarr store that is chunked for fitting."""
+
+import os
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from dask_cgp.engine.workers import Workers
+from dask_cgp.io.attributes import with_attributes
+from dask_cgp.io.locations import Location, PathOrUrl
+from dask_cgp.io.output import Output
+from dask_cgp.io.series_store import chunk_steps, write_blocks, write_series
+from dask_cgp.io.sources import Run, open_run
+from dask_cgp.io.tables.table import Table
+from dask_cgp.numerics.transforms import Transform
+from dask_cgp.options import ReadOptions
+from dask_cgp.prepare.chunking import Reading, lazily
+from dask_cgp.prepare.dimensions import find_roles
+from dask_cgp.prepare.nodes import node_coords
+from dask_cgp.prepare.time_axis import TimeAxis
+
+
+def convert(
+    data: Run, store: PathOrUrl, *, overwrite: bool = False, **reading: Any
+) -> xr.DataArray:
+    """Write anything that `fit` reads to zarr, in bounded memory, and return it lazily.
+
+    `reading` takes the options of `fit` that say how to read the data. Values in `na_values`
+    become NaN. Nothing else is changed: holes, order and runs are left for `fit`.
+    """
+    options, output = ReadOptions.named(**reading), Output(Location.of(store), "series", overwrite)
+    output.check([Location.of(data)] if isinstance(data, str | os.PathLike) else [])
+    opened, clean = open_run(data, options), Transform(None, options.sentinels).levels
+    if isinstance(opened, Table):
+        shape = opened.coords.sizes["time"], opened.coords.sizes["node"]
+        layout = xr.DataArray(da.empty(shape), opened.coords.coords, ("time", "node"))
+        layout = _checked(layout, ReadOptions(attributes=options.attributes))[0]
+        coords = layout.coords.to_dataset().assign_coords(node_coords(layout, ["node"]).coords)
+        write_blocks(map(clean, opened.blocks(chunk_steps(shape[1]))), coords, output, opened.name)
+    else:
+        array, time = _checked(opened, options)
+        array = lazily(array, Reading.of(array, time, Workers.at_hand()))
+        if options.sentinels:
+            array = xr.apply_ufunc(
+                clean, array, dask="parallelized", output_dtypes=[np.float64], keep_attrs=True
+            )
+        write_series(array.transpose(time, ...), time, output)
+    return xr.open_dataarray(output.location.store, engine="zarr", chunks={})
+
+
+def _checked(array: xr.DataArray, options: ReadOptions) -> tuple[xr.DataArray, Any]:
+    """Add the attributes, and refuse now what `fit` would refuse. Return the time dimension too."""
+    roles = find_roles(array, options.time, options.trial)
+    TimeAxis.of(array, roles.time, roles.run_labels)
+    if options.attributes is not None:
+        array = with_attributes(array, options.attributes)
+    # Under the usual name, `fit` finds the runs again without being told.
+    if (runs := roles.trial or roles.run_labels) not in (None, "trial"):
+        array = array.rename({runs: "trial"})
+    return array, roles.time

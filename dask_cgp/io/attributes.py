@@ -1,0 +1,47 @@
+"""A side table of facts about the nodes, such as where they are."""
+
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dask_cgp.errors import InputError, listing, warn
+from dask_cgp.io.tables.reading import read_records
+
+
+def with_attributes(array: xr.DataArray, attributes: Any) -> xr.DataArray:
+    """Add the table's columns as coordinates of the dimension whose labels one of them holds."""
+    if isinstance(attributes, str | os.PathLike):
+        keys, table = read_records(attributes), read_records(attributes, lambda *_: True)
+    elif isinstance(attributes, pd.DataFrame):
+        plain = isinstance(attributes.index, pd.RangeIndex)
+        keys = table = attributes if plain else attributes.reset_index()
+    else:
+        raise InputError(
+            f"attributes must be a table or its path; got {type(attributes).__name__}."
+        )
+    labels = {
+        dim: array[dim].values.astype(str) for dim in array.dims if array[dim].dtype.kind != "M"
+    }
+    matches = {
+        (dim, name): np.isin(own, keys[name].to_numpy(str)).mean()
+        for dim, own in labels.items()
+        for name in keys
+    }
+    if not any(matches.values()):
+        raise InputError(f"No column of attributes ({listing(keys)}) holds the nodes' names.")
+    dim, key = max(matches, key=matches.__getitem__)
+    names = pd.Index(keys[key].to_numpy(str))
+    if names.has_duplicates:
+        raise InputError(f"attributes lists a node twice: {listing(names[names.duplicated()])}.")
+    if len(lacking := labels[dim][~np.isin(labels[dim], names)]):
+        warn(f"attributes has nothing on {listing(lacking)}.")
+    facts = table.drop(columns=key).set_axis(names).reindex(labels[dim])
+    new = [name for name in facts if name and name not in array.dims]
+    return array.assign_coords({name: (dim, _plain(facts[name])) for name in new})
+
+
+def _plain(column: pd.Series) -> np.ndarray:
+    return column.to_numpy() if column.dtype.kind in "biuf" else column.fillna("").to_numpy(str)

@@ -1,0 +1,1 @@
+"""Tables, from text, workbooks, Parquet or a DataFrame: wide ones and long ones."""

@@ -1,0 +1,112 @@
+"""Numbers as people write them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from dask_cgp.errors import InputError
+from dask_cgp.numerics.arrays import Flags, Floats
+from dask_cgp.options import ReadOptions
+
+MISSING_MARKS = frozenset(
+    "na n/a n.a. n.a nan -nan null none nil missing nd <na> ? . .. ... - -- --- : \u2013 \u2014 "
+    "#n/a #na #div/0! #value! #ref! #name? #num! #null!".split()
+) | {""}
+_SPACES = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
+_CURRENCY = re.compile(r"\s*[$\u20ac\u00a3\u00a5]\s*")
+_GROUPED = {
+    point: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{2,3}})*\{group}\d{{3}}(\{point}\d*)?")
+    for point, group in (".,", ",.")
+}
+
+
+@dataclass(frozen=True)
+class NumberFormat:
+    decimal: str = "."
+    marks: frozenset[str] = MISSING_MARKS
+
+    @classmethod
+    def of(cls, cells: Iterable[Any], options: ReadOptions) -> Self:
+        """Tell the decimal mark from cells that can be read only one way."""
+        marks = MISSING_MARKS | {mark.strip().lower() for mark in options.marks}
+        if options.decimal:
+            return cls(options.decimal, marks)
+        point, comma, votes, doubtful = cls(".", marks), cls(",", marks), 0, None
+        for cell in cells:
+            if isinstance(cell, str) and ("," in cell or "." in cell):
+                one, other = point.read(cell), comma.read(cell)
+                votes += (one is not None) - (other is not None)
+                if "," in cell and one is not None and other is not None:
+                    doubtful = cell
+        if not votes and doubtful:
+            raise InputError(
+                f"The comma in {doubtful!r} may mark decimals or thousands. Give the decimal mark "
+                'with decimal="," or "." (--decimal).'
+            )
+        return comma if votes < 0 else point
+
+    def is_missing(self, cell: Any) -> bool:
+        return cell is None or (isinstance(cell, str) and cell.strip().lower() in self.marks)
+
+    def read(self, cell: Any) -> float | None:
+        """Return the number, NaN for a missing one, or None for anything else.
+
+        >>> [NumberFormat(",").read(cell) for cell in ("1.234,5", "(0,5)", "n/a", "1.5")]
+        [1234.5, -0.5, nan, None]
+        """
+        if self.is_missing(cell):
+            return math.nan
+        if not isinstance(cell, str):
+            return float(cell)
+        text = unicodedata.normalize("NFKC", cell).strip().replace("\u2212", "-")
+        text, factor = _SPACES.sub("", _CURRENCY.sub("", text)), 1.0
+        if text.endswith("%"):
+            text, factor = text[:-1].rstrip(), 0.01
+        if text.startswith("(") and text.endswith(")"):
+            text = "-" + text[1:-1]
+        elif text.endswith("-"):
+            text = "-" + text[:-1]
+        if (group := "," if self.decimal == "." else ".") in text:
+            if not _GROUPED[self.decimal].fullmatch(text):
+                return None
+            text = text.replace(group, "")
+        try:
+            return None if "_" in text else factor * float(text.replace(",", "."))
+        except ValueError:
+            return None
+
+    def read_all(self, cells: np.ndarray) -> tuple[Floats, Flags]:
+        """Return an object array's numbers, and where it holds something else."""
+        if self.decimal == ".":
+            try:
+                return np.where(cells == "", "nan", cells).astype(float), np.zeros(
+                    cells.shape, bool
+                )
+            except (ValueError, TypeError):
+                pass
+        found = np.array(self._read_each(cells.ravel().tolist()), object).reshape(cells.shape)
+        unread = np.equal(found, None)  # type: ignore[call-overload]
+        return np.where(unread, np.nan, found).astype(float), unread
+
+    def _read_each(self, cells: Sequence[Any]) -> list[float | None]:
+        group, numbers = "," if self.decimal == "." else ".", list[float | None]()
+        for cell in cells:
+            try:
+                numbers.append(self.read(cell) if group in cell else float(cell.replace(",", ".")))
+            except (ValueError, TypeError):
+                numbers.append(self.read(cell))
+        return numbers
+
+
+def is_number(cell: Any) -> bool:
+    """Say whether the cell is a number, or marks a missing one, under either decimal mark."""
+    return any(NumberFormat(decimal).read(cell) is not None for decimal in ".,")
+
+
+def looks_like_a_value(cell: Any) -> bool:
+    return is_number(cell) or re.fullmatch(r"\s*\d[\d/:.TZ +-]{4,}", cell) is not None

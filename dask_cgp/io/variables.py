@@ -1,0 +1,67 @@
+"""Pick the series out of a Dataset."""
+
+from collections.abc import Callable, Hashable, Sequence
+
+import pandas as pd
+import xarray as xr
+
+from dask_cgp.errors import InputError, listing
+
+
+def pick_variables(
+    dataset: xr.Dataset, wanted: Sequence[Hashable], checked: Callable[[xr.DataArray], xr.DataArray]
+) -> xr.DataArray:
+    """Several variables gain a dimension, and so become further nodes of one graph."""
+    if dataset.attrs.get("dask_cgp") == "result":
+        raise InputError("This is a fitted model, not time series. Pass the data.")
+    if len(wanted) == 1 and wanted[0] not in dataset and isinstance(wanted[0], str):
+        wanted = wanted[0].split(",")
+    if unknown := [name for name in wanted if name not in dataset.data_vars]:
+        raise InputError(
+            f"There is no variable {unknown[0]!r}. The data have: {listing(dataset.data_vars)}."
+        )
+    arrays = [checked(dataset[name]) for name in wanted or _obvious(dataset)]
+    if len(arrays) > 1:
+        if len({frozenset(array.dims) for array in arrays}) > 1:
+            shapes = "; ".join(f"{array.name} has {listing(array.dims)}" for array in arrays)
+            raise InputError(
+                f"Variables fitted together must share their dimensions, but {shapes}."
+            )
+        # Joining would read stored values now, unless they are in Dask's hands.
+        lazy = [a if a.chunks or a.variable._in_memory else a.chunk("auto") for a in arrays]
+        names = pd.Index([array.name for array in arrays], name="variable")
+        arrays = [
+            xr.concat(lazy, names, coords="minimal", compat="override", join="exact").rename(None)
+        ]
+    return arrays[0].assign_coords(_places(dataset, arrays[0]))
+
+
+def _obvious(dataset: xr.Dataset) -> list[Hashable]:
+    bounds = {
+        v.attrs.get(key) for v in dataset.variables.values() for key in ("bounds", "climatology")
+    }
+    numeric = {
+        name: variable
+        for name, variable in dataset.data_vars.items()
+        if variable.ndim and name not in bounds and not str(name).endswith(("_bnds", "_bounds"))
+    }
+    most = max((variable.ndim for variable in numeric.values()), default=0)
+    largest = [name for name, variable in numeric.items() if variable.ndim == most]
+    # Lists along one dimension are a variable for each node.
+    if len(largest) == 1 or (most == 1 and len({numeric[name].dims for name in largest}) == 1):
+        return largest
+    raise InputError(
+        f"The data have the variables: {listing(largest) or 'none'}. Name one, or several to fit "
+        "as one graph, with variable= (--variable)."
+    )
+
+
+def _places(dataset: xr.Dataset, array: xr.DataArray) -> dict[Hashable, xr.Variable]:
+    """Return latitudes and longitudes that were stored as data, not as coordinates."""
+    return {
+        name: variable.variable
+        for name, variable in dataset.data_vars.items()
+        if str(name).lower() in ("lat", "lon", "latitude", "longitude")
+        and set(variable.dims) < set(array.dims)
+        and "variable" not in array.dims[: array.ndim == 2]
+    }
