@@ -63,7 +63,9 @@ def _search(problem: LaggedProblem, method: Method, request: Request) -> list[Tr
             best.request, lambda1=best.request.lambda1 * usual / own, concavity=shape
         )
         first = validation.score(reshaped)  # Afresh, or it would keep the other's local minimum.
-        close = first.error < best.error * (1 + 2 / np.sqrt(problem.nodes * validation.held_out_steps))
+        close = first.error < best.error * (
+            1 + 2 / np.sqrt(problem.nodes * validation.held_out_steps)
+        )
         trials += _walk(validation, first, enough) if close else [first]
     return trials
 

@@ -41,8 +41,8 @@ def open_arrays(data: Data, options: ReadOptions) -> list[xr.DataArray]:
     arrays = [_as_array(open_run(run, options)) for run in as_runs(data)]
     if len(arrays) == 1 and _looks_transposed(data):
         warn(
-            f"The array is taken as {len(arrays[0]):,} steps of {arrays[0].shape[1]:,} nodes. If its rows "
-            "are the nodes, transpose it. A DataArray leaves no doubt."
+            f"The array is taken as {len(arrays[0]):,} steps of {arrays[0].shape[1]:,} nodes. If "
+            "its rows are the nodes, transpose it. A DataArray leaves no doubt."
         )
     if options.attributes is None:
         return arrays

@@ -46,7 +46,7 @@ def find_header(sample: Sequence[Row], line: int | None, source: object) -> Head
     """`sample` is the first rows. `line` is the header's, if the user gave it."""
     filled = [row for row in sample if not is_blank(row[1])]
     valued = [row for row in filled if any(_kind(c) != "text" for c in row[1] if text_of(c))]
-    if not valued:
+    if not valued or len(filled) < 2:
         raise InputError(f"{source} has no rows of numbers. It should have a row for each step.")
     body = valued[len(valued) // 2 :]
     width = Counter(len(cells) for _, cells in body).most_common(1)[0][0]

@@ -28,13 +28,11 @@ def sheet_rows(location: Location, name: str | None) -> Iterator[Row]:
     )
     name = _pick_sheet(values, name, location)
     # A name such as "=SUM(A1)" is often saved as a formula that was never computed.
-    typed = list(itertools.islice(_rows(formulas[name]), _FIRST_ROWS))
-    width = 0
+    typed, width, needed = _rows(formulas[name]), 0, False
     for line, cells in enumerate(_rows(values[name])):
-        if line < len(typed):
-            cells = [
-                own if cell == "" else cell for cell, own in zip(cells, typed[line], strict=True)
-            ]
+        if needed or line < _FIRST_ROWS:
+            merged = [own if cell == "" else cell for cell, own in zip(cells, next(typed), strict=True)]
+            needed, cells = needed or merged != cells, merged
         width = max(width, len(cells))
         yield line + 1, cells + [""] * (width - len(cells))
 
