@@ -1,6 +1,7 @@
 """Find which time series drive which, with Causal Graph Processes on Dask."""
 
 from dask_cgp._version import __version__
+from dask_cgp.analysis.changes import changes
 from dask_cgp.analysis.graph import adjacency, edges, filters
 from dask_cgp.analysis.prediction import predict
 from dask_cgp.analysis.scores import edge_scores
@@ -10,6 +11,7 @@ from dask_cgp.errors import FitWarning, InputError
 from dask_cgp.fitting import fit, penalty_path
 from dask_cgp.io.results import load, save
 from dask_cgp.planning import plan
+from dask_cgp.scheduled.running import run
 from dask_cgp.simulation import simulate
 
 __all__ = [
@@ -17,6 +19,7 @@ __all__ = [
     "InputError",
     "__version__",
     "adjacency",
+    "changes",
     "convert",
     "edge_scores",
     "edges",
@@ -26,6 +29,7 @@ __all__ = [
     "penalty_path",
     "plan",
     "predict",
+    "run",
     "save",
     "score",
     "simulate",

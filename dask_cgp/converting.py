@@ -1,6 +1,6 @@
 """Copy series into a zarr store that is chunked for fitting."""
 
-import os
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -9,7 +9,7 @@ import xarray as xr
 
 from dask_cgp.engine.workers import Workers
 from dask_cgp.io.attributes import with_attributes
-from dask_cgp.io.locations import Location, PathOrUrl
+from dask_cgp.io.locations import Location, PathOrUrl, is_location
 from dask_cgp.io.output import Output
 from dask_cgp.io.series_store import chunk_steps, write_blocks, write_series
 from dask_cgp.io.sources import Run, open_run
@@ -30,13 +30,14 @@ def convert(
     `reading` takes the options of `fit` that say how to read the data. Values in `na_values`
     become NaN. Nothing else is changed: holes, order and runs are left for `fit`.
     """
-    options, output = ReadOptions.named(**reading), Output(Location.of(store), "series", overwrite)
-    output.check([Location.of(data)] if isinstance(data, str | os.PathLike) else [])
+    options = ReadOptions.named(**reading)
+    output = Output(Location.of(store, options.storage_options), "series", overwrite)
+    output.check([Location.of(data, options.storage_options)] if is_location(data) else [])
     opened, clean = open_run(data, options), Transform(None, options.sentinels).levels
     if isinstance(opened, Table):
         shape = opened.coords.sizes["time"], opened.coords.sizes["node"]
         layout = xr.DataArray(da.empty(shape), opened.coords.coords, ("time", "node"))
-        layout = _checked(layout, ReadOptions(attributes=options.attributes))[0]
+        layout = _checked(layout, replace(options, time=None, trial=None))[0]
         coords = layout.coords.to_dataset().assign_coords(node_coords(layout, ["node"]).coords)
         write_blocks(map(clean, opened.blocks(chunk_steps(shape[1]))), coords, output, opened.name)
     else:
@@ -55,7 +56,7 @@ def _checked(array: xr.DataArray, options: ReadOptions) -> tuple[xr.DataArray, A
     roles = find_roles(array, options.time, options.trial)
     TimeAxis.of(array, roles.time, roles.run_labels)
     if options.attributes is not None:
-        array = with_attributes(array, options.attributes)
+        array = with_attributes(array, options)
     # Under the usual name, `fit` finds the runs again without being told.
     if (runs := roles.trial or roles.run_labels) not in (None, "trial"):
         array = array.rename({runs: "trial"})

@@ -7,11 +7,16 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from dask_cgp.redaction import redact
+
 _PACKAGE_FOLDER = str(Path(__file__).parent)
 
 
 class InputError(ValueError):
     """The data, an option or a location cannot be used. The message names the way out."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(redact(message))
 
 
 class FitWarning(UserWarning):
@@ -23,7 +28,7 @@ def warn(message: str) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
+    warnings.warn(redact(message), FitWarning, stacklevel=level)
 
 
 def extra(module: str, name: str) -> Any:

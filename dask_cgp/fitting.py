@@ -11,19 +11,13 @@ import xarray as xr
 from dask_cgp.engine.checkpoints import keeping_work
 from dask_cgp.errors import InputError
 from dask_cgp.estimators import selection
-from dask_cgp.estimators.estimate import Estimate
 from dask_cgp.io.checkpoint_store import CheckpointStore
-from dask_cgp.io.locations import PathOrUrl
+from dask_cgp.io.locations import Location, PathOrUrl
 from dask_cgp.io.sources import Data, file_versions, open_arrays
-from dask_cgp.model import build_model
-from dask_cgp.options import FitOptions, check_number, check_whole, is_auto
-from dask_cgp.prepare import diagnosis
+from dask_cgp.options import FitOptions, check_number, check_whole
 from dask_cgp.prepare.identity import job_identity
-from dask_cgp.prepare.lags import choose_lags
-from dask_cgp.prepare.notices import report
+from dask_cgp.prepare.job import Job
 from dask_cgp.prepare.panel import Panel
-from dask_cgp.prepare.prior import Knowledge
-from dask_cgp.prepare.problem import prepare
 from dask_cgp.progress import showing_progress
 
 
@@ -61,7 +55,7 @@ def fit(
     tol: float = 1e-4,
     max_iter: int | None = None,
     route: Literal["auto", "gram", "wide"] = "auto",
-    checkpoint: PathOrUrl | None = None,
+    checkpoint: "PathOrUrl | None" = None,
     progress: bool | None = None,
     **reading: Any,
 ) -> xr.Dataset:
@@ -127,7 +121,7 @@ def fit(
     **reading
         How to read input that does not explain itself: `node`, `attributes`, `na_values`,
         `absent_chunks`, `group`, `sheet`, `header`, `separator`, `decimal`, `date_order` and
-        `encoding`. The manual's page on input describes them.
+        `encoding`; and fsspec's `storage_options`. The manual's page on input describes them.
 
     Returns
     -------
@@ -151,7 +145,7 @@ def penalty_path(
     data: Data,
     lambdas: int | Sequence[float] = 20,
     *,
-    checkpoint: PathOrUrl | None = None,
+    checkpoint: "PathOrUrl | None" = None,
     progress: bool | None = None,
     **options: Any,
 ) -> list[xr.Dataset]:
@@ -183,36 +177,10 @@ def penalty_path(
 
 
 @contextmanager
-def _job(data: Data, options: FitOptions, checkpoint: PathOrUrl | None) -> Iterator["_Job"]:
-    panel = Panel.of(open_arrays(data, options), options)
-    knowledge, shelf = Knowledge(panel, options), None
+def _job(data: Data, options: FitOptions, checkpoint: "PathOrUrl | None") -> Iterator[Job]:
+    panel, shelf = Panel.of(open_arrays(data, options), options), None
     if checkpoint is not None:
-        shelf = CheckpointStore.open(checkpoint, job_identity(panel, options, file_versions(data)))
+        name = job_identity(panel, options, file_versions(data, options))
+        shelf = CheckpointStore.open(Location.of(checkpoint, options.storage_options), name)
     with keeping_work(shelf):
-        yield _Job(panel, options, knowledge)
-
-
-class _Job:
-    """The data, read and prepared, and the way from an estimate to a labelled model."""
-
-    def __init__(self, panel: Panel, options: FitOptions, knowledge: Knowledge) -> None:
-        self._records = {}
-        if is_auto(lags := options.lags):
-            lags, errors = choose_lags(panel, options, knowledge)
-            self._records["order"] = "order", np.arange(1, len(errors) + 1)
-            self._records["order_error"] = "order", np.array(errors)
-        prepared = prepare(panel, replace(options, lags=lags), int(lags), knowledge.candidates)
-        report(panel, prepared.nodes, prepared.attrs["steps_skipped"], options)
-        self.problem, self.prior = prepared.problem, knowledge.prior(prepared)
-        self._nodes, self._names = prepared.nodes, panel.names(prepared.nodes.used)
-        self._attrs = prepared.attrs | diagnosis.random_walks(self.problem, self._names, options)
-
-    def label(self, estimate: Estimate, options: FitOptions) -> xr.Dataset:
-        attrs = {
-            "method": options.algorithm,
-            "options": options.as_record(),
-            **self._attrs,
-            **diagnosis.convergence(estimate, self._names, options.tol),
-            **diagnosis.stability(estimate),
-        }
-        return build_model(self._nodes, estimate.noting({}, **self._records), attrs)
+        yield Job(panel, options)

@@ -7,6 +7,7 @@ import dask_cgp as cgp
 from dask_cgp.cli.main import app
 from dask_cgp.engine import series as series_module
 from jobs import datasets
+from tests.object_store import running_object_store
 
 settings.register_profile(
     "seeded",
@@ -54,6 +55,23 @@ def store(data, tmp_path):
 def small_blocks(monkeypatch):
     """Make tasks so small that a toy series crosses many of their borders."""
     monkeypatch.setattr(series_module, "block_steps", lambda nodes: 17)
+
+
+@pytest.fixture(scope="session")
+def object_store():
+    with running_object_store() as store:
+        yield store
+
+
+@pytest.fixture
+def s3(object_store, monkeypatch):
+    """The server, with its credentials in the environment and an empty bucket, "graphs"."""
+    for name, value in object_store.environment.items():
+        monkeypatch.setenv(name, value)
+    object_store.fs.mkdir("graphs")
+    yield object_store
+    object_store.before = None
+    object_store.fs.rm("graphs", recursive=True)
 
 
 @pytest.fixture

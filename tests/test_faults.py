@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, WorkerPlugin
 
 import dask_cgp as cgp
-from dask_cgp.cli import cluster as cluster_module
+from dask_cgp import clusters
 from dask_cgp.engine import reduction, rows
 from tests.clusters import running_cluster, wait_for
 from tests.reference import assert_same_model
@@ -144,7 +144,7 @@ def test_a_signal_stops_the_job_cleanly(big_store, tmp_path, number, flags):
 
 
 def test_an_unreachable_scheduler(cli, store, tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster_module, "CONNECT_SECONDS", 1)
+    monkeypatch.setattr(clusters, "CONNECT_SECONDS", 1)
     with socket.socket() as unanswered:
         unanswered.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unanswered.getsockname()[1]}"

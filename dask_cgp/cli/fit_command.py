@@ -6,9 +6,9 @@ from typing import Any
 import dask_cgp as cgp
 from dask_cgp.analysis.summary import summarise
 from dask_cgp.cli import flags
-from dask_cgp.cli.cluster import cluster
 from dask_cgp.cli.fit_flags import with_fit_flags
 from dask_cgp.cli.messages import say_table
+from dask_cgp.clusters import cluster
 from dask_cgp.io.locations import Location
 from dask_cgp.io.output import Output
 from dask_cgp.options import FitOptions

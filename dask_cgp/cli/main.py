@@ -13,9 +13,10 @@ from typing import Annotated, Any
 import typer
 
 from dask_cgp import FitWarning, InputError, __version__
-from dask_cgp.cli import data_commands, demo, fit_command, result_commands
-from dask_cgp.cli.messages import say
+from dask_cgp.cli import data_commands, demo, fit_command, result_commands, run_command
+from dask_cgp.cli.messages import as_json, say
 from dask_cgp.progress import showing_progress
+from dask_cgp.redaction import redact
 
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
 
@@ -50,10 +51,11 @@ def _register(command: Callable[..., None]) -> None:
 
     @functools.wraps(command)
     def guarded(context: typer.Context, debug: bool, **arguments: Any) -> None:
+        as_json.set(False)
         try:
             with warnings.catch_warnings(), showing_progress(True):
                 warnings.simplefilter("always", FitWarning)
-                warnings.showwarning = lambda message, *_, **__: say(f"Note: {message}")
+                warnings.showwarning = lambda message, *_, **__: say(str(message), level="warning")
                 command(**arguments)
         except BrokenPipeError:  # As in `dask-cgp edges RESULT | head`; typer ends quietly.
             raise
@@ -76,12 +78,15 @@ def _register(command: Callable[..., None]) -> None:
 
 def _report(error: Exception, debug: bool) -> int:
     if debug:
-        traceback.print_exception(error)
+        print(redact("".join(traceback.format_exception(error))), file=sys.stderr)
     if isinstance(error, InputError):
-        say(f"Error: {error}")
+        say(str(error), level="error")
         return 2
     cause = str(error).partition("\n")[0]
-    say(f"Error: {type(error).__name__}: {cause}" + ("" if debug else " (--debug shows where)"))
+    say(
+        f"{type(error).__name__}: {cause}" + ("" if debug else " (--debug shows where)"),
+        level="error",
+    )
     return 1
 
 
@@ -92,6 +97,7 @@ for _command in (
     result_commands.info,
     data_commands.simulate,
     data_commands.convert,
+    run_command.run,
     demo.demo,
 ):
     _register(_command)

@@ -30,6 +30,11 @@ class Recipe:
     bridged: bool = False  # long holes have been filled, which makes it another series
     origin: Floats | None = None  # a known trend to take off first
 
+    @property
+    def halo(self) -> int:
+        """Return how far beyond some steps their sums can depend on the values."""
+        return self.lags + self.max_gap + 1
+
 
 @dataclass(frozen=True)
 class Normalisation:
@@ -64,7 +69,7 @@ def blocks_of(series: Series, recipe: Recipe, cuts: Ints) -> Iterator[Block]:
     targets = spans.predictable(recipe.stretches, recipe.lags)
     for start, stop in series.blocks(cuts):
         # A hole must be seen to its end, or to past `max_gap`, before it can be judged.
-        first = max(start - recipe.lags - recipe.max_gap - 1, 0)
+        first = max(start - recipe.halo, 0)
         last = min(stop + recipe.max_gap + 1, series.steps)
         own = spans.clip(targets, start, stop)
         positions = series.positions[first:last]

@@ -1,9 +1,11 @@
 """One pass over the series: what is in it, and its lagged moments."""
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import chain
 from operator import add
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,6 +42,9 @@ class Survey:
         )
 
 
+Reducer: TypeAlias = Callable[[Series, Recipe, Ints], tuple[Survey, list[Handle]]]
+
+
 def reduce_series(series: Series, recipe: Recipe, cuts: Ints) -> tuple[Survey, list[Handle]]:
     """Read each chunk once. Return the survey, and the moments between successive `cuts`.
 
@@ -55,18 +60,37 @@ def reduce_series(series: Series, recipe: Recipe, cuts: Ints) -> tuple[Survey, l
 
 
 def _read(series: Series, recipe: Recipe, cuts: Ints) -> tuple[Survey, list[Handle]]:
-    surveys = []
-    parts: list[list[Handle]] = [[] for _ in range(len(cuts) + 1)]
+    parts = read_parts(series, recipe, cuts, range(len(cuts) + 1))
+    moments = [moments for _, moments in parts if moments is not None]
+    return add_surveys([survey for survey, _ in parts]), moments
+
+
+def read_parts(
+    series: Series, recipe: Recipe, cuts: Ints, wanted: Iterable[int]
+) -> list[tuple[Survey, Handle | None]]:
+    """Reduce some of the parts between `cuts`. One with no step to predict has no moments."""
+    surveys: dict[int, list[Handle]] = {part: [] for part in wanted}
+    moments: dict[int, list[Handle]] = {}
     for block in blocks_of(series, recipe, cuts):
+        if (part := int(np.searchsorted(cuts, block.start, "right"))) not in surveys:
+            continue
         pieces = series.window(block.first, block.last)
         reduced = task(_reduce_block, *pieces, block=block, recipe=recipe)
-        surveys.append(task(_survey_of, reduced))
+        surveys[part].append(task(_survey_of, reduced))
         if recipe.with_moments and len(block.targets):
-            parts[np.searchsorted(cuts, block.start, "right")].append(task(_moments_of, reduced))
-    totals = [tree_reduce(_add_moments, part) for part in parts if part]
-    seen, moments = run("Reading the series", fetch=surveys, keep=totals)
+            moments.setdefault(part, []).append(task(_moments_of, reduced))
+    totals = [tree_reduce(add_moments, part) for part in moments.values()]
+    seen, held = run("Reading the series", list(chain(*surveys.values())), totals)
+    arrived, by_part = iter(seen), dict(zip(moments, held, strict=True))
+    return [
+        (add_surveys([next(arrived) for _ in own]), by_part.get(part))
+        for part, own in surveys.items()
+    ]
+
+
+def add_surveys(surveys: Sequence[Survey]) -> Survey:
     with np.errstate(over="ignore", invalid="ignore"):
-        return reduce(add, seen), moments
+        return reduce(add, surveys)
 
 
 def _reduce_block(
@@ -123,6 +147,6 @@ def _moments_of(reduced: tuple[Survey, Moments]) -> Moments:
     return reduced[1]
 
 
-def _add_moments(*parts: Moments) -> Moments:
+def add_moments(*parts: Moments) -> Moments:
     with np.errstate(over="ignore", invalid="ignore"):
         return Moments.total(parts)

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, Self
 
 import dask.array as da
 import numpy as np
@@ -35,6 +35,8 @@ class Series:
     positions: Ints  # each step's place on its run's clock
     block: int | None = None  # the steps that a task should take at once
 
+    joins_chunks: bool = True  # if not, reading some steps reads no chunk beyond them
+
     @property
     def steps(self) -> int:
         return self.values.shape[0]
@@ -46,6 +48,12 @@ class Series:
     @property
     def longest_run(self) -> int:
         return int(np.diff(self.runs).max())
+
+    def from_step(self, first: int) -> Self:
+        runs = clip(self.runs, first, self.steps) - first
+        return replace(
+            self, values=self.values[first:], runs=runs, positions=self.positions[first:]
+        )
 
     def mapped(
         self, work: Callable[..., Any], spans: Ints, **plain: Any
@@ -117,7 +125,7 @@ class Series:
         """Join the array's own chunks until each group is worth a task."""
         if isinstance(self.values, np.ndarray):
             return [0, self.steps]
-        bounds, wanted = [0], self._wanted
+        bounds, wanted = [0], self._wanted if self.joins_chunks else 0
         for stop in np.cumsum(self.values.chunks[0]).tolist():
             if stop > bounds[-1] and (stop - bounds[-1] >= 0.75 * wanted or stop == self.steps):
                 bounds.append(stop)

@@ -19,8 +19,10 @@ from dask_cgp.options import FitOptions, is_auto
 PATH_STRENGTHS = 10.0, 1.2
 
 
-def estimate(problem: LaggedProblem, options: FitOptions, prior: Prior) -> Estimate:
-    method, request = METHODS[options.algorithm], _request(options, prior)
+def estimate(
+    problem: LaggedProblem, options: FitOptions, prior: Prior, start: Estimate | None = None
+) -> Estimate:
+    method, request = METHODS[options.algorithm], replace(_request(options, prior), start=start)
     if prior.graph is not None:
         return fitted(problem, method, request)
     if options.density is not None:
@@ -28,6 +30,19 @@ def estimate(problem: LaggedProblem, options: FitOptions, prior: Prior) -> Estim
     if is_auto(options.lambda1):
         return tuned(problem, method, request)
     return fitted(problem, method, replace(request, lambda1=float(options.lambda1)))
+
+
+def carried_on(
+    problem: LaggedProblem,
+    options: FitOptions,
+    prior: Prior,
+    lambda1: float,
+    concavity: float,
+    start: Estimate | None,
+) -> Estimate:
+    """Fit with penalties that were chosen on earlier data."""
+    request = Request(options, prior, lambda1, concavity, by_noise=True, start=start)
+    return fitted(problem, METHODS[options.algorithm], request)
 
 
 def estimate_path(

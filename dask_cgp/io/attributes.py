@@ -1,19 +1,19 @@
 """A side table of facts about the nodes, such as where they are."""
 
-import os
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from dask_cgp.errors import InputError, listing, warn
+from dask_cgp.io.locations import Location, is_location
 from dask_cgp.io.tables.reading import read_records
+from dask_cgp.options import ReadOptions
 
 
-def with_attributes(array: xr.DataArray, attributes: Any) -> xr.DataArray:
+def with_attributes(array: xr.DataArray, options: ReadOptions) -> xr.DataArray:
     """Add the table's columns as coordinates of the dimension whose labels one of them holds."""
-    if isinstance(attributes, str | os.PathLike):
+    if is_location(attributes := options.attributes):
+        attributes = Location.of(attributes, options.storage_options)
         keys, table = read_records(attributes), read_records(attributes, lambda *_: True)
     elif isinstance(attributes, pd.DataFrame):
         plain = isinstance(attributes.index, pd.RangeIndex)

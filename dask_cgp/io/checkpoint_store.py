@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from dask_cgp.errors import InputError, warn
-from dask_cgp.io.locations import Location, PathOrUrl
+from dask_cgp.io.locations import Location
 
 MARKER = "dask-cgp-checkpoint"
 _JOB = re.compile(r"[0-9a-f]{32}")
@@ -20,8 +20,7 @@ class CheckpointStore:
     names: frozenset[str]
 
     @classmethod
-    def open(cls, url: PathOrUrl, job: str) -> Self:
-        location = Location.of(url)
+    def open(cls, location: Location, job: str) -> Self:
         files = location.files() if location.exists() else []
         if files and MARKER not in files:
             raise InputError(f"{location} exists and is not a checkpoint. Choose another place.")

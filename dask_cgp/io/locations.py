@@ -2,56 +2,64 @@
 
 import json
 import os
-import re
 import uuid
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, TypeGuard
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
+from zarr.storage import FsspecStore
 
 from dask_cgp.errors import InputError
+from dask_cgp.io import remote
+from dask_cgp.redaction import redact, remember
 
-PathOrUrl: TypeAlias = str | os.PathLike[str]
+PathOrUrl: TypeAlias = "str | os.PathLike[str] | Location"
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Location:
     fs: fsspec.AbstractFileSystem
     path: str
     given: str
+    options: dict[str, Any]
 
     @classmethod
-    def of(cls, url: PathOrUrl) -> Self:
+    def of(cls, url: PathOrUrl, storage_options: dict[str, Any] | None = None) -> "Location":
+        if isinstance(url, Location):
+            return url
         if not isinstance(url, str | os.PathLike) or not os.fspath(url):
             raise InputError(f"Expected a path or a URL; got {type(url).__name__}.")
         given = os.fspath(url)
+        protocol = fsspec.core.split_protocol(given)[0]
+        options = remote.with_defaults(protocol, dict(storage_options or {})) if protocol else {}
+        remember(options)
         try:
-            fs, path = fsspec.url_to_fs(given)
-        except (ImportError, ValueError) as error:
-            raise InputError(f"Cannot reach {_without_secrets(given)}: {error}") from None
+            fs, path = fsspec.url_to_fs(given, **options)
+        except (ImportError, ValueError, TypeError) as error:
+            missing = isinstance(error, ImportError) and protocol in remote.EXTRAS
+            cause = f"pip install 'dask-cgp[{remote.EXTRAS[protocol]}]'" if missing else error
+            raise InputError(f"Cannot reach {given}: {cause}") from None
+        if protocol in remote.EXTRAS:
+            remote.check_reachable(fs, path, given)
         # Absolute, because workers have working folders of their own.
-        return cls(
-            fs,
-            os.path.realpath(path) if isinstance(fs, LocalFileSystem) else path.rstrip("/"),
-            given,
-        )
+        path = os.path.realpath(path) if isinstance(fs, LocalFileSystem) else path.rstrip("/")
+        return cls(fs, path, given, options)
 
-    def __str__(self) -> str:
-        return _without_secrets(self.given)
-
-    __repr__ = __str__
+    def __repr__(self) -> str:
+        return redact(self.given)
 
     @property
     def is_local(self) -> bool:
         return isinstance(self.fs, LocalFileSystem)
 
     @property
-    def store(self) -> str:
+    def store(self) -> Any:
         """Return what zarr should be given to open this location."""
-        return self.path if self.is_local else self.given
+        return self.path if self.is_local else FsspecStore.from_url(self.given, self.options)
 
     def exists(self, name: str = "") -> bool:
         return self.fs.exists(f"{self.path}/{name}" if name else self.path)
@@ -81,23 +89,37 @@ class Location:
     def read(self, name: str) -> bytes:
         return self.fs.cat_file(f"{self.path}/{name}")
 
-    def write(self, name: str, content: bytes) -> None:
-        """Write a file that is never seen in part."""
+    def write(self, name: str, content: bytes, only_new: bool = False) -> None:
+        """Write a file that is never seen in part. With `only_new`, fail if it exists."""
         path = f"{self.path}/{name}"
         if not self.is_local:
-            self.fs.pipe_file(path, content)
+            self.fs.pipe_file(path, content, mode="create" if only_new else "overwrite")
             return
-        partial = f"{path}.{uuid.uuid4().hex}.partial"
-        self.fs.makedirs(path.rpartition("/")[0], exist_ok=True)
-        self.fs.pipe_file(partial, content)
-        Path(partial).replace(path)
+        partial = Path(f"{path}.{uuid.uuid4().hex}.partial")
+        partial.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            self.fs.pipe_file(str(partial), content)
+            (os.link if only_new else os.replace)(partial, path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def remove(self, *names: str) -> None:
+        """Remove files, and any folders on a disk that this leaves empty."""
+        for name in names:
+            with suppress(FileNotFoundError):
+                self.fs.rm_file(f"{self.path}/{name}")
+            for folder in Path(name).parents[:-1] if self.is_local else ():
+                with suppress(OSError):
+                    Path(self.path, folder).rmdir()
 
     def versions(self) -> dict[str, str]:
         """Return, for each file here, a mark that changes when the file does."""
         self.fs.invalidate_cache(self.path)
-        marks = ("size", "mtime", "ETag", "etag", "generation", "LastModified", "created")
+        marks = ("size", "mtime", "created")
         return {
-            name.removeprefix(self.path).lstrip("/"): str([about.get(mark) for mark in marks])
+            name.removeprefix(self.path).lstrip("/"): str(
+                about.get("ETag") or about.get("etag") or [about.get(mark) for mark in marks]
+            )
             for name, about in self.fs.find(self.path, detail=True).items()
         }
 
@@ -110,12 +132,5 @@ class Location:
         return content if isinstance(content, dict) else {}
 
 
-def _without_secrets(url: str) -> str:
-    """Hide a password or a signed query.
-
-    >>> _without_secrets("https://ada:hunter2@example.org/x.zarr?sig=abc")
-    'https://***@example.org/x.zarr?***'
-    """
-    if "://" not in url:
-        return url
-    return re.sub(r"\?.*", "?***", re.sub(r"://[^/]*@", "://***@", url))
+def is_location(data: object) -> TypeGuard[PathOrUrl]:
+    return isinstance(data, str | os.PathLike | Location)

@@ -5,16 +5,38 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 from dask_cgp.errors import InputError, listing
 from dask_cgp.io.locations import Location
+from dask_cgp.io.remote import explained
 
-_ROOT_FILES = {".zattrs", ".zgroup", ".zmetadata", ".DS_Store"}
+_ROOT_FILES = {".zattrs", ".zgroup", ".zmetadata", ".DS_Store", ".dask-cgp-probe"}
 _ARRAY_FILE = re.compile(r"(?P<array>[^/]+)/(\.zarray|\.zattrs|\.DS_Store|\d+(\.\d+)*)")
+
+
+PROBE = ".dask-cgp-probe"
+SPARE_COPY = re.compile(r"\.incoming-(?P<time>\d+)-[0-9a-f]{32}\.zip")
+
+
+def spare_copies(location: Location) -> list[str]:
+    """List the whole results that stand in for one being replaced, newest first."""
+    listable = not location.is_local and "http" not in location.fs.protocol
+    return sorted(filter(SPARE_COPY.fullmatch, location.files() if listable else []), reverse=True)
+
+
+def check_writable(location: Location) -> None:
+    """Try a write now, so that a refusal does not wait for the work to be done."""
+    probe = f"{location.path}/{PROBE}"
+    try:
+        location.fs.pipe_file(probe, b"")
+    except (OSError, NotImplementedError) as error:
+        raise explained(error, str(location)) from None
+    with suppress(OSError):
+        location.fs.rm_file(probe)
 
 
 @dataclass(frozen=True)
@@ -35,11 +57,13 @@ class Output:
                 )
         if target.is_local:
             self._check_parents()
+        elif inputs:
+            check_writable(target)
         if target.fs.isfile(target.path):
             raise InputError(f"{target} is an existing file. Choose another output.")
         if self._is_vacant():
             return
-        if target.read_json(".zattrs").get("dask_cgp") != self.kind:
+        if target.read_json(".zattrs").get("dask_cgp") != self.kind and not spare_copies(target):
             raise InputError(
                 f"{target} exists and is not a dask-cgp {self.kind}, so it is never replaced. "
                 "Choose another output."
@@ -82,7 +106,8 @@ class Output:
     def _is_vacant(self) -> bool:
         target = self.location
         target.fs.invalidate_cache(target.path)
-        return not target.exists() or not target.fs.ls(target.path, detail=False)
+        names = target.fs.ls(target.path, detail=False) if target.exists() else []
+        return all(name.endswith(PROBE) for name in names)
 
     def _check_parents(self) -> None:
         parents = [parent for parent in Path(self.location.path).parents if parent.exists()]
@@ -97,10 +122,18 @@ class Output:
     def _foreign_files(self) -> list[str]:
         files = self.location.files()
         described = self.location.read_json(".zmetadata").get("metadata") or files
-        arrays = {name.removesuffix("/.zarray") for name in described}
+        # While a result is being replaced, its files are those of two results.
+        arrays = {
+            name.removesuffix("/.zarray")
+            for name in (files if spare_copies(self.location) else described)
+        }
 
         def is_ours(name: str) -> bool:
             match = _ARRAY_FILE.fullmatch(name)
-            return name in _ROOT_FILES or (match is not None and match["array"] in arrays)
+            return (
+                name in _ROOT_FILES
+                or SPARE_COPY.fullmatch(name) is not None
+                or (match is not None and match["array"] in arrays)
+            )
 
         return [name for name in files if not is_ours(name)]

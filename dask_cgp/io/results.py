@@ -1,48 +1,96 @@
 """Store a model as zarr, and refuse to load one that is not whole."""
 
 import hashlib
+import io
 import json
+import time
+import uuid
+import zipfile
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
 from dask_cgp.errors import InputError
+from dask_cgp.io import pointers
 from dask_cgp.io.locations import Location, PathOrUrl
-from dask_cgp.io.output import Output
+from dask_cgp.io.output import SPARE_COPY, Output, spare_copies
 from dask_cgp.io.zarr_input import refuse_pickles
 from dask_cgp.model import check_format_version, check_model
 
+ATTEMPTS = 3
+STALE_SECONDS = 86_400
 
-def save(model: xr.Dataset, url: PathOrUrl, *, overwrite: bool = False) -> None:
+
+def save(
+    model: xr.Dataset,
+    url: PathOrUrl,
+    *,
+    overwrite: bool = False,
+    storage_options: dict[str, Any] | None = None,
+) -> None:
     """Write a model to a zarr store that `load` and `xarray.open_zarr` both open.
 
-    Only a dask-cgp result is ever replaced, and only with `overwrite=True`.
+    Only a dask-cgp result is ever replaced, and only with `overwrite=True`. While that happens,
+    `load` gives the old result or the new one.
     """
     check_model(model)
-    files = _encode(model)
-    with Output(Location.of(url), "result", overwrite).writing() as place:
-        # The first marks an unfinished store as ours to replace; the last makes it loadable.
-        for name in sorted(files, key=lambda name: (name == ".zmetadata", name != ".zattrs")):
-            path = f"{place.path}/{name}"
-            if place.is_local:
-                place.fs.makedirs(path.rpartition("/")[0], exist_ok=True)
-            place.fs.pipe_file(path, files[name])
+    files, output = _encode(model), Output(Location.of(url, storage_options), "result", overwrite)
+    output.check()
+    if not output.location.is_local and (old := output.location.files()):
+        _replace_in_place(output.location, files, old)
+        return
+    with output.writing() as place:
+        _write(place, files)
 
 
-def load(url: PathOrUrl) -> xr.Dataset:
-    """Read a stored model into memory, checking that it is whole."""
-    location = Location.of(url)
+def load(url: PathOrUrl, *, storage_options: dict[str, Any] | None = None) -> xr.Dataset:
+    """Read a stored model into memory, checking that it is whole.
+
+    Given the output of a scheduled job, read its latest result.
+    """
+    location = Location.of(url, storage_options)
+    for _ in range(ATTEMPTS - 1):
+        # A writer may have been at work, and be done by now.
+        with suppress(InputError, FileNotFoundError):
+            return _load_once(location)
+    return _load_once(location)
+
+
+def _load_once(location: Location) -> xr.Dataset:
+    if location.exists(pointers.MARKER):
+        if (pointer := pointers.latest(location)) is None:
+            raise InputError(f"No run has yet published a result at {location}.")
+        return _read(location.inner(pointer.result))
+    try:
+        return _read(location)
+    except InputError:
+        if not (spares := spare_copies(location)):
+            raise
+    with zipfile.ZipFile(io.BytesIO(location.read(spares[0]))) as spare:
+        buffer = default_buffer_prototype().buffer
+        store = MemoryStore(
+            {name: buffer.from_bytes(spare.read(name)) for name in spare.namelist()}
+        )
+        return _verified(store, json.loads(spare.read(".zattrs")), location)
+
+
+def _read(location: Location) -> xr.Dataset:
     if not location.exists():
         raise InputError(f"There is no result at {location}.")
-    attrs = location.read_json(".zattrs")
+    return _verified(location.store, location.read_json(".zattrs"), location)
+
+
+def _verified(store: Any, attrs: dict[str, Any], location: Location) -> xr.Dataset:
     if attrs.get("dask_cgp") != "result":
         raise InputError(f"{location} is not a dask-cgp result, or has lost its metadata.")
     check_format_version(attrs)
     try:
-        refuse_pickles(location)
-        model = xr.open_zarr(location.store, consolidated=True, chunks=None).load()
+        refuse_pickles(store, location)
+        model = xr.open_zarr(store, consolidated=True, chunks=None).load()
     except (PermissionError, ConnectionError, TimeoutError, InputError):
         raise
     except Exception as error:  # Each codec fails on bad bytes in its own way.
@@ -50,6 +98,40 @@ def load(url: PathOrUrl) -> xr.Dataset:
     if model.attrs != attrs or model.attrs.pop("checksum", None) != _checksum(model):
         raise _damaged(location, "its checksum does not match")
     return model.drop_encoding()
+
+
+def _write(place: Location, files: dict[str, bytes]) -> None:
+    # The first marks an unfinished store as ours to replace; the last makes it loadable.
+    place.write(".zattrs", files[".zattrs"])
+    body = {
+        name: content for name, content in files.items() if name not in (".zattrs", ".zmetadata")
+    }
+    if place.is_local:
+        for name, content in body.items():
+            place.write(name, content)
+    else:
+        place.fs.pipe({f"{place.path}/{name}": content for name, content in body.items()})
+    place.write(".zmetadata", files[".zmetadata"])
+
+
+def _replace_in_place(place: Location, files: dict[str, bytes], old: list[str]) -> None:
+    """An object store cannot rename, so a whole copy in one object stands in meanwhile."""
+    spare, content = f".incoming-{time.time_ns()}-{uuid.uuid4().hex}.zip", io.BytesIO()
+    with zipfile.ZipFile(content, "w") as bundle:
+        for name, part in files.items():
+            bundle.writestr(name, part)
+    place.write(spare, content.getvalue())
+    _write(place, files)
+    place.remove(*(name for name in old if name not in files and _is_stale(name)))
+    with suppress(InputError):  # Another writer's files are mixed in, so the copy is still needed.
+        _read(place)
+        place.remove(spare)
+
+
+def _is_stale(name: str) -> bool:
+    """A recent spare copy may belong to a writer that is still at work."""
+    match = SPARE_COPY.fullmatch(name)
+    return match is None or int(match["time"]) / 1e9 < time.time() - STALE_SECONDS
 
 
 def _damaged(location: Location, cause: str) -> InputError:

@@ -1,6 +1,7 @@
 """Write time series to a zarr store, chunked the way `fit` reads them."""
 
 from collections.abc import Hashable, Iterable
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -43,7 +44,7 @@ def _name(array: xr.DataArray) -> str:
     return f"{name}_values" if name in array.coords else name
 
 
-def _begin(array: xr.DataArray, time: Hashable, store: str) -> Handle:
+def _begin(array: xr.DataArray, time: Hashable, store: Any) -> Handle:
     """Write the metadata and the coordinates. Return the task that would write the values."""
     chunks = dict.fromkeys(array.dims, -1) | {time: chunk_steps(array.size // array.sizes[time])}
     dataset = array.drop_encoding().chunk(chunks).to_dataset(name=_name(array))

@@ -1,6 +1,5 @@
 """Whatever `fit` accepts as data, as labelled arrays. Stored values are not read here."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -12,17 +11,17 @@ import xarray as xr
 
 from dask_cgp.errors import InputError, warn
 from dask_cgp.io.attributes import with_attributes
-from dask_cgp.io.locations import Location, PathOrUrl
+from dask_cgp.io.locations import Location, PathOrUrl, is_location
 from dask_cgp.io.netcdf_input import is_netcdf, open_netcdf
 from dask_cgp.io.tables.reading import read_table
 from dask_cgp.io.tables.table import Table
 from dask_cgp.io.variables import pick_variables
-from dask_cgp.io.zarr_chunks import with_absent_chunks_missing
+from dask_cgp.io.zarr_chunks import StoredChunks, with_absent_chunks_missing
 from dask_cgp.io.zarr_input import open_zarr_dataset, stored_arrays
 from dask_cgp.options import ReadOptions
 
-Run: TypeAlias = PathOrUrl | xr.Dataset | xr.DataArray | pd.DataFrame | np.ndarray | da.Array
-Data: TypeAlias = Run | Sequence[Run]
+Run: TypeAlias = "PathOrUrl | xr.Dataset | xr.DataArray | pd.DataFrame | np.ndarray | da.Array"
+Data: TypeAlias = "Run | Sequence[Run]"
 
 
 def as_runs(data: Data) -> list[Any]:
@@ -32,7 +31,7 @@ def as_runs(data: Data) -> list[Any]:
     if not data:
         raise InputError("The list of runs is empty.")
     first = data[0]
-    is_run = isinstance(first, str | os.PathLike | xr.Dataset) or np.ndim(first) >= 2
+    is_run = is_location(first) or isinstance(first, xr.Dataset) or np.ndim(first) >= 2
     return list(data) if is_run else [data]
 
 
@@ -46,15 +45,15 @@ def open_arrays(data: Data, options: ReadOptions) -> list[xr.DataArray]:
         )
     if options.attributes is None:
         return arrays
-    return [with_attributes(array, options.attributes) for array in arrays]
+    return [with_attributes(array, options) for array in arrays]
 
 
-def file_versions(data: Data) -> list[dict[str, str]] | None:
+def file_versions(data: Data, options: ReadOptions) -> list[dict[str, str]] | None:
     """Return marks that change when the data do, if all of them lie in files that have such."""
     runs = as_runs(data)
-    if not all(isinstance(run, str | os.PathLike) for run in runs):
+    if not all(map(is_location, runs)):
         return None
-    places = [Location.of(run) for run in runs]
+    places = [Location.of(run, options.storage_options) for run in runs]
     if any("http" in place.fs.protocol or not place.exists() for place in places):
         return None
     return [
@@ -64,8 +63,8 @@ def file_versions(data: Data) -> list[dict[str, str]] | None:
 
 
 def open_run(data: Any, options: ReadOptions) -> xr.DataArray | Table:
-    if isinstance(data, str | os.PathLike):
-        return _open_location(Location.of(data), options)
+    if is_location(data):
+        return _open_location(Location.of(data, options.storage_options), options)
     if isinstance(data, xr.Dataset):
         return pick_variables(data, options.variables, lambda array: array)
     if isinstance(data, pd.DataFrame):
@@ -111,9 +110,11 @@ def _open_zarr(location: Location, options: ReadOptions) -> xr.DataArray:
     dataset, home = open_zarr_dataset(location, options.group)
 
     def checked(array: xr.DataArray) -> xr.DataArray:
-        if options.absent_chunks == "fill_value" or array.dtype.kind not in "biuf":
-            return array
-        return with_absent_chunks_missing(array, stored_arrays(home)[str(array.name)], home)
+        chunks = StoredChunks(stored_arrays(home.store)[str(array.name)], home, array.dims)
+        if options.absent_chunks == "missing" and array.dtype.kind in "biuf":
+            array = with_absent_chunks_missing(array, chunks)
+        array.encoding["stored_chunks"] = chunks
+        return array
 
     return pick_variables(dataset, options.variables, checked)
 

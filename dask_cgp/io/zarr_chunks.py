@@ -1,8 +1,10 @@
 """Chunks that a zarr store lacks. Zarr reads them as its fill value, often 0, and says nothing."""
 
 import itertools
+import json
 from collections.abc import Hashable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -10,30 +12,70 @@ import zarr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from dask_cgp.engine.codec import digest
 from dask_cgp.errors import counted, listing, warn
 from dask_cgp.io.locations import Location
 from dask_cgp.numerics.arrays import Flags
 
 
-def with_absent_chunks_missing(
-    array: xr.DataArray, stored: zarr.Array, home: Location
-) -> xr.DataArray:
-    place = home.inner(stored.path) if stored.path else home
-    if "http" in place.fs.protocol:  # There is no listing to be had.
+@dataclass(frozen=True)
+class StoredChunks:
+    array: zarr.Array
+    home: Location
+    dims: tuple[Hashable, ...]
+
+    @property
+    def place(self) -> Location:
+        return self.home.inner(self.array.path) if self.array.path else self.home
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shards or self.array.chunks
+
+    @property
+    def listable(self) -> bool:
+        return "http" not in self.home.fs.protocol
+
+    def keys(self) -> np.ndarray:
+        """Return each chunk's file name, laid out as the chunks are."""
+        grid = [
+            -(-size // length) for size, length in zip(self.array.shape, self.shape, strict=True)
+        ]
+        cells = itertools.product(*map(range, grid))
+        return np.array(list(map(self.array.metadata.encode_chunk_key, cells)), object).reshape(
+            grid
+        )
+
+    def history(self, time: Hashable) -> tuple[int, list[str]]:
+        """Return the steps in a chunk, and a mark of the files behind each whole such stretch."""
+        axis, versions = self.dims.index(time), self.place.versions()
+        meaning = json.dumps(
+            self.array.metadata.to_dict() | {"shape": None}, default=str, sort_keys=True
+        )
+        whole = np.moveaxis(self.keys(), axis, 0)[: self.array.shape[axis] // self.shape[axis]]
+        return self.shape[axis], [
+            digest(meaning, [versions.get(key) for key in row.flat]) for row in whole
+        ]
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+
+def with_absent_chunks_missing(array: xr.DataArray, chunks: StoredChunks) -> xr.DataArray:
+    if not chunks.listable:
         return array
-    files, chunks = set(place.files()), stored.shards or stored.chunks
-    grid = [-(-size // length) for size, length in zip(stored.shape, chunks, strict=True)]
-    keys = [stored.metadata.encode_chunk_key(cell) for cell in itertools.product(*map(range, grid))]
-    absent = np.array([key not in files for key in keys], bool).reshape(grid)
+    files, keys = set(chunks.place.files()), chunks.keys()
+    absent = np.array([key not in files for key in keys.flat], bool).reshape(keys.shape)
     if not absent.any():
         return array
     warn(
-        f"{counted(absent.sum(), 'chunk')} of {len(keys):,} in {place} "
-        f"({listing(itertools.compress(keys, absent.flat), most=3)}) cannot be found, and "
-        f"count as missing values. If they truly hold the fill value ({stored.fill_value}), pass "
+        f"{counted(absent.sum(), 'chunk')} of {keys.size:,} in {chunks.place} "
+        f"({listing(keys[absent], most=3)}) cannot be found, and "
+        f"count as missing values. If they truly hold the fill value ({chunks.array.fill_value}), "
+        "pass "
         'absent_chunks="fill_value" (--absent-chunks).'
     )
-    masked = lazy_variable(array.variable, array.dims, chunks, absent)
+    masked = lazy_variable(array.variable, array.dims, chunks.shape, absent)
     replaced = xr.DataArray(masked, array.coords, name=array.name)
     replaced.encoding = masked.encoding
     return replaced

@@ -18,7 +18,7 @@ def open_zarr_dataset(location: Location, group: str | None) -> tuple[xr.Dataset
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated")
             location = _group_with_data(location, group)
-            refuse_pickles(location)
+            refuse_pickles(location.store, location)
             raw = _open_raw(location)
     except InputError:
         raise
@@ -32,17 +32,17 @@ def open_zarr_dataset(location: Location, group: str | None) -> tuple[xr.Dataset
     return xr.decode_cf(raw, decode_timedelta=False), location
 
 
-def stored_arrays(location: Location) -> dict[str, zarr.Array]:
+def stored_arrays(store: Any) -> dict[str, zarr.Array]:
     """Return a group's arrays by name. A store that is one array has it under "x"."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Stray files in a store are no concern of ours.
-        opened = zarr.open(location.store, mode="r")
+        opened = zarr.open(store, mode="r")
         return {"x": opened} if isinstance(opened, zarr.Array) else dict(opened.arrays())
 
 
-def refuse_pickles(location: Location) -> None:
+def refuse_pickles(store: Any, location: Location) -> None:
     """Stop before a codec named in the metadata can run code stored in the chunks."""
-    for name, array in stored_arrays(location).items():
+    for name, array in stored_arrays(store).items():
         metadata = array.metadata.to_dict()
         codecs = [metadata.get(part) for part in ("codecs", "filters", "compressor")]
         if "pickle" in json.dumps(codecs, default=str).lower():
@@ -53,7 +53,7 @@ def refuse_pickles(location: Location) -> None:
 
 
 def _group_with_data(location: Location, group: str | None) -> Location:
-    if group is None and stored_arrays(location):
+    if group is None and stored_arrays(location.store):
         return location
     members = zarr.open_group(location.store, mode="r").members(max_depth=None)
     groups = sorted(
@@ -70,7 +70,7 @@ def _group_with_data(location: Location, group: str | None) -> Location:
 
 
 def _open_raw(location: Location) -> xr.Dataset:
-    arrays = stored_arrays(location)
+    arrays = stored_arrays(location.store)
     is_group = not any(array.path == "" for array in arrays.values())
     if is_group and all(_dimensions(array) is not None for array in arrays.values()):
         return xr.open_zarr(location.store, chunks=None, decode_cf=False)

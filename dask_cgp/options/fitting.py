@@ -167,6 +167,7 @@ class FitOptions(ReadOptions):
     def as_record(self) -> dict[str, Any]:
         """Return the options as plain JSON values. Of a table, only that it was given."""
         record = {field.name: getattr(self, field.name) for field in fields(self)}
+        del record["storage_options"]
         record |= {name: record[name] is not None for name in TABLES}
         return {name: _plain(value) for name, value in record.items()}
 

@@ -3,7 +3,7 @@
 import codecs
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 import numpy as np
@@ -40,8 +40,11 @@ class ReadOptions:
     decimal: str | None = None
     date_order: str | None = None
     encoding: str | None = None
+    storage_options: dict[str, Any] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        if not isinstance(self.storage_options, dict | None):
+            raise InputError("storage_options must be a dict of the file system's options.")
         check_choice("absent_chunks", self.absent_chunks, ("missing", "fill_value"))
         for name, choices in {"decimal": (".", ","), "date_order": ("dmy", "mdy")}.items():
             if getattr(self, name) is not None:
@@ -58,13 +61,13 @@ class ReadOptions:
     @classmethod
     def among(cls, arguments: Mapping[str, Any], **further: Any) -> Self:
         """Pick the options out of a function's arguments."""
-        names = {field.name for field in fields(cls)} & arguments.keys()
+        names = {option.name for option in fields(cls)} & arguments.keys()
         return cls.named(**{name: arguments[name] for name in names}, **further)
 
     @classmethod
     def named(cls, **given: Any) -> Self:
         """Build the options from a caller's `**options`, naming any that does not exist."""
-        known = [field.name for field in fields(cls)]
+        known = [option.name for option in fields(cls)]
         for name in given.keys() - known:
             raise InputError(f"There is no option {name!r}.{nearest_hint(name, known)}")
         return cls(**given)

@@ -105,9 +105,8 @@ class Panel:
             raise InputError("Too few steps: no step has one before it to take a difference from.")
         values = series.mapped(_transform_window, kept, transform=transform)
         positions = series.positions[spans.covered(kept, series.steps)]
-        return replace(
-            self, series=Series(values, spans.end_to_end(np.diff(kept).ravel()), positions)
-        )
+        runs = spans.end_to_end(np.diff(kept).ravel())
+        return replace(self, series=replace(series, values=values, runs=runs, positions=positions))
 
     def shape(self, lags: int, candidates: float | None = None) -> Shape:
         """Return what the cost of a fit depends on."""

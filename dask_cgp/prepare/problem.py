@@ -11,7 +11,7 @@ from dask_cgp.engine.execution import Handle
 from dask_cgp.engine.folds import Folds
 from dask_cgp.engine.gram import GramProblem
 from dask_cgp.engine.problem import LaggedProblem
-from dask_cgp.engine.reduction import Survey, reduce_series
+from dask_cgp.engine.reduction import Reducer, Survey, reduce_series
 from dask_cgp.engine.routes import choose_route
 from dask_cgp.engine.scratch import Scratch
 from dask_cgp.engine.series import Series
@@ -44,17 +44,23 @@ class Prepared:
 
 
 def prepare(
-    panel: Panel, options: FitOptions, lags: int, candidates: float | None = None
+    panel: Panel,
+    options: FitOptions,
+    lags: int,
+    candidates: float | None = None,
+    reducer: Reducer = reduce_series,
+    span: int | None = None,
 ) -> Prepared:
+    """`reducer` and the trend's `span` let an update carry on from earlier sums."""
     cost = choose_route(panel.shape(lags, candidates), options, Workers.at_hand())
     scratch = Scratch() if cost.scratch_bytes else None
     if scratch:
         scratch.check(cost.scratch_bytes)
     series = panel.transformed(Transform(options.transform, options.sentinels)).series
     series = series if cost.route == "gram" else replace(series, block=cost.block_steps)
-    basis = Basis(int(series.positions.max()) + 1, options.degree, options.periods)
+    basis = Basis(span or int(series.positions.max()) + 1, options.degree, options.periods)
     recipe = Recipe(lags, basis, options.longest_fill, series.runs, cost.route == "gram")
-    done, verdict, sentinels = _reduce(_Pass.over(series, recipe, options), panel, options)
+    done, verdict, sentinels = _reduce(_Pass.over(series, recipe, options, reducer), panel, options)
 
     status, (trend, variance) = verdict.status, done.survey.sums.fitted()
     trend[:, status != USED] = np.nan
@@ -88,11 +94,18 @@ class _Pass:
     timeline: Folds
     survey: Survey
     moments: list[Handle]
+    options: FitOptions
+    reducer: Reducer
 
     @classmethod
-    def over(cls, series: Series, recipe: Recipe, options: FitOptions) -> Self:
+    def over(cls, series: Series, recipe: Recipe, options: FitOptions, reducer: Reducer) -> Self:
         timeline = _timeline(recipe, options, series.nodes)
-        return cls(series, recipe, timeline, *reduce_series(series, recipe, timeline.cuts))
+        survey, moments = reducer(series, recipe, timeline.cuts)
+        return cls(series, recipe, timeline, survey, moments, options, reducer)
+
+    def again(self, series: Series | None = None, **changes: Any) -> Self:
+        recipe = replace(self.recipe, **changes)
+        return self.over(series or self.series, recipe, self.options, self.reducer)
 
 
 def _reduce(
@@ -105,7 +118,7 @@ def _reduce(
     check_some_used(verdict.status, options)
     gaps = done.survey.gaps[(verdict.status == USED)[done.survey.gaps[:, 0]]]
     if options.missing == "fill" and len(gaps):
-        done = _Pass.over(bridged(done.series, gaps), replace(done.recipe, bridged=True), options)
+        done = done.again(bridged(done.series, gaps), bridged=True)
         # What is left has no value in its run to be filled from.
         left = screening.judge_holes(done.survey, runs, lags, "auto")
         verdict = replace(
@@ -114,11 +127,9 @@ def _reduce(
             filled=verdict.filled,
         )
     if not np.array_equal(verdict.stretches, runs):
-        done = _Pass.over(done.series, replace(done.recipe, stretches=verdict.stretches), options)
+        done = done.again(stretches=verdict.stretches)
     if screening.has_lost_digits(done.survey.sums)[verdict.status == USED].any():
-        done = _Pass.over(
-            done.series, replace(done.recipe, origin=done.survey.sums.fitted()[0]), options
-        )
+        done = done.again(origin=done.survey.sums.fitted()[0])
     return done, verdict, sentinels
 
 

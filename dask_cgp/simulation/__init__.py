@@ -20,7 +20,7 @@ def simulate(
     steps: int = 2000,
     lags: int = 3,
     seed: int = 0,
-    store: PathOrUrl | None = None,
+    store: "PathOrUrl | None" = None,
     overwrite: bool = False,
 ) -> tuple[xr.DataArray, xr.Dataset]:
     """Draw one of the paper's random processes; return its series and the true model.

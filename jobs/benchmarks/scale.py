@@ -20,7 +20,7 @@ from distributed import Client, get_client
 from sklearn.linear_model import Lasso
 
 import dask_cgp as cgp
-from dask_cgp.cli.cluster import cluster
+from dask_cgp.clusters import cluster
 from jobs.benchmarks import peers
 from jobs.benchmarks.harness import (
     best_time,

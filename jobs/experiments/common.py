@@ -13,7 +13,7 @@ import pandas as pd
 from distributed import as_completed
 
 from dask_cgp import FitWarning
-from dask_cgp.cli.cluster import cluster
+from dask_cgp.clusters import cluster
 from dask_cgp.engine.workers import active_client
 from dask_cgp.progress import showing_progress, stage
 

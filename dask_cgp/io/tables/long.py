@@ -34,7 +34,9 @@ def long_table(table: Scanned, options: ReadOptions) -> Table | None:
     labels = table.labels[slot].labels
     if any(label == "" or (np.ndim(label) == 0 and pd.isna(label)) for label in labels):
         name = columns.names[columns.labels[slot]]
-        raise InputError(f"Some rows of {table.source} have no {name!r}. Name their node, or drop them.")
+        raise InputError(
+            f"Some rows of {table.source} have no {name!r}. Name their node, or drop them."
+        )
     if len(labels) > MAX_NODES:
         raise InputError(f"{table.source} names {len(labels):,} nodes; the limit is {MAX_NODES:,}.")
     attributes, varying = _attributes(table, LABELS + slot, len(labels))

@@ -31,7 +31,9 @@ def sheet_rows(location: Location, name: str | None) -> Iterator[Row]:
     typed, width, needed = _rows(formulas[name]), 0, False
     for line, cells in enumerate(_rows(values[name])):
         if needed or line < _FIRST_ROWS:
-            merged = [own if cell == "" else cell for cell, own in zip(cells, next(typed), strict=True)]
+            merged = [
+                own if cell == "" else cell for cell, own in zip(cells, next(typed), strict=True)
+            ]
             needed, cells = needed or merged != cells, merged
         width = max(width, len(cells))
         yield line + 1, cells + [""] * (width - len(cells))

@@ -3,8 +3,9 @@
 import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
-from dask_cgp.errors import InputError
+from dask_cgp.errors import InputError, extra
 from dask_cgp.options import byte_count
 
 CONNECT_SECONDS = 15
@@ -14,7 +15,10 @@ _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
 
 @contextmanager
 def cluster(
-    workers: int | None, scheduler: str | None, memory_limit: str | None = None
+    workers: int | None,
+    scheduler: str | None,
+    memory_limit: str | None = None,
+    security: Any = None,
 ) -> Iterator[None]:
     """Make the cluster Dask's default inside the block. With neither given, use threads."""
     if workers and scheduler:
@@ -40,10 +44,28 @@ def cluster(
             )
             scheduler = stack.enter_context(local).scheduler_address
         try:
-            stack.enter_context(Client(scheduler, timeout=CONNECT_SECONDS))
+            stack.enter_context(Client(scheduler, timeout=CONNECT_SECONDS, security=security))
         except OSError as error:
             raise ConnectionError(
                 f"No Dask scheduler answered at {scheduler} within {CONNECT_SECONDS} s. "
-                "Check the address, and that `dask scheduler` is running."
+                "Check the address and any certificates, and that `dask scheduler` is running."
             ) from error
+        yield
+
+
+@contextmanager
+def slurm_cluster(jobs: int, settings: dict[str, Any]) -> Iterator[None]:
+    """Submit worker jobs, and cancel them on leaving. `settings` are dask-jobqueue's."""
+    from distributed import Client
+
+    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    # The scheduler must listen on the cluster's network, so only holders of a fresh key may join.
+    settings = {"security": True, **settings}
+    settings["scheduler_options"] = scheduler | settings.get("scheduler_options", {})
+    try:
+        slurm = extra("dask_jobqueue", "hpc").SLURMCluster(**settings)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"Cannot set up the SLURM cluster: {error}") from error
+    with slurm, Client(slurm):
+        slurm.scale(jobs=jobs)
         yield

@@ -1,0 +1,142 @@
+"""One run of a scheduled job."""
+
+import json
+import os
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from dask_cgp._version import __version__
+from dask_cgp.analysis.changes import changes
+from dask_cgp.analysis.graph import edges
+from dask_cgp.clusters import cluster, slurm_cluster
+from dask_cgp.engine.checkpoints import keeping_work
+from dask_cgp.engine.codec import digest
+from dask_cgp.errors import FitWarning
+from dask_cgp.io.checkpoint_store import CheckpointStore
+from dask_cgp.io.edge_files import read_edges
+from dask_cgp.io.locations import Location
+from dask_cgp.io.sources import file_versions, open_arrays
+from dask_cgp.model import USED
+from dask_cgp.options import FitOptions
+from dask_cgp.scheduled.job_file import Cluster, JobFile
+from dask_cgp.scheduled.publication import Publication, run_name
+from dask_cgp.scheduled.updating import fit_window
+
+CHANGES_LISTED = 20
+
+
+def run(job: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, Any]:
+    """Run a job file, or a dict of its sections, and return the run's summary.
+
+    `summary["status"]` is "published"; "unchanged", if neither data nor options are new; or
+    "superseded", if a run on later data finished first. `load` on the output's root gives the
+    latest result.
+    """
+    started, spec = time.time(), JobFile.read(job)
+    options, mark = _options(spec)
+    source = Location.of(spec.input.url, options.storage_options)
+    root = Location.of(spec.output.url, spec.output.storage_options)
+    checkpoint = spec.output.checkpoint and Location.of(
+        spec.output.checkpoint, spec.output.storage_options
+    )
+    publication = Publication.open(root, [source, *([checkpoint] if checkpoint else [])])
+    versions = file_versions(source, options)
+    fingerprint = digest(__version__, mark, versions or run_name())
+    last = publication.last_model()
+    if publication.seen and last is not None and publication.seen.fingerprint == fingerprint:
+        return {
+            "status": "unchanged",
+            "run": publication.seen.run,
+            "result": str(root.inner(publication.seen.result)),
+        }
+
+    shelf = CheckpointStore.open(checkpoint, fingerprint) if checkpoint else None
+    with _noting_warnings() as notes, _cluster(spec.cluster), keeping_work(shelf):
+        (array,) = open_arrays(source, options)
+        outcome = fit_window(
+            array, options, spec.window, mark, publication.previous(last), spec.output.incremental
+        )
+    if (pointer := publication.publish(outcome, fingerprint, started)) is None:
+        return {"status": "superseded", "notes": notes}
+    summary = {
+        "status": "published",
+        "run": pointer.run,
+        "result": str(root.inner(pointer.result)),
+        "update": "full" if outcome.refit_reason else "incremental",
+        "reason": outcome.refit_reason,
+        "steps_read": outcome.steps_read,
+        **_describe(outcome.model, last, spec.output.fdr),
+        "notes": notes,
+        "removed": publication.retain(spec.output.keep) if spec.output.keep else [],
+        "seconds": round(time.time() - started, 3),
+    }
+    root.write(f"summaries/{pointer.run}.json", json.dumps(summary, indent=1).encode())
+    return summary
+
+
+def _options(spec: JobFile) -> tuple[FitOptions, str]:
+    """Return the options, and a mark that changes with them and with the files they name."""
+    given = {**(spec.input.model_extra or {}), **(spec.model.model_extra or {})}
+    storage = given.get("storage_options")
+    if given.get("detrend") == "none":  # TOML has no null.
+        given["detrend"] = None
+    for name in ("forbidden", "unpenalized", "graph"):
+        if isinstance(given.get(name), str):
+            given[name] = read_edges(Location.of(given[name], storage))
+    options = FitOptions.named(**given)
+    lists = (options.forbidden, options.unpenalized, options.graph)
+    tables = [table.to_csv() if isinstance(table, pd.DataFrame) else str(table) for table in lists]
+    attributes = options.attributes is not None and file_versions(options.attributes, options)
+    return options, digest(options.as_record(), tables, attributes, spec.window.model_dump_json())
+
+
+def _cluster(spec: Cluster) -> AbstractContextManager[None]:
+    if spec.slurm:
+        return slurm_cluster(spec.slurm.jobs, spec.slurm.model_dump(exclude={"jobs"}))
+    security = spec.tls and {
+        "tls_ca_file": spec.tls.ca,
+        "tls_client_cert": spec.tls.cert,
+        "tls_client_key": spec.tls.key,
+        "require_encryption": True,
+    }
+    return cluster(spec.workers, spec.scheduler, spec.memory_limit, security)
+
+
+@contextmanager
+def _noting_warnings() -> Iterator[list[str]]:
+    """List our warnings for the summary, and show them as usual."""
+    notes, show = [], warnings.showwarning
+
+    def note(message: Warning | str, category: type[Warning], *more: Any, **named: Any) -> None:
+        if issubclass(category, FitWarning):
+            notes.append(str(message))
+        show(message, category, *more, **named)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", FitWarning)
+        warnings.showwarning = note
+        yield notes
+
+
+def _describe(model: xr.Dataset, last: xr.Dataset | None, fdr: float) -> dict[str, Any]:
+    rate = fdr if "q_value" in model else None
+    facts = {
+        name: model.attrs[name]
+        for name in ("method", "lags", "lambda1", "steps", "converged", "stable")
+    }
+    facts |= {"nodes_used": int((model["status"] == USED).sum()), "edges": len(edges(model, rate))}
+    if last is None:
+        return facts | {"fdr": rate, "changes": None}
+    table = changes(last, model, fdr=rate if "q_value" in last else None)
+    counts = {
+        kind.replace(" ", "_"): int((table["change"] == kind).sum())
+        for kind in ("appeared", "vanished", "changed sign")
+    }
+    largest = json.loads(json.dumps(table.head(CHANGES_LISTED).to_dict("records"), default=str))
+    return facts | {"fdr": rate, "changes": counts | {"largest": largest}}
