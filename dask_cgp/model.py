@@ -28,6 +28,7 @@ DESCRIPTIONS = {
     "cycle": "coefficients of the seasonal waves that were removed",
     "scale": "what the detrended series was divided by for the fit",
     "noise_variance": "mean squared one-step residual, in the data's units",
+    "own_past_variance": "the same for an autoregression on the node's own past",
     "penalty": "lambda1 of the edges into this node",
     "source": "position of the node that drives",
     "target": "position of the node that is driven",

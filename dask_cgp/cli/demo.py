@@ -2,6 +2,7 @@
 
 import tempfile
 from contextlib import ExitStack
+from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -17,7 +18,7 @@ NODES, STEPS, LAGS = 300, 3000, 3
 def demo(
     folder: Annotated[
         str | None,
-        typer.Argument(metavar="[FOLDER]", help="Keep the stores here, not in a temporary folder."),
+        typer.Argument(metavar="[FOLDER]", help="Keep the stores, and a report, here."),
     ] = None,
     workers: flags.Workers = None,
     overwrite: flags.Overwrite = False,
@@ -30,6 +31,9 @@ def demo(
         say("")
         fit_command.fit(series, result, lags=LAGS, workers=workers, overwrite=overwrite)
         scores = cgp.score(cgp.load(result), cgp.load(truth), fdr=FDR)
+        if folder and find_spec("matplotlib"):
+            cgp.report(cgp.load(result), f"{folder}/report.html", data=series, overwrite=overwrite)
+            say(f"{'Report':<11}{folder}/report.html")
     say("")
     print(
         f"Recovered {1 - scores['miss_rate']:.0%} of the true edges. Of the {scores['edges']:,} "

@@ -15,6 +15,9 @@ Output = Annotated[str, typer.Argument(metavar="OUTPUT", help="The zarr store to
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace what this command wrote there before.")
 ]
+Fdr = Annotated[
+    float | None, typer.Option(help="Keep only the edges found at this false discovery rate.")
+]
 Workers = Annotated[
     int | None,
     typer.Option(min=1, help="Start this many local worker processes.", rich_help_panel=CLUSTER),

@@ -5,6 +5,7 @@ import numpy as np
 from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.estimators.estimate import Estimate
 from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.terms import own_past_errors
 
 # Moments resolve no smaller share of a node's variance, and an exact fit must not divide by zero.
 LEAST_NOISE = 1e-8
@@ -31,9 +32,7 @@ def expected_noise(problem: LaggedProblem, estimate: Estimate | None) -> Floats:
     """Return each node's error under an estimate or, with none, when predicted by its own past."""
     if estimate is not None:
         return as_new_errors(problem, estimate.noise_variance, estimate.row_sizes)
-    own = problem.own_products()
-    weights = np.linalg.pinv(own[:, 1:, 1:], hermitian=True) @ own[:, 1:, :1]
-    return as_new_errors(problem, own[:, 0, 0] - (own[:, :1, 1:] @ weights).ravel(), problem.lags)
+    return as_new_errors(problem, own_past_errors(problem.own_products()), problem.lags)
 
 
 def noise_level(problem: LaggedProblem) -> float:

@@ -16,5 +16,6 @@ def write_csv(table: pd.DataFrame, file: TextIO, guard_formulas: bool = True) ->
         table = table.assign(
             **{name: table[name].str.replace(_FORMULA, "'", regex=True) for name in texts}
         )
+    table = table.astype({name: str for name in table if table[name].dtype.kind == "M"})
     csv.writer(file, lineterminator="\n").writerow(table.columns)
     table.to_csv(file, header=False, index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")

@@ -28,6 +28,15 @@ def spare_copies(location: Location) -> list[str]:
     return sorted(filter(SPARE_COPY.fullmatch, location.files() if listable else []), reverse=True)
 
 
+def write_file(location: Location, content: bytes, overwrite: bool) -> None:
+    if location.fs.isdir(location.path):
+        raise InputError(f"{location} is a folder. Give a file's name.")
+    if location.exists() and not overwrite:
+        raise InputError(f"{location} exists. Pass overwrite=True (--overwrite) to replace it.")
+    folder, _, name = location.path.rpartition("/")
+    replace(location, path=folder).write(name, content)
+
+
 def check_writable(location: Location) -> None:
     """Try a write now, so that a refusal does not wait for the work to be done."""
     probe = f"{location.path}/{PROBE}"

@@ -33,6 +33,12 @@ class TermProducts:
         return np.maximum(self.products @ combination @ combination, 0.0)
 
 
+def own_past_errors(own: Floats) -> Floats:
+    """Return what each node's autoregression leaves, from (node, lag 0..M, lag 0..M) products."""
+    weights = np.linalg.pinv(own[:, 1:, 1:], hermitian=True) @ own[:, 1:, :1]
+    return np.maximum(own[:, 0, 0] - (own[:, :1, 1:] @ weights).ravel(), 0.0)
+
+
 @kernel
 def add_node_products(products: Floats, top: int, left: int, these: Floats, those: Floats) -> None:
     """Add `these[a, n] @ those[b, n]` to `products[n, top + a, left + b]`."""

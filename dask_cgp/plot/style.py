@@ -17,3 +17,9 @@ SERIES = (BLUE, ORANGE, GREEN, PINK, YELLOW, SKY, INK)
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (7, 4.5)) -> Axes:
     return ax or plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def label_of(name: object, longest: int = 22) -> str:
+    """Return a name as short, plain text. Between dollar signs, matplotlib would read a formula."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    return (text if len(text) <= longest else text[: longest - 3] + "...").replace("$", r"\$")

@@ -43,6 +43,12 @@ def edge_ends(edges: Any, coords: xr.Dataset, option: str) -> tuple[Ints, Ints]:
         raise InputError(
             f"{option} must be a list of (source, target) pairs, or a table with those columns."
         ) from None
+    ends = node_positions(sources + targets, coords, option)
+    return ends[: len(pairs)], ends[len(pairs) :]
+
+
+def node_positions(wanted: list[Any], coords: xr.Dataset, option: str) -> Ints:
+    """Return where these labels are among the nodes, and `ANY` for None."""
     # On a grid, a node goes by its number or by its coordinates. A CSV file spells 7 as "7".
     labels = coords["node"].values.tolist()
     places: dict[Any, int] = {}
@@ -54,11 +60,11 @@ def edge_ends(edges: Any, coords: xr.Dataset, option: str) -> tuple[Ints, Ints]:
             return ANY
         return places.get(label, places.get(str(label), -1))
 
-    ends = np.array([place_of(label) for label in (*sources, *targets)], int)
+    ends = np.array([place_of(label) for label in wanted], int)
     if (ends == -1).any():
-        unknown = (label for label, end in zip(sources + targets, ends, strict=True) if end == -1)
+        unknown = (label for label, end in zip(wanted, ends, strict=True) if end == -1)
         raise InputError(
             f"{option} names nodes that the data lack: {listing(dict.fromkeys(unknown))}. The "
             f"data have: {listing(labels, most=5)}."
         )
-    return ends[: len(pairs)], ends[len(pairs) :]
+    return ends

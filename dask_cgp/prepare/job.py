@@ -8,6 +8,7 @@ import xarray as xr
 from dask_cgp.engine.reduction import Reducer, reduce_series
 from dask_cgp.estimators.estimate import Estimate
 from dask_cgp.model import build_model
+from dask_cgp.numerics.terms import own_past_errors
 from dask_cgp.options import FitOptions, is_auto
 from dask_cgp.prepare import diagnosis
 from dask_cgp.prepare.lags import choose_lags
@@ -38,6 +39,9 @@ class Job:
             knowledge.prior(prepared),
             prepared.nodes,
         )
+        own_past = np.full(len(self.nodes.status), np.nan)
+        own_past[self.nodes.used] = own_past_errors(self.problem.own_products())
+        self._records["own_past_variance"] = "node", own_past * self.nodes.scale**2
         self._names = panel.names(prepared.nodes.used)
         self._attrs = prepared.attrs | diagnosis.random_walks(self.problem, self._names, options)
 

@@ -1,0 +1,85 @@
+"""Whether a model suits some data, judged by its residuals."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from dask_cgp.analysis.grids import node_coordinates
+from dask_cgp.analysis.recent import Recent
+from dask_cgp.errors import InputError
+from dask_cgp.io.sources import Data
+from dask_cgp.numerics.arrays import Floats
+from dask_cgp.numerics.horizons import are_correlated
+from dask_cgp.numerics.terms import own_past_errors
+
+FEWEST_STEPS, MOST_STEPS, TESTED_LAGS = 30, 5000, 12
+# A problem is named when clearly more nodes fail a test at this level than chance would have it.
+LEVEL, CLEARLY = 0.01, 0.1
+
+
+def diagnose(model: xr.Dataset, data: Data, **reading: Any) -> xr.Dataset:
+    """Test the one-step residuals on the last 5,000 steps of `data`, node by node.
+
+    `attrs["findings"]` says in words where the model does not suit the data, and is empty if
+    nothing was found. `error` is the mean squared residual, and `own_past_error` that of an
+    autoregression fitted to each node alone on these steps. `memory_p` and `volatility_p` are Ljung
+    and Box's p-values for the residuals and for their squares. `kurtosis` is 0 if they are normal.
+    """
+    recent = Recent.of(model, data, reading, MOST_STEPS)
+    stack, used = recent.stack(), recent.predictor.used
+    if stack.shape[2] < FEWEST_STEPS:
+        raise InputError(
+            f"Diagnostics need {FEWEST_STEPS} complete steps, and these data have {stack.shape[2]}."
+        )
+    residuals, own = recent.residuals(stack)[used], np.einsum("int,jnt->nij", stack, stack)[used]
+    figures = {
+        "error": (residuals**2).mean(axis=1),
+        "own_past_error": own_past_errors(own) / stack.shape[2],
+        "memory_p": _ljung_box(residuals),
+        "volatility_p": _ljung_box(residuals**2),
+        "kurtosis": stats.kurtosis(residuals, axis=1),
+    }
+    table = np.full((len(figures), len(used)), np.nan)
+    table[:, used] = list(figures.values())
+    attrs = {"steps": stack.shape[2], "findings": _findings(figures, residuals)}
+    return xr.Dataset(
+        {name: ("node", row) for name, row in zip(figures, table, strict=True)},
+        node_coordinates(model),
+        attrs,
+    )
+
+
+def _ljung_box(values: Floats) -> Floats:
+    values, steps = values - values.mean(axis=1, keepdims=True), values.shape[1]
+    lags = np.arange(1, min(TESTED_LAGS, steps // 4) + 1)
+    sums = np.array([np.einsum("nt,nt->n", values[:, lag:], values[:, :-lag]) for lag in lags])
+    correlations = sums / np.maximum((values**2).sum(axis=1), np.finfo(float).tiny)
+    return stats.chi2.sf(steps * (steps + 2) * (1 / (steps - lags)) @ correlations**2, len(lags))
+
+
+def _findings(figures: dict[str, Floats], residuals: Floats) -> list[str]:
+    def often(failed: np.ndarray) -> bool:
+        by_chance = stats.binom.sf(failed.sum() - 1, len(failed), LEVEL)
+        return bool(failed.mean() >= CLEARLY and by_chance < LEVEL)
+
+    checks = {
+        "The residuals have memory, so q-values are too small. Try more lags, or a season.": often(
+            figures["memory_p"] < LEVEL
+        ),
+        "The residuals' size varies, so intervals are at times too narrow. Try a logarithm.": often(
+            figures["volatility_p"] < LEVEL
+        ),
+        'The residuals have heavy tails. Try loss="huber".': often(
+            figures["kurtosis"] > 1 + 3 * np.sqrt(24 / residuals.shape[1])
+        ),
+        "Residuals move together: the graph lacks a common or a quick driver.": are_correlated(
+            residuals[:, -500:]
+        ),
+        "The model predicts worse than each node's own past does.": np.median(
+            figures["error"] / figures["own_past_error"].clip(1e-300)
+        )
+        > 1.05,
+    }
+    return [finding for finding, found in checks.items() if found]

@@ -1,0 +1,138 @@
+"""Signal processing on a fitted graph, with A as the shift.
+
+A signal is a DataArray with a `node` dimension, or an array whose last axis is the nodes.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dask_cgp.errors import InputError, listing
+from dask_cgp.model import USED, adjacency_of, check_model, is_polynomial
+from dask_cgp.numerics.sparse import rescaled
+from dask_cgp.options import check_whole
+
+__all__ = [
+    "fourier_basis",
+    "fourier_transform",
+    "frequency_response",
+    "graph_filter",
+    "inverse_fourier_transform",
+    "shift",
+]
+
+MOST_NODES = 3000
+WORST_CONDITION = 1e7
+
+
+def shift(model: xr.Dataset, signal: Any, times: int = 1) -> xr.DataArray:
+    """Return `A^times signal`."""
+    check_whole("times", times, 0)
+    return graph_filter(model, signal, [0.0] * times + [1.0])
+
+
+def graph_filter(model: xr.Dataset, signal: Any, coefficients: Sequence[float]) -> xr.DataArray:
+    """Return `sum_j coefficients[j] A^j signal`, in sparse products."""
+    check_model(model)
+    adjacency, weights = adjacency_of(model), np.asarray(coefficients, float)
+
+    def horner(values: np.ndarray) -> np.ndarray:
+        total = np.zeros_like(values)
+        for weight in weights[::-1]:
+            total = weight * values + total @ adjacency.T
+        return total
+
+    labelled = _labelled(model, signal)
+    return _along_nodes(horner, labelled, "node").transpose(*labelled.dims)
+
+
+def fourier_basis(model: xr.Dataset) -> xr.DataArray:
+    """Return A's eigenvectors over the used nodes, as (node, frequency), smoothest first.
+
+    Smoothness is the total variation `|1 - eigenvalue / spectral radius|`.
+    """
+    check_model(model)
+    used = np.flatnonzero(model["status"].values == USED)
+    if len(used) > MOST_NODES:
+        raise InputError(
+            f"A Fourier basis is dense, and limited to {MOST_NODES:,} nodes; the model has "
+            f"{len(used):,}. shift and graph_filter work at any size."
+        )
+    scale = model["scale"].values[used]
+    values, vectors = np.linalg.eig(rescaled(adjacency_of(model)[used][:, used], scale).toarray())
+    if not (condition := np.linalg.cond(vectors)) < WORST_CONDITION:
+        raise InputError(
+            f"A is defective, or nearly (its eigenvectors have condition {condition:.1e}), as "
+            "graphs with few cycles are. It has no Fourier basis; shift and graph_filter still "
+            "work."
+        )
+    variation = np.abs(1 - values / (np.abs(values).max() or 1.0))
+    order = np.lexsort((values.imag, variation.round(12)))
+    vectors = (scale[:, None] * vectors[:, order]).astype(complex)
+    coords = {
+        "node": model["node"].values[used],
+        "eigenvalue": ("frequency", values[order].astype(complex)),
+        "variation": ("frequency", variation[order]),
+    }
+    return xr.DataArray(vectors / np.linalg.norm(vectors, axis=0), coords, ("node", "frequency"))
+
+
+def fourier_transform(model: xr.Dataset, signal: Any) -> xr.DataArray:
+    """Return the signal's coefficients in `fourier_basis`."""
+    basis = fourier_basis(model)
+    own = _labelled(model, signal).sel(node=basis["node"])
+    spectrum = _along_nodes(lambda rows: np.linalg.solve(basis.values, rows.T).T, own, "frequency")
+    return spectrum.assign_coords(basis.isel(node=0, drop=True).coords)
+
+
+def inverse_fourier_transform(model: xr.Dataset, spectrum: xr.DataArray) -> xr.DataArray:
+    """Return the signal with these coefficients. It is real if they come in conjugate pairs."""
+    signal = xr.dot(spectrum.reset_coords(drop=True), fourier_basis(model), dim="frequency")
+    return (
+        signal.copy(data=signal.values.real)
+        if abs(signal.imag).max() <= 1e-7 * abs(signal).max()
+        else signal
+    )
+
+
+def frequency_response(model: xr.Dataset) -> xr.DataArray:
+    """Return the gain of each lag's filter at each graph frequency, as (lag, frequency)."""
+    basis = fourier_basis(model)
+    if not is_polynomial(model):
+        raise InputError(
+            f"The filters of method {model.attrs['method']!r} are not polynomials in A."
+        )
+    return (model["c"] * basis["eigenvalue"] ** model["power"]).sum("power").rename("gain")
+
+
+def _labelled(model: xr.Dataset, signal: Any) -> xr.DataArray:
+    labels = model.indexes["node"]
+    if not isinstance(signal, xr.DataArray):
+        signal = xr.DataArray(signal)
+    if "node" not in signal.dims:
+        named = [
+            dim
+            for dim in signal.dims
+            if dim in signal.indexes and labels.isin(signal.indexes[dim]).all()
+        ]
+        signal = signal.rename({(named or signal.dims)[-1]: "node"})
+    if "node" not in signal.indexes and signal.sizes["node"] == len(labels):
+        return signal.assign_coords(node=labels.to_numpy())
+    if len(lacking := labels[~labels.isin(signal["node"].values)]):
+        raise InputError(f"The signal lacks nodes of the model: {listing(lacking)}.")
+    return signal.sel(node=labels.to_numpy())
+
+
+def _along_nodes(
+    work: Callable[[np.ndarray], np.ndarray], signal: xr.DataArray, result: str
+) -> xr.DataArray:
+    def on_rows(values: np.ndarray) -> np.ndarray:
+        return work(
+            values.reshape(-1, values.shape[-1]).astype(np.result_type(values, float))
+        ).reshape(values.shape)
+
+    return xr.apply_ufunc(
+        on_rows, signal.compute(), input_core_dims=[["node"]], output_core_dims=[[result]]
+    )

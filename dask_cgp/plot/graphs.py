@@ -1,0 +1,110 @@
+"""The graph as a matrix and as a network."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from scipy import sparse
+from scipy.cluster import hierarchy
+from scipy.sparse import csgraph
+
+from dask_cgp.analysis.graph import strongest_entries
+from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.plot.style import BLUE, GREY, ORANGE, axes_or_new, label_of
+
+MOST_PIXELS, MOST_LABELS, MOST_CLUSTERED = 250, 40, 2000
+
+
+def heat_map(model: xr.Dataset, *, fdr: float | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the edges, linked nodes side by side. A pixel of many pairs shows the strongest."""
+    source, target, strength, _ = strongest_entries(model, fdr, model.sizes["edge"])
+    count, ax = model.sizes["node"], axes_or_new(ax, (6.5, 5.5))
+    order, side = _clustered(source, target, strength, count), min(count, MOST_PIXELS)
+    pixel, image = np.argsort(order) * side // count, np.zeros((side, side))
+    image[pixel[target[::-1]], pixel[source[::-1]]] = strength[::-1]
+    limit = np.quantile(np.abs(strength), 0.98) if len(strength) else 1.0
+    extent = (-0.5, count - 0.5, count - 0.5, -0.5)
+    shown = ax.imshow(
+        image, cmap="RdBu", vmin=-limit, vmax=limit, extent=extent, interpolation="nearest"
+    )
+    ax.figure.colorbar(shown, ax=ax, shrink=0.8, label="standardised weight")
+    if count <= MOST_LABELS:
+        names = [label_of(name) for name in model["node"].values[order]]
+        ax.set_xticks(range(count), names, rotation=90, fontsize=8)
+        ax.set_yticks(range(count), names, fontsize=8)
+    ax.set(xlabel="source", ylabel="target", title="Edges, with linked nodes side by side")
+    return ax
+
+
+def network(
+    model: xr.Dataset, *, fdr: float | None = None, top: int = 100, ax: Axes | None = None
+) -> Axes:
+    """Draw the `top` strongest edges as arrows across a circle of the nodes that they touch."""
+    source, target, strength, total = strongest_entries(model, fdr, top)
+    nodes, ends = np.unique([source, target], return_inverse=True)
+    ends, ax = ends.reshape(2, -1), axes_or_new(ax, (6.5, 6.5))
+    angles = (
+        2
+        * np.pi
+        * np.argsort(_clustered(ends[0], ends[1], strength, len(nodes)))
+        / max(len(nodes), 1)
+    )
+    points = np.column_stack([np.cos(angles), np.sin(angles)])
+    for start, stop, weight in zip(
+        *points[ends], strength / np.abs(strength).max(initial=1e-300), strict=True
+    ):
+        # Near neighbours get a wide arc, or their arrow would be too short to see.
+        bend = float(np.clip(0.15 / np.linalg.norm(stop - start), 0.15, 3))
+        style = {
+            "arrowstyle": "-|>",
+            "color": BLUE if weight > 0 else ORANGE,
+            "lw": 0.4 + 1.4 * abs(weight),
+            "alpha": 0.8,
+            "shrinkA": 3,
+            "shrinkB": 3,
+            "connectionstyle": f"arc3,rad={bend}",
+        }
+        ax.annotate("", tuple(stop), tuple(start), arrowprops=style)
+    ax.scatter(
+        points[:, 0], points[:, 1], s=np.clip(800 / max(len(nodes), 1), 6, 50), color=GREY, zorder=3
+    )
+    for name, point, angle in zip(
+        model["node"].values[nodes], 1.12 * points, np.degrees(angles), strict=True
+    ):
+        left = 90 < angle < 270
+        ax.text(
+            point[0],
+            point[1],
+            label_of(name),
+            rotation=angle - 180 * left,
+            rotation_mode="anchor",
+            ha="right" if left else "left",
+            va="center",
+            fontsize=np.clip(700 / len(nodes), 4, 9),
+        )
+    signs = [
+        Line2D([], [], color=c, label=word) for c, word in ((BLUE, "raises"), (ORANGE, "lowers"))
+    ]
+    ax.legend(handles=signs, frameon=False, loc="lower right")
+    ax.set(
+        xlim=(-1.6, 1.6),
+        ylim=(-1.6, 1.6),
+        aspect=1,
+        title=f"The {len(source):,} strongest of {total:,} edges",
+    )
+    ax.set_axis_off()
+    return ax
+
+
+def _clustered(source: Ints, target: Ints, strength: Floats, count: int) -> Ints:
+    """Order the nodes by hierarchical clustering or, if they are many, by a sparse sweep."""
+    if count < 3:
+        return np.arange(count)
+    links = sparse.csr_array((np.abs(strength), (target, source)), shape=(count, count))
+    links = links + links.T
+    if count > MOST_CLUSTERED:
+        return csgraph.reverse_cuthill_mckee(links, symmetric_mode=True)
+    distances = (links.max() - links.toarray())[np.triu_indices(count, 1)]
+    return hierarchy.leaves_list(
+        hierarchy.linkage(distances, "average", optimal_ordering=count <= 500)
+    )

@@ -1,0 +1,71 @@
+import io
+import re
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import dask_cgp as cgp
+from dask_cgp import plot
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def placed(data):
+    names = ["<script>alert(1)</script>", r"$\broken{$", *"cdefghijkl"]
+    return data.assign_coords(
+        node=names, lat=("node", np.arange(12.0) % 3), lon=("node", np.arange(12.0))
+    )
+
+
+def test_pictures_run_from_source_to_target(placed, rng):
+    placed.values = rng.standard_normal(placed.shape)
+    placed.values[1:, 7] += placed.values[:-1, 2]
+    model = cgp.fit(placed, lags=1)
+    (arrows,) = [c for c in plot.flow_map(model, top=1).collections if hasattr(c, "U")]
+    assert (arrows.X[0], arrows.U[0]) == (2, 5)
+    ax = plot.heat_map(model)
+    row, column = np.unravel_index(ax.images[0].get_array().argmax(), (12, 12))
+    assert (ax.get_xticklabels()[column].get_text(), ax.get_yticklabels()[row].get_text()) == (
+        "c",
+        "h",
+    )
+    arrow, *labels = plot.network(model, top=1).texts
+    head = min(
+        labels, key=lambda label: np.linalg.norm(np.subtract(label.get_position(), arrow.xy))
+    )
+    assert head.get_text() == "h"
+
+
+def test_curves_show_what_they_are_given(placed):
+    model = cgp.fit(placed, lags=2)
+    assert (
+        sum(len(line.get_ydata()) for line in plot.validation_curve(model).lines[:-1])
+        == model.sizes["try1"]
+    )
+    assert len(plot.path(cgp.penalty_path(placed, 3, lags=2), top=5).lines) == 5
+    bands = cgp.forecast(model, placed)
+    ax = plot.fan(bands, placed, node=r"$\broken{$")
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), bands["mean"][:, 1])
+    plt.savefig(io.BytesIO())
+
+
+@pytest.mark.parametrize(("options", "pictures"), [({}, 4), ({"lambda1": 99.0}, 3)])
+def test_the_report_stands_alone_and_names_stay_text(
+    cli, placed, tmp_path, monkeypatch, options, pictures
+):
+    placed[5, 0] = np.nan
+    with pytest.warns(cgp.FitWarning):
+        cgp.save(cgp.fit(placed, lags=2, **options), tmp_path / "stored/r.zarr")
+    monkeypatch.chdir(tmp_path)
+    cli("report", "stored/r.zarr")
+    page = (tmp_path / "r.html").read_text()
+    assert page.count("<script") == 1
+    assert "&lt;script&gt;alert(1)" in page
+    assert re.findall(r'(?:src|href)="(\w+)', page) == ["data"] * pictures
+    assert "autoregression on its own past" in page
