@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
-from statsmodels.tsa.vector_ar.var_model import VARProcess
+from statsmodels.tsa.vector_ar.var_model import VARProcess, forecast
 
 import dask_cgp as cgp
 from dask_cgp.numerics import horizons
@@ -22,7 +23,7 @@ def as_var(model):
 def test_means_and_responses_match_statsmodels(data, method):
     model = cgp.fit(data, method=method, **FIXED)
     mean = data.values.mean(axis=0)
-    expected = as_var(model).forecast(data.values - mean, 10) + mean
+    expected = forecast(data.values - mean, as_var(model).coefs, None, 10) + mean
     np.testing.assert_allclose(cgp.forecast(model, data, steps=10)["mean"], expected)
     responses = cgp.impulse_response(model, ["c", "a"], steps=6)
     np.testing.assert_allclose(responses, as_var(model).ma_rep(6)[:, :, [2, 0]], atol=1e-12)
@@ -33,8 +34,8 @@ def test_intervals_match_statsmodels(monkeypatch, exact_nodes, tolerance):
     monkeypatch.setattr(horizons, "EXACT_NODES", exact_nodes)
     data, truth = cgp.simulate("er", nodes=70, steps=200)
     bands = cgp.forecast(truth, data, steps=8, level=0.9)
-    _, lower, upper = as_var(truth).forecast_interval(data.values, 8, alpha=0.1)
-    np.testing.assert_allclose(bands["upper"] - bands["lower"], upper - lower, rtol=tolerance)
+    widths = 2 * stats.norm.ppf(0.95) * np.sqrt(as_var(truth).mse(8).diagonal(0, 1, 2))
+    np.testing.assert_allclose(bands["upper"] - bands["lower"], widths, rtol=tolerance)
 
 
 @pytest.mark.parametrize(("transform", "common"), [(None, 0), ("difference", 0), (None, 1)])

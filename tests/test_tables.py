@@ -191,6 +191,8 @@ def test_day_and_month_are_told_by_spacing_or_asked_for(read):
         (LONG.assign(level=range(280)).to_csv(index=False), "flow, level.*variable="),
         (gzip.compress(TEXT.encode())[:-99], "cut short"),
         (bytes(range(256)) * 9, "not text"),
+        (TEXT.replace("2024-01-03", "2024-01-03\0"), "line 4 has a NUL"),
+        (LONG.to_csv(index=False).encode().replace("ü".encode(), b"\xfc", 1), "line 212 is not"),
         (HEADER, "no rows"),
         ("", "no rows"),
     ],

@@ -73,8 +73,8 @@ def wide_cost(shape: Shape, options: FitOptions, workers: Workers, in_files: boo
     block = int(min(max(min(room, 2**27) / (8 * nodes), 4 * lags), steps))
     blocks = -(-steps // block) + work.folds
     series = 8 * nodes * (steps + blocks * lags) * (1 + signals + 2 * (options.loss == "huber"))
-    # The blocks and a design made of them arrive separately on all but one worker.
-    held = 0 if in_files else series * (2 if workers.count > 1 else 1)
+    # A design is a second copy of its blocks, joined.
+    held, scratch = (0, 2 * series) if in_files else (2 * series, 0)
     terms = len(all_terms(lags)[0]) * (options.algorithm != "lasso_var")
     making = 8 * nodes * ((signals + 3) * block + 32 * (terms + 3 * lags + 3))
     sums = 8 * nodes * terms**2 * (min(blocks, 6) + 1)
@@ -90,7 +90,7 @@ def wide_cost(shape: Shape, options: FitOptions, workers: Workers, in_files: boo
     tasks = 6 * blocks + work.solves * (-(-nodes // rows) + 3 * blocks)
     peak = IDLE_BYTES + held + busy + _graph_bytes(shape, workers)
     seconds /= workers.count * workers.threads
-    return Cost("wide", int(peak), seconds, tasks, block, series * in_files)
+    return Cost("wide", int(peak), seconds, tasks, block, scratch)
 
 
 @dataclass(frozen=True)

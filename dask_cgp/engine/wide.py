@@ -55,14 +55,14 @@ class WideProblem:
 
     def regression(self) -> Rows:
         spread = np.sqrt(self.own_products().diagonal(0, 1, 2).T[1:].copy())
-        design = task(lagged_design, share(spread), *self._blocks)
-        return Rows(design, self.nodes, self.name, rows_at_once(self.steps), self.scratch)
+        scratch, folder = self._fresh_scratch()
+        design = task(lagged_design, share(spread), *self._blocks, folder=folder)
+        return Rows(design, self.nodes, self.name, rows_at_once(self.steps), scratch)
 
     def linearised(self, point: Linearisation) -> Rows:
-        scratch, shared = self.scratch and Scratch(self.scratch), share(point)
-        folder = scratch.path if scratch else None
+        (scratch, folder), shared = self._fresh_scratch(), share(point)
         blocks = [task(TimeBlock.linearised, b, shared, folder=folder) for b in self._blocks]
-        name, design = identity(self.name, point), task(linear_design, *blocks)
+        name, design = identity(self.name, point), task(linear_design, *blocks, folder=folder)
         return Rows(design, self.nodes, name, rows_at_once(self.steps), scratch)
 
     def own_products(self) -> Floats:
@@ -78,8 +78,8 @@ class WideProblem:
         raise AssertionError("The plan keeps methods that need the moments off the wide route.")
 
     def clipped(self, dynamics: Dynamics, thresholds: Floats) -> tuple[Self, Clipping]:
-        scratch, shared = self.scratch and Scratch(self.scratch), share((dynamics, thresholds))
-        plain = {"total_steps": self.steps, "folder": scratch.path if scratch else None}
+        (scratch, folder), shared = self._fresh_scratch(), share((dynamics, thresholds))
+        plain = {"total_steps": self.steps, "folder": folder}
         pairs = [task(TimeBlock.clipped, block, shared, **plain) for block in self._blocks]
         blocks, clippings = ([task(_pick, pair, place=place) for pair in pairs] for place in (0, 1))
         (clipping,), blocks = run("Clipping outliers", [total(clippings)], blocks)
@@ -103,6 +103,11 @@ class WideProblem:
     def _own_products(self) -> Floats:
         parts = [task(TimeBlock.own_products, block, lags=self.lags) for block in self._blocks]
         return self._mean("Measuring series", parts)
+
+    def _fresh_scratch(self) -> tuple[Scratch | None, str | None]:
+        """Return a folder that lasts only as long as what is made in it, and its path."""
+        scratch = self.scratch and Scratch(self.scratch)
+        return scratch, scratch.path if scratch else None
 
     def _mean(self, label: str, parts: Sequence[Handle], *inputs: Any) -> Floats:
         name = f"sums-{identity(self.name, label, *inputs)}"

@@ -1,18 +1,20 @@
-"""A (node, column) matrix kept in blocks of columns, each in memory or in a file."""
+"""A (node, column) matrix, in memory or in a file."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from dask_cgp.numerics.arrays import Floats, Ints
 
+TILE_VALUES = 2**21
+
 
 @dataclass(frozen=True)
-class FileBlock:
+class FileSheet:
     """Rows of float64 in a file. They are read, not mapped: mapped pages count as memory in use."""
 
     path: str
@@ -36,30 +38,35 @@ class FileBlock:
             return values
 
 
-Block: TypeAlias = Floats | FileBlock
+Sheet: TypeAlias = Floats | FileSheet
 
 
-def kept(values: Floats, folder: str | None) -> Block:
-    """Return the block as it is or, given a scratch folder, as a file there."""
+def kept(values: Floats, folder: str | None) -> Sheet:
+    """Return the values as they are or, given a scratch folder, as a file there."""
     if folder is None:
         return np.ascontiguousarray(values)
+    return _written([values], values.shape, folder)
+
+
+def _written(tiles: Iterable[Floats], shape: tuple[int, int], folder: str) -> FileSheet:
     # A fresh name, so a task that is run again never writes where another is reading.
-    path = str(Path(folder, uuid.uuid4().hex))
-    np.ascontiguousarray(values, float).tofile(path)
-    return FileBlock(path, values.shape)
+    path = Path(folder, uuid.uuid4().hex)
+    with path.open("wb") as file:
+        for tile in tiles:
+            np.ascontiguousarray(tile, float).tofile(file)
+    return FileSheet(str(path), shape)
 
 
-@dataclass(frozen=True)
-class Sheet:
-    blocks: Sequence[Block]
-
-    @property
-    def width(self) -> int:
-        return sum(block.shape[1] for block in self.blocks)
-
-    @property
-    def nbytes(self) -> int:
-        return sum(block.nbytes for block in self.blocks)
-
-    def rows(self, which: slice | Ints, dtype: Any = float) -> Floats:
-        return np.concatenate([block[which] for block in self.blocks], axis=1, dtype=dtype)
+def joined(blocks: Sequence[Sheet], folder: str | None) -> Sheet:
+    """Lay blocks of columns side by side, so that a node's row is one read and not one a block."""
+    if len(blocks) == 1:
+        return blocks[0]
+    if folder is None:
+        return np.hstack([block[:] for block in blocks])
+    nodes, width = blocks[0].shape[0], sum(block.shape[1] for block in blocks)
+    size = max(TILE_VALUES // max(width, 1), 1)
+    tiles = (
+        np.hstack([block[start : start + size] for block in blocks])
+        for start in range(0, nodes, size)
+    )
+    return _written(tiles, (nodes, width), folder)

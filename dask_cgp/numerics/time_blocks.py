@@ -14,7 +14,7 @@ from dask_cgp.numerics.clipping import Clipping, clip_residuals
 from dask_cgp.numerics.dynamics import Dynamics
 from dask_cgp.numerics.linearisation import Linearisation
 from dask_cgp.numerics.polynomials import all_terms, horner_stages, shifted
-from dask_cgp.numerics.sheets import Block, Sheet, kept
+from dask_cgp.numerics.sheets import Sheet, joined, kept
 from dask_cgp.numerics.simd import LANES
 from dask_cgp.numerics.sparse import product
 from dask_cgp.numerics.terms import add_node_products
@@ -25,9 +25,9 @@ from dask_cgp.numerics.wide_design import WideDesign
 class TimeBlock(HoldsArrays):
     """All nodes over some steps. The methods return sums over the predicted ones."""
 
-    values: Block  # (node, column), lead-in included
+    values: Sheet  # (node, column), lead-in included
     steps: Ints  # the columns that are predicted
-    present: Block | None = None  # what to predict, where that is not `values`
+    present: Sheet | None = None  # what to predict, where that is not `values`
 
     def stacks(self, lags: int) -> Iterator[tuple[slice, Floats]]:
         """Yield a few of `steps` at a time, with their (lag 0..M, node, step) signals."""
@@ -97,28 +97,30 @@ class TimeBlock(HoldsArrays):
 @dataclass(frozen=True)
 class LinearBlock(HoldsArrays):
     squares: Floats
-    signal: Block
-    target: Block
-    carried: Block
-    deeper: Block
+    signal: Sheet
+    target: Sheet
+    carried: Sheet
+    deeper: Sheet
 
 
-def lagged_design(spread: Floats, *blocks: TimeBlock) -> WideDesign:
+def lagged_design(spread: Floats, *blocks: TimeBlock, folder: str | None) -> WideDesign:
     """Return the regression on the past. `spread` is (lag 1..M, node)."""
-    lags, sources = len(spread), Sheet([block.values for block in blocks])
+    lags, sources = len(spread), joined([block.values for block in blocks], folder)
     presents = [block.present for block in blocks if block.present is not None]
     live = np.concatenate([np.bincount(b.steps, minlength=b.values.shape[1]) for b in blocks])
-    now, *windows = (slice(lags - lag, sources.width - lag) for lag in range(lags + 1))
-    targets, nodes = Sheet(presents) if presents else sources, np.arange(spread.shape[1])
+    now, *windows = (slice(lags - lag, len(live) - lag) for lag in range(lags + 1))
+    targets, nodes = joined(presents, folder) if presents else sources, np.arange(spread.shape[1])
     return WideDesign(sources, tuple(windows), targets, now, live[now].astype(float), nodes, spread)
 
 
-def linear_design(*blocks: LinearBlock) -> WideDesign:
+def linear_design(*blocks: LinearBlock, folder: str | None) -> WideDesign:
     signal, target, carried, deeper = (
-        Sheet([getattr(block, name) for block in blocks])
+        joined([getattr(block, name) for block in blocks], folder)
         for name in ("signal", "target", "carried", "deeper")
     )
-    spread = np.sqrt(np.sum([block.squares for block in blocks], axis=0) / signal.width)
-    whole, live, nodes = slice(None), np.ones(signal.width), np.arange(len(spread))
-    indirect = (carried, deeper) if carried.width else None
-    return WideDesign(signal, (whole,), target, whole, live, nodes, spread[None], indirect)
+    nodes, steps = signal.shape
+    spread = np.sqrt(np.sum([block.squares for block in blocks], axis=0) / steps)
+    whole, indirect = slice(None), (carried, deeper) if carried.shape[1] else None
+    return WideDesign(
+        signal, (whole,), target, whole, np.ones(steps), np.arange(nodes), spread[None], indirect
+    )

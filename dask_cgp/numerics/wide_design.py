@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -9,12 +10,10 @@ from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.set_solver import solve_set
-from dask_cgp.numerics.sheets import Sheet
+from dask_cgp.numerics.sheets import TILE_VALUES, Sheet
 from dask_cgp.numerics.spans import as_slice
 from dask_cgp.numerics.sparse import rounding_error
 from dask_cgp.numerics.working_sets import WorkingSets
-
-TILE_VALUES = 2**21
 
 
 @dataclass(frozen=True)
@@ -52,27 +51,27 @@ class WideDesign:
 
     def moments(self, target: int, members: Ints) -> Floats:
         columns = self._columns(target, members)
-        return columns @ columns.T / self.live.sum()
+        return columns @ columns.T / self._steps
 
     def slopes(
         self, targets: Ints, coefs: csr_array, slack: Floats
     ) -> Iterator[tuple[int, Floats]]:
-        steps, count = self.live.sum(), len(self.source_nodes)
+        steps, count = self._steps, len(self.source_nodes)
         residuals = self._residuals(targets, coefs) / steps
         sizes = np.linalg.norm(residuals, axis=1) * np.sqrt(steps) * self.spread.max()
         exact_enough = (2 * rounding_error(len(self.live)) * sizes <= slack).all()
         dtype = np.float32 if exact_enough and 1e-20 < slack.min() <= slack.max() < 1e20 else float
         residuals = residuals.astype(dtype, copy=False)
         if self.indirect:
-            carried = (self.indirect[0].rows(targets) / steps).astype(dtype)
-        size = min(max(TILE_VALUES // self.sources.width, 64), 2048)
+            carried = (self.indirect[0][targets] / steps).astype(dtype)
+        size = min(max(TILE_VALUES // self.sources.shape[1], 64), 2048)
         for start in range(0, count, size):
             nodes = as_slice(self.source_nodes[start : start + size])
-            tile = self.sources.rows(nodes, dtype)
+            tile = self.sources[nodes].astype(dtype, copy=False)
             for lag, window in enumerate(self.windows):
                 slopes = residuals @ tile[:, window].T
                 if self.indirect:
-                    slopes += carried @ self.indirect[1].rows(nodes, dtype).T
+                    slopes += carried @ self.indirect[1][nodes].astype(dtype, copy=False).T
                 yield lag * count + start, slopes
 
     def solve(
@@ -84,8 +83,8 @@ class WideDesign:
             moments = self.moments(target, members)
             linear = moments[-1, :-1].copy()
             if self.indirect:
-                carried = self.indirect[0].rows(slice(target, target + 1))[0] / self.live.sum()
-                linear += self.indirect[1].rows(self.source_nodes[members]) @ carried
+                carried = self.indirect[0][target : target + 1][0] / self._steps
+                linear += self.indirect[1][self.source_nodes[members]] @ carried
             violation[place], explained = solve_set(
                 moments[:-1, :-1].copy(), linear, sets, row, levels[place], tolerances[place]
             )
@@ -94,10 +93,14 @@ class WideDesign:
 
     def mean_squares(self, targets: Ints, coefs: csr_array) -> Floats:
         residuals = self._residuals(targets, coefs)
-        return np.einsum("rt,rt->r", residuals, residuals) / self.live.sum()
+        return np.einsum("rt,rt->r", residuals, residuals) / self._steps
+
+    @cached_property
+    def _steps(self) -> float:
+        return float(self.live.sum())
 
     def _residuals(self, targets: Ints, coefs: csr_array) -> Floats:
-        residuals = self.targets.rows(targets)[:, self.target_window] * self.live
+        residuals = self.targets[targets][:, self.target_window] * self.live
         for row in np.flatnonzero(np.diff(coefs.indptr)):
             own = slice(*coefs.indptr[row : row + 2])
             residuals[row] -= coefs.data[own] @ self._columns(targets[row], coefs.indices[own])[:-1]
@@ -106,12 +109,10 @@ class WideDesign:
     def _columns(self, target: int, members: Ints) -> Floats:
         """Return a row for each of these sorted regressors and, last, the target's."""
         lags, places = np.divmod(members, len(self.source_nodes))
-        series = self.sources.rows(self.source_nodes[places])
+        series = self.sources[self.source_nodes[places]]
         columns = np.empty((len(members) + 1, len(self.live)))
         bounds = np.searchsorted(lags, np.arange(len(self.windows) + 1))
         for window, start, stop in zip(self.windows, bounds, bounds[1:], strict=False):
             np.multiply(series[start:stop, window], self.live, out=columns[start:stop])
-        columns[-1] = (
-            self.targets.rows(slice(target, target + 1))[0, self.target_window] * self.live
-        )
+        columns[-1] = self.targets[target : target + 1][0, self.target_window] * self.live
         return columns

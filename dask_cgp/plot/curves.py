@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from dask_cgp.analysis.graph import strongest_entries
 from dask_cgp.errors import InputError
@@ -54,6 +55,9 @@ def path(models: Sequence[xr.Dataset], *, top: int = 100, ax: Axes | None = None
         ylabel="standardised weight",
         title=f"The {len(source)} strongest edges along the path",
     )
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
     return ax
 
 

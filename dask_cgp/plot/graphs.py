@@ -1,5 +1,7 @@
 """The graph as a matrix and as a network."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -37,7 +39,7 @@ def heat_map(model: xr.Dataset, *, fdr: float | None = None, ax: Axes | None = N
 
 
 def network(
-    model: xr.Dataset, *, fdr: float | None = None, top: int = 100, ax: Axes | None = None
+    model: xr.Dataset, *, fdr: float | None = None, top: int = 50, ax: Axes | None = None
 ) -> Axes:
     """Draw the `top` strongest edges as arrows across a circle of the nodes that they touch."""
     source, target, strength, total = strongest_entries(model, fdr, top)
@@ -68,27 +70,21 @@ def network(
     ax.scatter(
         points[:, 0], points[:, 1], s=np.clip(800 / max(len(nodes), 1), 6, 50), color=GREY, zorder=3
     )
-    for name, point, angle in zip(
-        model["node"].values[nodes], 1.12 * points, np.degrees(angles), strict=True
-    ):
+    labels = [label_of(name, 16) for name in model["node"].values[nodes]]
+    longest, size = max(map(len, labels), default=0), np.clip(450 / max(len(nodes), 1), 4, 9)
+    for label, (x, y), angle in zip(labels, 1.1 * points, np.degrees(angles), strict=True):
         left = 90 < angle < 270
-        ax.text(
-            point[0],
-            point[1],
-            label_of(name),
-            rotation=angle - 180 * left,
-            rotation_mode="anchor",
-            ha="right" if left else "left",
-            va="center",
-            fontsize=np.clip(700 / len(nodes), 4, 9),
-        )
+        radial = {"rotation": angle - 180 * left, "ha": "right" if left else "left"}
+        turn: dict[str, Any] = radial if longest > 2 or len(nodes) > 40 else {"ha": "center"}
+        ax.text(x, y, label, rotation_mode="anchor", va="center", fontsize=size, **turn)
+    reach = 1.25 + longest * size / 130
     signs = [
         Line2D([], [], color=c, label=word) for c, word in ((BLUE, "raises"), (ORANGE, "lowers"))
     ]
     ax.legend(handles=signs, frameon=False, loc="lower right")
     ax.set(
-        xlim=(-1.6, 1.6),
-        ylim=(-1.6, 1.6),
+        xlim=(-reach, reach),
+        ylim=(-reach, reach),
         aspect=1,
         title=f"The {len(source):,} strongest of {total:,} edges",
     )

@@ -34,6 +34,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_STRAY, _ACCENT = re.compile(r"[\udc80-\udcff]"), re.compile(r"[^\x00-\x7f\udc80-\udcff]")
 _SEPARATORS = ",;\t| "
 _SAMPLE_LINES = 60
 
@@ -82,18 +83,36 @@ def _encoding(location: Location) -> str:
             for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
                 if high_bytes.count(0) > 0.7 * len(high_bytes) and b"\0\0\0" not in start:
                     return name
-            raise InputError(f"{location} is not text, nor zarr, NetCDF, Parquet or Excel.")
-        pieces = itertools.chain([start], iter(lambda: file.read(2**20), b""))
-        try:
-            for _ in codecs.iterdecode(pieces, "utf-8"):
-                pass
-        except UnicodeDecodeError:
-            warn(
-                f"{location} is not UTF-8, so it is read as Windows-1252. If names look wrong, "
-                "give its encoding= (--encoding)."
+            line = start.count(b"\n", 0, start.index(0)) + 1
+            raise InputError(
+                f"{location} is not text (line {line} has a NUL byte), nor zarr, NetCDF, Parquet "
+                "or Excel."
             )
-            return "cp1252"
-    return "utf-8"
+        pieces = itertools.chain([start], iter(lambda: file.read(2**20), b""))
+        return _utf8_or_legacy(pieces, location)
+
+
+def _utf8_or_legacy(pieces: Iterable[bytes], location: Location) -> str:
+    accents, strays, line = 0, 0, 1
+    for text in codecs.iterdecode(pieces, "utf-8", "surrogateescape"):
+        if not strays:
+            line += _STRAY.split(text, 1)[0].count("\n")
+        if not text.isascii():
+            strays += len(_STRAY.findall(text))
+            accents += len(_ACCENT.findall(text))
+    if not strays:
+        return "utf-8"
+    # Read in either encoding, one name could become two.
+    if accents >= strays:
+        raise InputError(
+            f"{location} is mostly UTF-8, but line {line} is not. Correct that line, or give the "
+            "file's encoding= (--encoding)."
+        )
+    warn(
+        f"{location} is not UTF-8, so it is read as Windows-1252. If names look wrong, give its "
+        "encoding= (--encoding)."
+    )
+    return "cp1252"
 
 
 def _split(lines: Iterable[str], separator: str) -> Any:
