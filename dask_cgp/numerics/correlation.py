@@ -9,9 +9,10 @@ import numpy as np
 
 from dask_cgp.numerics.arrays import Floats
 
-TILE = 128
+# A pair of tiles then stays in cache, and BLAS multiplies it without repacking.
+TILE = 48
 # With fewer, moving the data costs more than the products that are saved.
-FEWEST_COLUMNS = 512
+FEWEST_COLUMNS = 192
 
 
 def lagged_products(z: Floats, lags: int) -> Floats:
