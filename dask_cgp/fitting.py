@@ -138,7 +138,7 @@ def fit(
     """
     options = FitOptions.among(locals(), **reading)
     with showing_progress(progress), _job(data, options, checkpoint) as job:
-        return job.label(selection.estimate(job.problem, options, job.prior), options)
+        return job.fit(options)
 
 
 def penalty_path(

@@ -85,10 +85,8 @@ def test_a_killed_client_resumes_without_redoing_work(big_store, tmp_path, monke
     job.kill()
     job.communicate()
     kept = len(list(tmp_path.glob("c/*/rows-*.npz")))
-    solves, reads = (
-        counting(monkeypatch, rows, "solve_rows"),
-        counting(monkeypatch, reduction, "_read"),
-    )
+    solves = counting(monkeypatch, rows, "solve_rows")
+    reads = counting(monkeypatch, reduction, "_read")
 
     resumed = cgp.fit(big_store, route=route, checkpoint=tmp_path / "c", **OPTIONS)
 

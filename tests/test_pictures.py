@@ -69,3 +69,14 @@ def test_the_report_stands_alone_and_names_stay_text(
     assert "&lt;script&gt;alert(1)" in page
     assert re.findall(r'(?:src|href)="(\w+)', page) == ["data"] * pictures
     assert "autoregression on its own past" in page
+
+
+def test_a_large_heat_map_shows_communities(rng):
+    _, model = cgp.simulate("kr", nodes=1200, steps=5)
+    members = rng.permutation(1200).reshape(4, 300)
+    ends = members[rng.integers(4, size=(30_000, 1)), rng.integers(300, size=(30_000, 2))]
+    ends[:1000] = rng.integers(1200, size=(1000, 2))
+    edges = {"source": ends[:, 0], "target": ends[:, 1], "weight": np.ones(len(ends))}
+    model = model.drop_dims("edge").assign({name: ("edge", own) for name, own in edges.items()})
+    blocks = plot.heat_map(model).images[0].get_array().reshape(4, 60, 4, 60).sum(axis=(1, 3))
+    assert np.trace(blocks) > 0.9 * blocks.sum()

@@ -101,3 +101,11 @@ def test_edge_scores_agree_with_z_and_keep_every_node(data):
     np.testing.assert_allclose(listed, table["z"], atol=1e-8)
     assert scores.isnull().sum() == 23
     assert scores.sel(source="d").isnull().all()
+
+
+@pytest.mark.parametrize(("nodes", "steps", "lags"), [(10, 1000, 2), (25, 8000, 3)])
+def test_c_does_not_grow_to_let_edges_past_a_high_penalty(nodes, steps, lags):
+    data, _ = cgp.simulate("kr", nodes=nodes, steps=steps, lags=lags, seed=7 * (lags - 2))
+    for strength in (20, 12, 9):
+        model = cgp.fit(data, lags=lags, lambda1=strength / steps**0.5)
+        assert abs(model["c"]).max() < 2

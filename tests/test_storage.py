@@ -130,3 +130,14 @@ def test_the_sample_of_format_1_opens_whole(tmp_path):
     mean = model["trend"].values[:3, 0]
     expected = mean + sum(cgp.filters(model)).toarray()[:3, :3] @ (1 - mean)
     np.testing.assert_allclose(cgp.predict(model, ones).iloc[2, :3], expected)
+
+
+def test_the_sample_of_a_jobs_output_opens_and_carries_on(tmp_path, store):
+    shutil.unpack_archive(SAMPLES / "job-format-1.zip", root := tmp_path / "out")
+    latest = cgp.load(root)
+    assert latest.attrs["steps"] == 199
+    assert cgp.edges(latest).loc[0, ["source", "target"]].tolist() == ["rain", "river"]
+    summary = cgp.run({"input": {"url": store}, "model": {"lags": 2}, "output": {"url": root}})
+    assert summary["changes"]["vanished"] == 1
+    assert cgp.load(root).sizes["node"] == 12
+    assert len([cgp.load(result) for result in (root / "results").iterdir()]) == 3

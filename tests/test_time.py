@@ -78,10 +78,8 @@ def test_transforms_equal_doing_them_by_hand(data, monkeypatch, small_blocks, tr
     levels = (data.cumsum("time") if differences else data) / 1000
     raw = levels if transform == "difference" else np.exp(levels)
     by_hand = levels.diff("time") if differences else levels
-    model, expected = (
-        cgp.fit(raw.chunk(time=50), transform=transform, **OPTIONS),
-        cgp.fit(by_hand, **OPTIONS),
-    )
+    model = cgp.fit(raw.chunk(time=50), transform=transform, **OPTIONS)
+    expected = cgp.fit(by_hand, **OPTIONS)
     assert_same_model(model, expected)
 
     step = cgp.predict(expected, by_hand).reindex_like(raw)

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy import special
 
 from dask_cgp.analysis.grids import node_coordinates
+from dask_cgp.analysis.later_times import later_times
 from dask_cgp.analysis.recent import Recent
 from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.io.sources import Data
@@ -59,7 +59,7 @@ def forecast(
     time, layout = part.roles.time, part.original
     layout = layout.drop_vars([name for name, coord in layout.coords.items() if time in coord.dims])
     layout = layout.isel({time: np.zeros(steps, int)}).assign_coords(
-        {time: _later_times(part, steps)}
+        {time: later_times(part, steps)}
     )
     order = (time, *part.roles.nodes)
     shape = [layout.sizes[dim] for dim in order]
@@ -116,20 +116,3 @@ def _noise(model: xr.Dataset) -> Floats:
     sizes = np.bincount(np.concatenate(targets), minlength=model.sizes["node"])
     spare = np.maximum(1 - sizes / model.attrs.get("steps", np.inf), 0.5)
     return np.nan_to_num(model["noise_variance"].values) / spare**2
-
-
-def _later_times(part: Any, steps: int) -> Any:
-    index = part.original.get_index(part.roles.time).sort_values()
-    ahead = np.arange(1, steps + 1)
-    if isinstance(index, pd.PeriodIndex):
-        return pd.period_range(index[-1] + 1, periods=steps)
-    if part.time.kind == "none":
-        return len(index) - 1 + ahead
-    dated = isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex) and len(index) > 2
-    if dated and (frequency := "B" if part.time.business else xr.infer_freq(index[-20:])):
-        own = {"calendar": index.calendar, "use_cftime": True} if index.dtype == object else {}
-        return xr.date_range(index[-1], periods=steps + 1, freq=frequency, **own)[1:]
-    stride = np.sort(np.diff(index[-20:]))[(min(len(index), 20) - 2) // 2] if len(index) > 1 else 1
-    if isinstance(index, pd.DatetimeIndex) and 28 <= pd.Timedelta(stride).days <= 31:
-        return pd.DatetimeIndex([index[-1] + pd.DateOffset(months=int(n)) for n in ahead])
-    return [index[-1] + stride * int(n) for n in ahead]

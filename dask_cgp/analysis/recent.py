@@ -36,18 +36,14 @@ class Recent:
         first = max(series.steps - count, 0)
         runs = spans.enclosing(series.runs, np.arange(first, series.steps)) - first
         levels = predictor.levels(np.asarray(series.values[first:]), runs)
-        positions, depth = (
-            trend_positions(model, panel)[first:],
-            np.arange(len(runs)) - runs[:, 0].clip(0),
-        )
+        positions = trend_positions(model, panel)[first:]
+        depth = np.arange(len(runs)) - runs[:, 0].clip(0)
         return cls(panel, predictor, levels, predictor.signal(levels, positions), positions, depth)
 
     def stack(self) -> Floats:
         """Return (lag 0..M, node, step) signals at the steps where all of them are known."""
-        steps, lags = (
-            np.flatnonzero(self.depth >= self.predictor.lead_in),
-            self.predictor.dynamics.lags,
-        )
+        steps = np.flatnonzero(self.depth >= self.predictor.lead_in)
+        lags = self.predictor.dynamics.lags
         known = ~np.isnan(self.signal.sum(axis=1))
         steps = steps[np.all([known[steps - lag] for lag in range(lags + 1)], axis=0)]
         return np.stack([self.signal[steps - lag].T for lag in range(lags + 1)])

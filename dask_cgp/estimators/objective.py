@@ -87,7 +87,8 @@ class RefinedObjective(Objective):
         objective = cls(noise / noises, penalty, 0.0, noise, bends, noise / problem.steps)
         if is_auto(lambda2 := request.options.lambda2):
             weak = np.count_nonzero(objective._faded(point.adjacency) < 1)
-            lambda2 = RIDGE_PER_WEAK_EDGE * weak * objective.nat
+            # With none at the start, c could still grow until tiny edges escaped their penalty.
+            lambda2 = RIDGE_PER_WEAK_EDGE * max(weak, problem.nodes) * objective.nat
         return replace(objective, lambda2=float(lambda2))
 
     def tangent(self, adjacency: csr_array) -> Penalty:

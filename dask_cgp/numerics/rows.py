@@ -14,8 +14,9 @@ from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.masks import Mask
+from dask_cgp.numerics.newcomers import Newcomers
 from dask_cgp.numerics.penalty import Penalty
-from dask_cgp.numerics.working_sets import Newcomers, WorkingSets
+from dask_cgp.numerics.working_sets import WorkingSets
 
 MAX_PASSES = 100
 FEWEST_NEWCOMERS = 64
@@ -155,5 +156,5 @@ def _screen(
         if sets.group > 1:
             slopes = np.linalg.norm(slopes.reshape(len(rows), sets.group, -1), axis=1)
         newcomers.consider(slopes, first)
-    sets.renew(rows, floors, newcomers)
+    sets.renew(rows, floors, *newcomers.arrivals())
     return newcomers.best_score() + slack, newcomers.bar() + slack

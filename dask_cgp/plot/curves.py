@@ -21,10 +21,8 @@ def validation_curve(model: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         raise InputError(
             'This model\'s penalty was not chosen by validation. Fit with lambda1="auto".'
         )
-    ax, tried = (
-        axes_or_new(ax),
-        model[["tried_lambda1", "tried_error", "tried_concavity"]].to_pandas(),
-    )
+    ax = axes_or_new(ax)
+    tried = model[["tried_lambda1", "tried_error", "tried_concavity"]].to_pandas()
     for (concavity, own), colour, marker in zip(
         tried.groupby("tried_concavity"), SERIES, "os", strict=False
     ):

@@ -6,30 +6,31 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from scipy import sparse
-from scipy.cluster import hierarchy
-from scipy.sparse import csgraph
 
 from dask_cgp.analysis.graph import strongest_entries
-from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.plot.ordering import clustered
 from dask_cgp.plot.style import BLUE, GREY, ORANGE, axes_or_new, label_of
 
-MOST_PIXELS, MOST_LABELS, MOST_CLUSTERED = 250, 40, 2000
+MOST_PIXELS, MOST_LABELS = 250, 40
 
 
 def heat_map(model: xr.Dataset, *, fdr: float | None = None, ax: Axes | None = None) -> Axes:
-    """Draw the edges, linked nodes side by side. A pixel of many pairs shows the strongest."""
+    """Draw the edges, linked nodes side by side. A pixel of many pairs sums their sizes."""
     source, target, strength, _ = strongest_entries(model, fdr, model.sizes["edge"])
     count, ax = model.sizes["node"], axes_or_new(ax, (6.5, 5.5))
-    order, side = _clustered(source, target, strength, count), min(count, MOST_PIXELS)
-    pixel, image = np.argsort(order) * side // count, np.zeros((side, side))
-    image[pixel[target[::-1]], pixel[source[::-1]]] = strength[::-1]
-    limit = np.quantile(np.abs(strength), 0.98) if len(strength) else 1.0
-    extent = (-0.5, count - 0.5, count - 0.5, -0.5)
+    order, pooled = clustered(source, target, strength, count), -(-count // MOST_PIXELS)
+    pixel, side = np.argsort(order) // pooled, -(-count // pooled)
+    image = np.zeros((side, side))
+    np.add.at(image, (pixel[target], pixel[source]), strength if pooled == 1 else abs(strength))
+    limit = np.quantile(abs(image[image != 0]), 0.98) if image.any() else 1.0
+    colours, lowest, label = "RdBu", -limit, "standardised weight"
+    if pooled > 1:
+        colours, lowest, label = "Blues", 0.0, f"summed size of {pooled} x {pooled} weights"
+    extent = (-0.5, side * pooled - 0.5, side * pooled - 0.5, -0.5)
     shown = ax.imshow(
-        image, cmap="RdBu", vmin=-limit, vmax=limit, extent=extent, interpolation="nearest"
+        image, cmap=colours, vmin=lowest, vmax=limit, extent=extent, interpolation="nearest"
     )
-    ax.figure.colorbar(shown, ax=ax, shrink=0.8, label="standardised weight")
+    ax.figure.colorbar(shown, ax=ax, shrink=0.8, label=label)
     if count <= MOST_LABELS:
         names = [label_of(name) for name in model["node"].values[order]]
         ax.set_xticks(range(count), names, rotation=90, fontsize=8)
@@ -45,12 +46,8 @@ def network(
     source, target, strength, total = strongest_entries(model, fdr, top)
     nodes, ends = np.unique([source, target], return_inverse=True)
     ends, ax = ends.reshape(2, -1), axes_or_new(ax, (6.5, 6.5))
-    angles = (
-        2
-        * np.pi
-        * np.argsort(_clustered(ends[0], ends[1], strength, len(nodes)))
-        / max(len(nodes), 1)
-    )
+    places = np.argsort(clustered(ends[0], ends[1], strength, len(nodes)))
+    angles = 2 * np.pi * places / max(len(nodes), 1)
     points = np.column_stack([np.cos(angles), np.sin(angles)])
     for start, stop, weight in zip(
         *points[ends], strength / np.abs(strength).max(initial=1e-300), strict=True
@@ -90,17 +87,3 @@ def network(
     )
     ax.set_axis_off()
     return ax
-
-
-def _clustered(source: Ints, target: Ints, strength: Floats, count: int) -> Ints:
-    """Order the nodes by hierarchical clustering or, if they are many, by a sparse sweep."""
-    if count < 3:
-        return np.arange(count)
-    links = sparse.csr_array((np.abs(strength), (target, source)), shape=(count, count))
-    links = links + links.T
-    if count > MOST_CLUSTERED:
-        return csgraph.reverse_cuthill_mckee(links, symmetric_mode=True)
-    distances = (links.max() - links.toarray())[np.triu_indices(count, 1)]
-    return hierarchy.leaves_list(
-        hierarchy.linkage(distances, "average", optimal_ordering=count <= 500)
-    )

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dask_cgp.engine.reduction import Reducer, reduce_series
+from dask_cgp.estimators import selection
 from dask_cgp.estimators.estimate import Estimate
 from dask_cgp.model import build_model
 from dask_cgp.numerics.terms import own_past_errors
@@ -34,16 +35,17 @@ class Job:
         fixed = replace(options, lags=lags)
         prepared = prepare(panel, fixed, int(lags), knowledge.candidates, reducer, span)
         report(panel, prepared.nodes, prepared.attrs["steps_skipped"], options)
-        self.problem, self.prior, self.nodes = (
-            prepared.problem,
-            knowledge.prior(prepared),
-            prepared.nodes,
-        )
+        self.problem = prepared.problem
+        self.prior = knowledge.prior(prepared)
+        self.nodes = prepared.nodes
         own_past = np.full(len(self.nodes.status), np.nan)
         own_past[self.nodes.used] = own_past_errors(self.problem.own_products())
         self._records["own_past_variance"] = "node", own_past * self.nodes.scale**2
         self._names = panel.names(prepared.nodes.used)
         self._attrs = prepared.attrs | diagnosis.random_walks(self.problem, self._names, options)
+
+    def fit(self, options: FitOptions) -> xr.Dataset:
+        return self.label(selection.estimate(self.problem, options, self.prior), options)
 
     def label(self, estimate: Estimate, options: FitOptions) -> xr.Dataset:
         attrs = {

@@ -22,7 +22,7 @@ from dask_cgp.prepare.time_axis import TimeAxis
 
 
 @dataclass(frozen=True)
-class _Part:
+class Part:
     """One input array: a run, or a stack of runs of one length."""
 
     original: xr.DataArray
@@ -60,7 +60,7 @@ class _Part:
 @dataclass(frozen=True)
 class Panel:
     series: Series
-    parts: Sequence[_Part]
+    parts: Sequence[Part]
 
     @classmethod
     def of(
@@ -148,7 +148,7 @@ def _transform_window(raw: np.ndarray, first: int, transform: Transform) -> np.n
     return np.concatenate([levels[:1], changes(levels)]) if transform.differences else levels
 
 
-def _describe(array: xr.DataArray, options: ReadOptions, workers: Workers) -> _Part:
+def _describe(array: xr.DataArray, options: ReadOptions, workers: Workers) -> Part:
     if array.dtype.kind == "c":
         raise InputError("The values are complex. Fit their real part or their magnitude.")
     if array.dtype.kind not in "biuf":
@@ -160,10 +160,10 @@ def _describe(array: xr.DataArray, options: ReadOptions, workers: Workers) -> _P
         raise InputError(f"The data are empty: their sizes are {dict(array.sizes)}.")
     reading = Reading.of(array, roles.time, workers)
     coords = node_coords(array, roles.nodes)
-    return _Part(array, roles, TimeAxis.of(array, roles.time, roles.run_labels), coords, reading)
+    return Part(array, roles, TimeAxis.of(array, roles.time, roles.run_labels), coords, reading)
 
 
-def _in_order(values: Any, have: _Part, want: _Part) -> Any:
+def _in_order(values: Any, have: Part, want: Part) -> Any:
     """Reorder the columns of one part as the nodes of another."""
     own, wanted = node_identities(have.coords), node_identities(want.coords)
     if own.equals(wanted):

@@ -59,9 +59,7 @@ def fit_window(
     time, (first, stop) = roles.time, window_steps(array, roles.time, window)
     if reason := _unfit_for_updates(array, time, options, keep_sums):
         panel = Panel.of([array.isel({time: slice(first, stop)})], options)
-        job = Job(panel, options)
-        model = job.label(selection.estimate(job.problem, options, job.prior), options)
-        return Outcome(model, None, reason, None, _end(panel))
+        return Outcome(Job(panel, options).fit(options), None, reason, None, _end(panel))
 
     nodes = nodes_mark(node_coords(array, roles.nodes))
     now = Snapshot(mark, nodes, first, stop, *array.encoding["stored_chunks"].history(time))
@@ -79,8 +77,7 @@ def fit_window(
     if last:
         model = _update(panel, options, carrier, last)
     else:
-        job = Job(panel, options, carrier)
-        model = job.label(selection.estimate(job.problem, options, job.prior), options)
+        model = Job(panel, options, carrier).fit(options)
 
     tuned_until, span = last.state.tuned_until if last else stop, model.attrs["trend_span"]
     state = State(

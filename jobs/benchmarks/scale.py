@@ -59,10 +59,8 @@ def measure(
         seconds, model = best_time(partial(cgp.fit, store, lags=LAGS, **options), repeats)
         peak = max(client.run(peak_memory).values())
     route = plan.route + ", in files" * bool(plan.scratch)
-    times, sizes = (
-        (f"{s:,.1f} s" for s in (seconds, plan.seconds)),
-        (f"{b / GIB:.2f}" for b in (peak, plan.peak_memory)),
-    )
+    times = (f"{s:,.1f} s" for s in (seconds, plan.seconds))
+    sizes = (f"{b / GIB:.2f}" for b in (peak, plan.peak_memory))
     print_row([name, workers, route, *times, *sizes])
     return Measured(seconds, peak, model)
 

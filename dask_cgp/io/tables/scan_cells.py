@@ -85,10 +85,8 @@ class _Scanner:
             )
 
     def take(self, chunk: Sequence[Row]) -> None:
-        lines, cells = (
-            np.array([line for line, _ in chunk]),
-            np.array([row for _, row in chunk], object),
-        )
+        lines = np.array([line for line, _ in chunk])
+        cells = np.array([row for _, row in chunk], object)
         values, unread = self._numbers.read_all(cells[:, self._columns.values])
         self._has_numbers |= ~np.isnan(values).all(axis=0)
         for slot in np.flatnonzero(unread.any(axis=0)).tolist():

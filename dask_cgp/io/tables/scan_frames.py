@@ -70,10 +70,10 @@ def with_index_as_columns(frame: pd.DataFrame, time: object) -> pd.DataFrame:
             f"level {place}" if name is None else name for place, name in enumerate(index.names)
         ]
     elif _kind(index.to_series()) == "date" or (index.name is not None and index.name not in frame):
-        levels, names = (
-            [index],
-            [(time if time not in frame else None) or "time" if index.name is None else index.name],
-        )
+        levels = [index]
+        names = [
+            (time if time not in frame else None) or "time" if index.name is None else index.name
+        ]
     elif index.dtype.kind in "fm" and not any(str(name).lower() in TIME_NAMES for name in frame):
         levels, names = [index], ["time"]
     else:
