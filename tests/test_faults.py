@@ -148,3 +148,20 @@ def test_an_unreachable_scheduler(cli, store, tmp_path, monkeypatch):
         address = f"tcp://127.0.0.1:{unanswered.getsockname()[1]}"
         said = cli("fit", store, tmp_path / "r", "--scheduler", address, code=1).stderr
     assert f"No Dask scheduler answered at {address} within 1 s" in said
+
+
+def test_a_signal_does_not_wait_for_a_long_task(store, tmp_path):
+    script = """if True:
+        import os, signal, time
+        from dask_cgp.cli.main import main
+        from dask_cgp.engine import reduction
+
+        def long_task(*_, **__):
+            os.kill(os.getpid(), signal.SIGTERM)
+            time.sleep(600)
+
+        reduction._reduce_block = long_task
+        main()
+    """
+    command = [sys.executable, "-c", script, "fit", store, tmp_path / "result", "--lags", "1"]
+    assert subprocess.run(command, timeout=60).returncode == 143

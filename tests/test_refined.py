@@ -109,3 +109,30 @@ def test_c_does_not_grow_to_let_edges_past_a_high_penalty(nodes, steps, lags):
     for strength in (20, 12, 9):
         model = cgp.fit(data, lags=lags, lambda1=strength / steps**0.5)
         assert abs(model["c"]).max() < 2
+
+
+@pytest.fixture
+def hub_and_shared_shocks(rng):
+    """More nodes than steps, which all follow the first and share most of their noise."""
+    values = 0.3 * rng.standard_normal((460, 150)) + rng.standard_normal((460, 1))
+    values[:, 0] = rng.standard_normal(460)
+    for step in range(2, 460):
+        values[step, 0] += 0.6 * values[step - 1, 0]
+        values[step, 1:] += 0.8 * values[step - 1, 0] + 0.4 * values[step - 2, 0]
+    return values[:60], values[60:]
+
+
+@pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
+def test_a_hub_does_not_fit_its_followers_shocks(hub_and_shared_shocks):
+    train, test = hub_and_shared_shocks
+    model = cgp.fit(train, lags=2, lambda1=0.15)
+    assert (model["target"] == 0).sum() < 5
+    assert cgp.score(model, data=test)["mean_squared_error"] < 1.4
+
+
+@pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
+def test_the_extended_descent_is_bounded_on_few_steps(hub_and_shared_shocks):
+    options = {"method": "extended", "lambda1": 0.05, "lambda2": 0.0, "max_iter": 6}
+    model = cgp.fit(hub_and_shared_shocks[0], lags=2, **options)
+    assert np.bincount(model["target"]).max() < 58
+    assert model["objective"][-1] < model["objective"][0]

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import io
+import os
 import signal
 import sys
 import traceback
@@ -15,6 +16,7 @@ import typer
 from dask_cgp import FitWarning, InputError, __version__
 from dask_cgp.cli import data_commands, demo, fit_command, result_commands, run_command
 from dask_cgp.cli.messages import as_json, say
+from dask_cgp.engine.scratch import remove_all_scratch
 from dask_cgp.progress import showing_progress
 from dask_cgp.redaction import redact
 
@@ -114,4 +116,12 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # Names must survive an ASCII locale.
         sys.stdout.reconfigure(encoding="utf-8")
     signal.signal(signal.SIGTERM, _stop)
-    app(prog_name="dask-cgp")
+    try:
+        app(prog_name="dask-cgp")
+    except SystemExit as end:
+        if end.code not in (128 + signal.SIGINT, 128 + signal.SIGTERM):
+            raise
+        # An orderly exit would wait for whatever tasks Dask's threads are in the middle of.
+        remove_all_scratch()
+        sys.stderr.flush()
+        os._exit(int(end.code))

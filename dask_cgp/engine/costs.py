@@ -7,7 +7,7 @@ from dask_cgp.engine.rows import MOST_ROWS
 from dask_cgp.engine.series import BLOCK_VALUES, block_steps
 from dask_cgp.engine.wide import RESIDUAL_VALUES, rows_at_once
 from dask_cgp.engine.workers import Workers
-from dask_cgp.numerics.polynomials import HIGHEST_POWER, all_terms
+from dask_cgp.numerics.polynomials import all_terms
 from dask_cgp.numerics.trend import Basis
 from dask_cgp.options import FitOptions, is_auto
 
@@ -65,8 +65,8 @@ def gram_cost(shape: Shape, options: FitOptions, workers: Workers) -> Cost:
 
 def wide_cost(shape: Shape, options: FitOptions, workers: Workers, in_files: bool) -> Cost:
     nodes, steps, lags, work = shape.nodes, shape.steps, shape.lags, _Work.of(shape, options)
-    # A round of the refined method makes two signals of the series' size for each power of A.
-    signals = 2 * min(lags, HIGHEST_POWER) * (options.algorithm == "refined")
+    # A round of the refined method makes two signals of the series' size, and screens only one.
+    signals, windows = (2, 1) if options.algorithm == "refined" else (0, lags)
     room = max(
         (workers.memory - IDLE_BYTES) / (12 * (signals + 4) * workers.threads), 8 * BLOCK_VALUES
     )
@@ -84,7 +84,8 @@ def wide_cost(shape: Shape, options: FitOptions, workers: Workers, in_files: boo
     rows = rows_at_once(steps) if shape.candidates is None else 64
     sources = nodes if shape.candidates is None else min(nodes, rows * shape.candidates)
     passes = work.solves + 1.5
-    seconds = 2 * _read_seconds(shape) + passes * 2 * nodes * sources * steps * lags / FLOAT32_RATE
+    screened = work.solves * windows + 1.5 * lags * (1 + signals)
+    seconds = 2 * _read_seconds(shape) + screened * 2 * nodes * sources * steps / FLOAT32_RATE
     seconds += passes * nodes * steps * 8 * EDGES_PER_NODE * 3 / (4 * MEMORY_RATE)
     seconds += passes * in_files * nodes / rows * 8 * sources * steps / MEMORY_RATE
     tasks = 6 * blocks + work.solves * (-(-nodes // rows) + 3 * blocks)

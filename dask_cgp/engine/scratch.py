@@ -20,7 +20,8 @@ class Scratch:
         self._parent = parent
         home = parent.path if parent else dask.config.get("temporary-directory", None)
         self.path = str(Path(tempfile.mkdtemp(prefix="dask-cgp-scratch-", dir=home)).resolve())
-        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+        self.remove = weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+        _IN_USE.add(self)
 
     def check(self, needed_bytes: int) -> None:
         way_out = "Set DASK_TEMPORARY_DIRECTORY to a large folder that all share, or add memory."
@@ -34,3 +35,11 @@ class Scratch:
                 "The series exceed a worker, so they go to scratch files, but the workers cannot "
                 f"see {Path(self.path).parent}. {way_out}"
             )
+
+
+_IN_USE: weakref.WeakSet[Scratch] = weakref.WeakSet()
+
+
+def remove_all_scratch() -> None:
+    for scratch in list(_IN_USE):
+        scratch.remove()

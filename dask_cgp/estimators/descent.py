@@ -14,6 +14,7 @@ from dask_cgp.numerics.linearisation import Linearisation
 
 MAX_ROUNDS = 300
 SHORTEST_STEP = 1e-3
+MOST_EDGES_PER_STEP = 0.8
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,14 @@ def descend(
 ) -> Descent:
     values, step = [objective.value(point)], 1.0
     enough = request.enough_gain(problem, objective.noise)
+    # What an edge does within U and H adds a slope but no curvature. On more regressors than there
+    # are steps, a row's problem could then have no minimum.
+    limited = objective.whole and problem.lags > 1 and problem.nodes >= problem.steps
+    most = int(MOST_EDGES_PER_STEP * problem.steps) if limited else None
     for _ in range(rounds or request.options.max_iter or MAX_ROUNDS):
-        rows = problem.linearised(Linearisation(point.adjacency, point.c, objective.weights, step))
+        rows = problem.linearised(Linearisation(point.adjacency, point.c, objective.whole, step))
         penalty = objective.tangent(point.adjacency)
-        shortened = replace(penalty, levels=step * penalty.levels)
+        shortened = replace(penalty, levels=step * penalty.levels, most=most)
         (fit,) = rows.solve(shortened, request.tol, point.adjacency)
         trial = objective.best_at(fit.coefs, problem.term_products(fit.coefs), problem.lags)
         gain = values[-1] - objective.value(trial)

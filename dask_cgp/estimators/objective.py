@@ -8,7 +8,7 @@ by the target's noise and the source's spread, and levels off for strong edges; 
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -47,6 +47,8 @@ class Objective:
     penalty: Penalty
     lambda2: float
     noise: float  # a typical variance
+    # Whether a row also answers for the nodes that it drives, as an exact minimum needs.
+    whole: ClassVar[bool] = True
 
     def value(self, point: Point) -> float:
         loss = self.weights @ point.terms.mean_squares(point.c) / 2
@@ -75,6 +77,8 @@ class Objective:
 class RefinedObjective(Objective):
     bends: Floats  # how fast the penalty's slope falls, by source
     nat: float  # the change in the objective that is one unit of log-likelihood
+    # Otherwise a hub's row would fit the shocks that its followers share, and predict worse.
+    whole: ClassVar[bool] = False
 
     @classmethod
     def scaled_at(cls, point: Point, problem: LaggedProblem, request: Request) -> Self:
@@ -86,7 +90,7 @@ class RefinedObjective(Objective):
         penalty = replace(penalty, weights=penalty.weights * spreads / typical(spreads))
         objective = cls(noise / noises, penalty, 0.0, noise, bends, noise / problem.steps)
         if is_auto(lambda2 := request.options.lambda2):
-            weak = np.count_nonzero(objective._faded(point.adjacency) < 1)
+            weak = int(np.count_nonzero(objective._faded(point.adjacency) < 1))
             # With none at the start, c could still grow until tiny edges escaped their penalty.
             lambda2 = RIDGE_PER_WEAK_EDGE * max(weak, problem.nodes) * objective.nat
         return replace(objective, lambda2=float(lambda2))

@@ -15,6 +15,7 @@ from dask_cgp.estimators.validation import Trial, Validation, mean_squares
 
 RATIO = 0.85
 LONGEST_WALK = 14
+CLOSE = 4.0  # as a share of the error, times the root of the held-out values
 # A gain under this many nats over all held-out values, or this share, is no reason to walk on.
 LEAST_GAIN, LEAST_SHARE = 0.5, 2e-5
 
@@ -63,9 +64,8 @@ def _search(problem: LaggedProblem, method: Method, request: Request) -> list[Tr
             best.request, lambda1=best.request.lambda1 * usual / own, concavity=shape
         )
         first = validation.score(reshaped)  # Afresh, or it would keep the other's local minimum.
-        close = first.error < best.error * (
-            1 + 2 / np.sqrt(problem.nodes * validation.held_out_steps)
-        )
+        margin = CLOSE / np.sqrt(problem.nodes * validation.held_out_steps)
+        close = first.error < best.error * (1 + margin)
         trials += _walk(validation, first, enough) if close else [first]
     return trials
 

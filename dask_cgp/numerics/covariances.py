@@ -51,7 +51,7 @@ class Covariances(HoldsArrays):
         return np.array([[self.block(i, j).diagonal() for j in lags] for i in lags]).T
 
     def linearised(self, point: Linearisation) -> GramDesign:
-        adjacency, c, weights = point.adjacency, point.c, point.weights
+        adjacency, c = point.adjacency, point.c
         past_by_error, past_by_signal = np.empty((2, self.lags * self.nodes, self.nodes))
         for tile, stages in self._stages(adjacency, c, self.gram, 0):
             past_by_error[tile] = (self.cross[:, tile] - stages[0]).T
@@ -64,10 +64,10 @@ class Covariances(HoldsArrays):
             mean_square[tile] -= stages[0, tile].diagonal()
         for tile, stages in self._stages(adjacency, c, past_by_error, 0):
             mean_square[tile] -= stages[0, tile].diagonal()
-            by_error.append(stages[1 : 2 if weights is None else None].swapaxes(1, 2))
+            by_error.append(stages[1 : None if point.whole else 2].swapaxes(1, 2))
         slopes = np.ascontiguousarray(np.concatenate(by_error, axis=1))
-        if weights is not None:
-            run_horner(point.feedback(), slopes)
+        if point.whole:  # A transposed carries residuals back to the nodes that feed them.
+            run_horner(csr_array(adjacency.T), slopes)
         return GramDesign.around(adjacency, gram, point.step * slopes[0], mean_square)
 
     def _stages(

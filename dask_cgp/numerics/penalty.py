@@ -26,6 +26,7 @@ class Penalty:
     mask: Mask | None = None
     ridge: float = 0.0
     group: int = 1
+    most: int | None = None  # regressors in a row; one that wants more is left short of its optimum
 
     def of_rows(self, rows: slice) -> Self:
         return replace(

@@ -13,7 +13,6 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Floats, Ints
-from dask_cgp.numerics.masks import Mask
 from dask_cgp.numerics.newcomers import Newcomers
 from dask_cgp.numerics.penalty import Penalty
 from dask_cgp.numerics.working_sets import WorkingSets
@@ -102,7 +101,7 @@ def _solve_path(
     for levels, upcoming in zip(penalty.levels, [*penalty.levels[1:], np.inf], strict=True):
         units, floors = np.where(levels > 0, levels, small), MARGIN * np.minimum(levels, upcoming)
         violation, mean_square = _solve_point(
-            design, targets, sets, penalty.mask, levels, floors, tol * units
+            design, targets, sets, penalty, levels, floors, tol * units
         )
         coefs = sets.coefficients(np.arange(len(targets)))
         path.append(RowFit(coefs, violation / units, mean_square))
@@ -113,7 +112,7 @@ def _solve_point(
     design: Design,
     targets: Ints,
     sets: WorkingSets,
-    mask: Mask | None,
+    penalty: Penalty,
     levels: Floats,
     floors: Floats,
     tolerances: Floats,
@@ -134,21 +133,23 @@ def _solve_point(
         sure = (left_out[rows] + moved < levels[rows]) & (mean_square[rows] > 0) & (sets.group == 1)
         if not (rows := rows[~sure]).size:
             break
-        own_mask = mask and mask.of_rows(rows)
-        best, left_out[rows] = _screen(design, targets[rows], sets, rows, floors[rows], own_mask)
+        has_room = sets.required(rows) < penalty.most if penalty.most else True
+        best, left_out[rows] = _screen(design, targets[rows], sets, rows, floors[rows], penalty)
         violation[rows] = np.maximum(violation[rows], best - levels[rows])
-        if not (rows := rows[best - levels[rows] > tolerances[rows]]).size:
+        if not (rows := rows[(best - levels[rows] > tolerances[rows]) & has_room]).size:
             break
     return violation, mean_square
 
 
 def _screen(
-    design: Design, targets: Ints, sets: WorkingSets, rows: Ints, floors: Floats, mask: Mask | None
+    design: Design, targets: Ints, sets: WorkingSets, rows: Ints, floors: Floats, penalty: Penalty
 ) -> tuple[Floats, Floats]:
     """Renew the rows' working sets. Bound the scores outside the old sets, and outside the new."""
-    coefs = sets.coefficients(rows)
+    coefs, mask = sets.coefficients(rows), penalty.mask and penalty.mask.of_rows(rows)
     # Doubling the set bounds the passes by the logarithm of the support's size.
     limits = np.maximum(FEWEST_NEWCOMERS, 2 * np.diff(coefs.indptr)) // sets.group + 1
+    if penalty.most:
+        limits = np.clip(penalty.most - sets.required(rows), 1, limits)
     newcomers, slack = Newcomers(sets, rows, floors, limits), SLACK * floors
     for first, slopes in design.slopes(targets, coefs, slack * sets.weights.min() / sets.group):
         if mask:
@@ -156,5 +157,7 @@ def _screen(
         if sets.group > 1:
             slopes = np.linalg.norm(slopes.reshape(len(rows), sets.group, -1), axis=1)
         newcomers.consider(slopes, first)
-    sets.renew(rows, floors, *newcomers.arrivals())
-    return newcomers.best_score() + slack, newcomers.bar() + slack
+    # Where room is short, even the idle members that are close must go.
+    crowded = sets.size[rows] + newcomers.count > (penalty.most or np.inf)
+    sets.renew(rows, np.where(crowded, np.inf, floors), *newcomers.arrivals())
+    return newcomers.best_score() + slack, np.where(crowded, np.inf, newcomers.bar() + slack)

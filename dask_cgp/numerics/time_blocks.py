@@ -74,24 +74,15 @@ class TimeBlock(HoldsArrays):
         return replace(self, present=kept(present, folder)), reduce(add, clippings)
 
     def linearised(self, point: Linearisation, folder: str | None) -> "LinearBlock":
+        assert not point.whole
         adjacency, c = point.adjacency, point.c
-        depth = 0 if point.weights is None else np.flatnonzero(c.any(axis=0)).max() - 1
         signal, target = np.empty((2, adjacency.shape[0], len(self.steps)))
-        carried, deeper = np.empty((2, len(signal), depth, len(self.steps)))
-        feedback = point.feedback() if depth else adjacency
         for own, stack in self.stacks(len(c)):
             stages = horner_stages(adjacency, c, stack[1:])
             error = point.step * (stack[0] - stages[0])
             signal[:, own], target[:, own] = stages[1], product(adjacency, stages[1]) + error
-            for level in range(depth):
-                error = product(feedback, error)
-                carried[:, level, own], deeper[:, level, own] = error, stages[level + 2]
         squares = np.einsum("nt,nt->n", signal, signal)
-        parts = (
-            kept(part.reshape(len(signal), -1), folder)
-            for part in (signal, target, carried, deeper)
-        )
-        return LinearBlock(squares, *parts)
+        return LinearBlock(squares, kept(signal, folder), kept(target, folder))
 
 
 @dataclass(frozen=True)
@@ -99,8 +90,6 @@ class LinearBlock(HoldsArrays):
     squares: Floats
     signal: Sheet
     target: Sheet
-    carried: Sheet
-    deeper: Sheet
 
 
 def lagged_design(spread: Floats, *blocks: TimeBlock, folder: str | None) -> WideDesign:
@@ -114,13 +103,10 @@ def lagged_design(spread: Floats, *blocks: TimeBlock, folder: str | None) -> Wid
 
 
 def linear_design(*blocks: LinearBlock, folder: str | None) -> WideDesign:
-    signal, target, carried, deeper = (
-        joined([getattr(block, name) for block in blocks], folder)
-        for name in ("signal", "target", "carried", "deeper")
-    )
-    nodes, steps = signal.shape
+    signal = joined([block.signal for block in blocks], folder)
+    target = joined([block.target for block in blocks], folder)
+    (nodes, steps), whole = signal.shape, slice(None)
     spread = np.sqrt(np.sum([block.squares for block in blocks], axis=0) / steps)
-    whole, indirect = slice(None), (carried, deeper) if carried.shape[1] else None
     return WideDesign(
-        signal, (whole,), target, whole, np.ones(steps), np.arange(nodes), spread[None], indirect
+        signal, (whole,), target, whole, np.ones(steps), np.arange(nodes), spread[None]
     )

@@ -18,10 +18,7 @@ from dask_cgp.numerics.working_sets import WorkingSets
 
 @dataclass(frozen=True)
 class WideDesign:
-    """Each of `windows` is one lag: a range of the sources' columns, lined up with the targets'.
-
-    Slope (n, j) may have a further fixed part, `indirect[0][n] @ indirect[1][j]`.
-    """
+    """Each of `windows` is one lag: a range of the sources' columns, lined up with the targets'."""
 
     sources: Sheet
     windows: tuple[slice, ...]
@@ -30,12 +27,9 @@ class WideDesign:
     live: Floats  # 1 at the columns that are predicted, and 0 at those that only lead in
     source_nodes: Ints
     spread: Floats  # (window, source node)
-    indirect: tuple[Sheet, Sheet] | None = None
 
     def __sizeof__(self) -> int:
-        sheets = {
-            id(sheet): sheet for sheet in (self.sources, self.targets, *(self.indirect or ()))
-        }
+        sheets = {id(sheet): sheet for sheet in (self.sources, self.targets)}
         return sum(sheet.nbytes for sheet in sheets.values()) + self.spread.nbytes
 
     def spreads(self) -> Floats:
@@ -62,17 +56,12 @@ class WideDesign:
         exact_enough = (2 * rounding_error(len(self.live)) * sizes <= slack).all()
         dtype = np.float32 if exact_enough and 1e-20 < slack.min() <= slack.max() < 1e20 else float
         residuals = residuals.astype(dtype, copy=False)
-        if self.indirect:
-            carried = (self.indirect[0][targets] / steps).astype(dtype)
         size = min(max(TILE_VALUES // self.sources.shape[1], 64), 2048)
         for start in range(0, count, size):
             nodes = as_slice(self.source_nodes[start : start + size])
             tile = self.sources[nodes].astype(dtype, copy=False)
             for lag, window in enumerate(self.windows):
-                slopes = residuals @ tile[:, window].T
-                if self.indirect:
-                    slopes += carried @ self.indirect[1][nodes].astype(dtype, copy=False).T
-                yield lag * count + start, slopes
+                yield lag * count + start, residuals @ tile[:, window].T
 
     def solve(
         self, targets: Ints, sets: WorkingSets, rows: Ints, levels: Floats, tolerances: Floats
@@ -82,9 +71,6 @@ class WideDesign:
             members, target = sets.index[row, : sets.size[row]], targets[place]
             moments = self.moments(target, members)
             linear = moments[-1, :-1].copy()
-            if self.indirect:
-                carried = self.indirect[0][target : target + 1][0] / self._steps
-                linear += self.indirect[1][self.source_nodes[members]] @ carried
             violation[place], explained = solve_set(
                 moments[:-1, :-1].copy(), linear, sets, row, levels[place], tolerances[place]
             )

@@ -46,6 +46,12 @@ class WorkingSets:
         sizes = np.abs(self.coef[rows]) * inside
         return np.einsum("rk,rk->r", self.weight[rows], sizes * (1 + self.ridge / 2 * sizes))
 
+    def required(self, rows: Ints) -> Ints:
+        """Count the members that cannot be dropped: those in use, and those with a discount."""
+        inside = np.arange(self.coef.shape[1]) < self.size[rows, None]
+        discounted = self.weight[rows] < self.weights[self.index[rows]]
+        return np.count_nonzero(inside & (discounted | (self.coef[rows] != 0)), axis=1)
+
     def renew(self, rows: Ints, floors: Floats, arrivals: Ints, count: Ints) -> None:
         """Let each row's sorted arrivals in, and drop idle members that score below its floor."""
         growth = (self.size[rows] + count).max() - self.index.shape[1]

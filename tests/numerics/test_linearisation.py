@@ -19,16 +19,16 @@ def test_slopes_match_finite_differences(rng, nodes, lags):
     covariances = Covariances(*(part / len(design) for part in moments))
     adjacency = sparse.random_array((nodes, nodes), density=0.3, rng=rng, format="csr") / 4
     c = polynomials.coefficient_table(lags, rng.uniform(-1, 1, (lags - 1) * (lags + 4) // 2))
-    weights, direction = rng.uniform(0.5, 2, nodes), rng.standard_normal((nodes, nodes))
+    direction = rng.standard_normal((nodes, nodes))
 
     def mean_squares(matrix):
         filters = np.hstack(reference.polynomial_filters(matrix, c))
         return ((targets - design @ filters.T) ** 2).mean(axis=0)
 
-    linear = covariances.linearised(Linearisation(adjacency, c, weights))
+    linear = covariances.linearised(Linearisation(adjacency, c, whole=True))
 
-    ahead, behind = (weights @ mean_squares(adjacency + h * direction) for h in (1e-6, -1e-6))
-    slopes = weights[:, None] * (linear.cross - adjacency @ linear.gram)
+    ahead, behind = (mean_squares(adjacency + h * direction).sum() for h in (1e-6, -1e-6))
+    slopes = linear.cross - adjacency @ linear.gram
     assert (slopes * direction).sum() == pytest.approx((behind - ahead) / 4e-6, rel=1e-6)
     found = linear.mean_squares(np.arange(nodes), adjacency)
     np.testing.assert_allclose(found, mean_squares(adjacency.toarray()))
