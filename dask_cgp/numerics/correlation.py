@@ -5,12 +5,15 @@ per frequency serves every lag from -M to M. Having both signs, only the upper t
 pairs is needed, and Gauss's trick turns each complex product into three real ones.
 """
 
+import math
+
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dask_cgp.numerics.arrays import Floats
 
 # A pair of tiles then stays in cache, and BLAS multiplies it without repacking.
-TILE = 48
+TILE = 32
 # With fewer, moving the data costs more than the products that are saved.
 FEWEST_COLUMNS = 192
 
@@ -32,21 +35,40 @@ def _by_frequency(z: Floats, lags: int) -> Floats:
     frame = 2 * min(int(np.sqrt(steps * lags) / 8), 8 * lags) + 1
     analyse_frame, analyse_window, combine = _transforms(frame, lags)
     frames = -(-steps // frame)
-    tiles = [slice(start, start + TILE) for start in range(0, columns, TILE)]
+    terms = len(analyse_frame)
+    # All room is taken once. Dask's workers return freed memory at once, and pay to get it back.
     products = np.empty((lags + 1, columns, columns))
-    window_steps = np.arange(frame + 2 * lags)[:, None] + frame * np.arange(frames)
-    spectra = []
-    for right in tiles:
-        padded = np.zeros((frames * frame + 2 * lags, len(z.T[right])))
-        padded[lags : lags + steps] = z[:, right]
-        windows = padded[window_steps]
-        window_spectra = np.tensordot(analyse_window, windows, axes=1)
-        spectra.append(np.tensordot(analyse_frame, windows[lags:-lags], axes=1).swapaxes(1, 2))
-        for left, frame_spectra in zip(tiles, spectra, strict=False):
-            by_offset = np.tensordot(combine, frame_spectra @ window_spectra, axes=1)
-            products[:, right, left] = by_offset[lags:].transpose(0, 2, 1)
-            products[:, left, right] = by_offset[lags::-1]
+    padded = np.zeros((frames * frame + 2 * lags, TILE))
+    windows = _aligned((frame + 2 * lags, frames, TILE))
+    frame_spectra = _aligned((-(-columns // TILE), terms, frames, TILE))
+    window_spectra = _aligned((terms, frames, TILE))
+    by_term, by_offset = _aligned((terms, TILE, TILE)), _aligned((2 * lags + 1, TILE, TILE))
+    tiles = [slice(start, min(start + TILE, columns)) for start in range(0, columns, TILE)]
+    for place, right in enumerate(tiles):
+        across = right.stop - right.start
+        padded[lags : lags + steps, :across] = z[:, right]
+        windows[:] = sliding_window_view(padded, len(windows), axis=0)[::frame].transpose(2, 0, 1)
+        _combine(analyse_window, windows, window_spectra)
+        _combine(analyse_frame, windows[lags:-lags], frame_spectra[place])
+        for left, spectra in zip(tiles[: place + 1], frame_spectra, strict=False):
+            np.matmul(spectra.swapaxes(1, 2), window_spectra, out=by_term)
+            _combine(combine, by_term, by_offset)
+            pairs = by_offset[:, : left.stop - left.start, :across]
+            products[:, right, left] = pairs[lags:].swapaxes(1, 2)
+            products[:, left, right] = pairs[lags::-1]
     return products
+
+
+def _aligned(shape: tuple[int, ...]) -> Floats:
+    """Return room that starts on a cache line. BLAS reads small matrices where they lie."""
+    size = math.prod(shape)
+    room = np.empty(size + 8)
+    start = -room.ctypes.data % 64 // room.itemsize
+    return room[start : start + size].reshape(shape)
+
+
+def _combine(weights: Floats, stack: Floats, out: Floats) -> None:
+    np.matmul(weights, stack.reshape(len(stack), -1), out=out.reshape(len(out), -1))
 
 
 def _transforms(frame: int, lags: int) -> tuple[Floats, Floats, Floats]:
