@@ -1,5 +1,7 @@
 """The wide route, the plan, and input in awkward chunks."""
 
+import os
+import platform
 import subprocess
 import sys
 
@@ -136,3 +138,24 @@ def test_simulate_writes_a_chunk_at_a_time(tmp_path, monkeypatch):
     stored, _ = cgp.simulate("er", nodes=30, steps=100, store=tmp_path / "x")
     assert stored.chunks[0] == (23, 23, 23, 23, 8)
     xr.testing.assert_equal(stored.compute(), cgp.simulate("er", nodes=30, steps=100)[0])
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
+def test_freed_memory_is_reused_only_within_a_task():
+    script = """if True:
+        import resource, numpy as np
+        from dask_cgp.engine.allocator import reusing_memory
+
+        def faults():
+            arrays = [np.ones(2**15) for _ in range(400)]  # Uses up what is lying free.
+            before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+            for _ in range(400):
+                np.ones(2**16)
+            return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+        print(reusing_memory(faults), faults())
+    """
+    environment = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment)
+    within, after = map(int, printed.split())
+    assert 10 * within < after

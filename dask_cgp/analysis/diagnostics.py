@@ -64,22 +64,22 @@ def _findings(figures: dict[str, Floats], residuals: Floats) -> list[str]:
         by_chance = stats.binom.sf(failed.sum() - 1, len(failed), LEVEL)
         return bool(failed.mean() >= CLEARLY and by_chance < LEVEL)
 
-    checks = {
-        "The residuals have memory, so q-values are too small. Try more lags, or a season.": often(
-            figures["memory_p"] < LEVEL
+    ratio = np.median(figures["error"] / figures["own_past_error"].clip(1e-300))
+    heavy = 1 + 3 * np.sqrt(24 / residuals.shape[1])
+    checks = [
+        (
+            often(figures["memory_p"] < LEVEL),
+            "The residuals have memory, so q-values are too small. Try more lags, or a season.",
         ),
-        "The residuals' size varies, so intervals are at times too narrow. Try a logarithm.": often(
-            figures["volatility_p"] < LEVEL
+        (
+            often(figures["volatility_p"] < LEVEL),
+            "The residuals' size varies, so intervals are at times too narrow. Try a logarithm.",
         ),
-        'The residuals have heavy tails. Try loss="huber".': often(
-            figures["kurtosis"] > 1 + 3 * np.sqrt(24 / residuals.shape[1])
+        (often(figures["kurtosis"] > heavy), 'The residuals have heavy tails. Try loss="huber".'),
+        (
+            are_correlated(residuals[:, -500:]),
+            "Residuals move together: the graph lacks a common or a quick driver.",
         ),
-        "Residuals move together: the graph lacks a common or a quick driver.": are_correlated(
-            residuals[:, -500:]
-        ),
-        "The model predicts worse than each node's own past does.": np.median(
-            figures["error"] / figures["own_past_error"].clip(1e-300)
-        )
-        > 1.05,
-    }
-    return [finding for finding, found in checks.items() if found]
+        (ratio > 1.05, "The model predicts worse than each node's own past does."),
+    ]
+    return [finding for found, finding in checks if found]

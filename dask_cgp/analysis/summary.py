@@ -20,7 +20,7 @@ def summarise(model: xr.Dataset) -> list[tuple[str, str]]:
     lines += _edge_lines(model)
     if "converged" in attrs:
         growth = "stable" if attrs["stable"] else "EXPLOSIVE"
-        lines.append(("Process", f"{growth} (spectral radius {attrs['spectral_radius']:.3g})"))
+        lines.append(("Process", f"{growth} (spectral radius {attrs['spectral_radius']:.4g})"))
         worst = f"largest violation {attrs['max_violation']:.1e}, tol {attrs['options']['tol']:g}"
         lines.append(("Converged", f"{'yes' if attrs['converged'] else 'NO'} ({worst})"))
     return lines

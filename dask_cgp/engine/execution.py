@@ -15,6 +15,7 @@ import numpy as np
 from dask.callbacks import Callback
 from threadpoolctl import ThreadpoolController
 
+from dask_cgp.engine.allocator import reusing_memory
 from dask_cgp.engine.workers import active_client, thread_count
 from dask_cgp.progress import stage
 
@@ -47,7 +48,9 @@ def task(function: Callable[..., Any], /, *inputs: Handle, **plain: Any) -> Hand
     if inputs and all(isinstance(given, Here) for given in inputs):
         return Here(function(*(given.value for given in inputs), **plain))
     key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-    return dask.delayed(partial(function, **plain), name=key)(*inputs, dask_key_name=key)
+    work = partial(function, **plain)
+    work = partial(reusing_memory, work) if active_client() else work
+    return dask.delayed(work, name=key)(*inputs, dask_key_name=key)
 
 
 def lazy_array(handle: Handle, shape: tuple[int, ...]) -> da.Array:

@@ -48,9 +48,8 @@ def bridge(values: Floats, first: int, gaps: Ints, ends: Floats) -> Floats:
     near = (gaps[:, 1] < first + len(values)) & (gaps[:, 2] > first)
     for (node, start, stop), (before, after) in zip(gaps[near], ends[near], strict=True):
         steps = np.arange(max(start, first), min(stop, first + len(values)))
-        values[steps - first, node] = before + (after - before) * (steps - start + 1) / (
-            stop - start + 1
-        )
+        share = (steps - start + 1) / (stop - start + 1)
+        values[steps - first, node] = before + share * (after - before)
     return values
 
 

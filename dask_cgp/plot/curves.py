@@ -67,11 +67,9 @@ def fan(
     **node: Any,
 ) -> Axes:
     """Draw one node's forecast, chosen as in `fan(forecast, data, station="Boulder")`."""
-    own = forecast.sel(node).squeeze(
-        [dim for dim, size in forecast.sizes.items() if size == 1 and dim not in node][
-            : forecast["mean"].ndim - len(node) - 1
-        ]
-    )
+    own = forecast.sel(node)
+    single = [dim for dim, size in own.sizes.items() if size == 1]
+    own = own.squeeze(single[: own["mean"].ndim - 1])
     if own["mean"].ndim != 1:
         raise InputError(f"Choose one node by its labels; {dict(own.sizes)} are left.")
     ax, (time,) = axes_or_new(ax), own["mean"].dims

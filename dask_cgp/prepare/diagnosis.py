@@ -7,9 +7,8 @@ import numpy as np
 from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.errors import counted, listing, warn
 from dask_cgp.estimators.estimate import Estimate
+from dask_cgp.numerics.transforms import Transform
 from dask_cgp.options import FitOptions
-
-DIFFERENCE = 'Fit the differences instead, with transform="difference"'
 
 
 def convergence(estimate: Estimate, names: list[Any], tol: float) -> dict[str, Any]:
@@ -29,12 +28,12 @@ def convergence(estimate: Estimate, names: list[Any], tol: float) -> dict[str, A
     }
 
 
-def stability(estimate: Estimate) -> dict[str, Any]:
+def stability(estimate: Estimate, options: FitOptions) -> dict[str, Any]:
     radius = estimate.dynamics.spectral_radius()
     if radius >= 1:
         warn(
             f"The fitted process is explosive (spectral radius {radius:.4g}), so its forecasts "
-            f"grow without bound. {DIFFERENCE}; or remove a trend, or raise lambda1."
+            f"grow without bound. {_remedy(options)}; or use fewer lags, or raise lambda1."
         )
     return {"spectral_radius": radius, "stable": radius < 1}
 
@@ -51,6 +50,12 @@ def random_walks(problem: LaggedProblem, names: list[Any], options: FitOptions) 
     if found := [names[node] for node in np.flatnonzero(walking)]:
         warn(
             f"{counted(len(found), 'node')} ({listing(found)}) cannot be told from a random walk. "
-            f"Edges between random walks are often spurious. {DIFFERENCE}."
+            f"Edges between random walks are often spurious. {_remedy(options)}."
         )
     return {"random_walks": len(found)}
+
+
+def _remedy(options: FitOptions) -> str:
+    if Transform(options.transform).differences:
+        return "Remove a trend, with detrend="
+    return 'Fit the differences instead, with transform="difference"'

@@ -53,6 +53,6 @@ class Job:
             "options": options.as_record(),
             **self._attrs,
             **diagnosis.convergence(estimate, self._names, options.tol),
-            **diagnosis.stability(estimate),
+            **diagnosis.stability(estimate, options),
         }
         return build_model(self.nodes, estimate.noting({}, **self._records), attrs)

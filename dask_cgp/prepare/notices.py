@@ -30,8 +30,7 @@ def check_values(survey: Survey, panel: Panel, options: FitOptions) -> None:
     if options.missing == "raise" and (names := panel.names(survey.missing > 0)):
         raise InputError(
             f"{counted(survey.missing.sum(), 'missing value')} in {listing(names)}. Supply them, "
-            "or "
-            'choose another policy than missing="raise".'
+            'or choose another policy than missing="raise".'
         )
 
 

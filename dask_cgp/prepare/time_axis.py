@@ -50,9 +50,8 @@ class TimeAxis:
         if (np.diff(runs) < 0).any() or (np.diff(instants)[np.diff(runs) == 0] <= 0).any():
             order = np.lexsort((instants, runs))
             instants, runs = instants[order], runs[order]
-            if (
-                repeats := (np.diff(instants) == 0) & (np.diff(runs) == 0)
-            ).any() and coord is not None:
+            repeats = (np.diff(instants) == 0) & (np.diff(runs) == 0)
+            if repeats.any() and coord is not None:
                 raise InputError(
                     "These times appear more than once: "
                     f"{listing(pd.unique(coord.to_index()[order][1:][repeats]), most=5)}. Drop "
@@ -126,9 +125,8 @@ def _as_numbers(coord: xr.DataArray) -> tuple[str, Floats]:
         index = index if compact is None else compact
         since = pd.to_datetime(index, utc=True) - pd.Timestamp(0, tz="UTC").as_unit("s")
         seconds = np.asarray(since / pd.Timedelta(1, "s").as_unit("s"), dtype=float)
-        return "calendar", without_daylight_saving(seconds) if np.isfinite(
-            seconds
-        ).all() else seconds
+        whole = np.isfinite(seconds).all()
+        return "calendar", without_daylight_saving(seconds) if whole else seconds
     if coord.dtype.kind == "m":
         return "number", coord.values / np.timedelta64(1, "s")
     if coord.dtype.kind in "iuf":

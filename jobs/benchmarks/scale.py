@@ -134,12 +134,12 @@ def long(folder: Path, nodes: int = 300) -> None:
     with warm_cluster(2, "1GiB") as client:
         chunks = xr.open_zarr(full)["x"].data.to_delayed().ravel()
         floor = best_time(
-            lambda: client.gather(client.compute([_floor(chunk) for chunk in chunks])), 2
+            lambda: client.gather(client.compute([_floor(chunk) for chunk in chunks]))
         )[0]
     for method in ("simplified", "refined"):
-        tenth = measure(f"100,000 steps, {method}", short, 2, "1GiB", 2, method=method)
+        tenth = measure(f"100,000 steps, {method}", short, 2, "1GiB", 3, method=method)
         one, two = (
-            measure(f"1,000,000 steps, {method}", full, n, "1GiB", 2, method=method) for n in (1, 2)
+            measure(f"1,000,000 steps, {method}", full, n, "1GiB", 3, method=method) for n in (1, 2)
         )
         print(f"{two.seconds / floor:.2f}x reading and the M + 1 products ({floor:.1f} s)")
         print(

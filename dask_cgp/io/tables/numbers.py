@@ -84,9 +84,8 @@ class NumberFormat:
         """Return an object array's numbers, and where it holds something else."""
         if self.decimal == ".":
             try:
-                return np.where(cells == "", "nan", cells).astype(float), np.zeros(
-                    cells.shape, bool
-                )
+                numbers = np.where(cells == "", "nan", cells).astype(float)
+                return numbers, np.zeros(cells.shape, bool)
             except (ValueError, TypeError):
                 pass
         found = np.array(self._read_each(cells.ravel().tolist()), object).reshape(cells.shape)
