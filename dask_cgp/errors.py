@@ -36,7 +36,8 @@ def extra(module: str, name: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(f"This needs {module}: pip install 'dask-cgp[{name}]'.") from None
+        package = module.partition(".")[0]
+        raise InputError(f"This needs {package}: pip install 'dask-cgp[{name}]'.") from None
 
 
 def listing(names: Iterable[object], most: int = 10) -> str:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dask.utils import format_bytes, format_time
+from dask.utils import format_bytes
 
 from dask_cgp.engine.routes import choose_route
 from dask_cgp.engine.workers import Workers
@@ -42,7 +42,7 @@ class Plan:
             "Route": f"{self.route}, for {counted(self.lags, 'lag')}; about {self.tasks:,} tasks",
             "Memory": f"at most {peak} of each worker's {limit}",
             "Scratch": format_bytes(self.scratch) if self.scratch else "none",
-            "Time": f"roughly {format_time(self.seconds)} on {counted(self.workers, 'worker')}",
+            "Time": f"roughly {_rough_time(self.seconds)} on {counted(self.workers, 'worker')}",
         }
         return "\n".join(f"{heading:<11}{text}" for heading, text in lines.items())
 
@@ -82,6 +82,13 @@ def plan(
         scratch=cost.scratch_bytes,
         seconds=cost.seconds,
     )
+
+
+def _rough_time(seconds: float) -> str:
+    unit, size = (
+        ("hour", 3600) if seconds > 7200 else ("minute", 60) if seconds > 90 else ("second", 1)
+    )
+    return counted(max(round(seconds / size), 1), unit)
 
 
 def _cluster(workers: int | None, memory_limit: int | str | None) -> Workers:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from dask_cgp.engine.allocator import ROOMY_TRIM
 from dask_cgp.engine.folds import BLOCKS, fold_count
 from dask_cgp.engine.rows import MOST_ROWS
 from dask_cgp.engine.series import BLOCK_VALUES, block_steps
@@ -59,7 +60,7 @@ def gram_cost(shape: Shape, options: FitOptions, workers: Workers) -> Cost:
     seconds += work.solves * 10 * lags * square / MEMORY_RATE
     serial = work.solves * options.is_dense * 150 * lags**2 * nodes**3 / FLOAT64_RATE
     tasks = 4 * blocks + work.solves * (max(nodes // MOST_ROWS, 4) + 4)
-    peak = IDLE_BYTES + max(reading, solving) + _graph_bytes(shape, workers)
+    peak = IDLE_BYTES + max(reading, solving) + _other_bytes(shape, workers)
     return Cost("gram", peak, serial + seconds / (workers.count * workers.threads), tasks, block)
 
 
@@ -89,7 +90,7 @@ def wide_cost(shape: Shape, options: FitOptions, workers: Workers, in_files: boo
     seconds += passes * nodes * steps * 8 * EDGES_PER_NODE * 3 / (4 * MEMORY_RATE)
     seconds += passes * in_files * nodes / rows * 8 * sources * steps / MEMORY_RATE
     tasks = 6 * blocks + work.solves * (-(-nodes // rows) + 3 * blocks)
-    peak = IDLE_BYTES + held + busy + _graph_bytes(shape, workers)
+    peak = IDLE_BYTES + held + busy + _other_bytes(shape, workers)
     seconds /= workers.count * workers.threads
     return Cost("wide", int(peak), seconds, tasks, block, scratch)
 
@@ -116,8 +117,9 @@ def _reading_bytes(shape: Shape, block: int, workers: Workers) -> int:
     return int(groups * group + workers.threads * working)
 
 
-def _graph_bytes(shape: Shape, workers: Workers) -> int:
-    return (4 + workers.threads) * 12 * EDGES_PER_NODE * shape.nodes
+def _other_bytes(shape: Shape, workers: Workers) -> int:
+    """Copies of the graph, and freed memory that a task keeps at hand."""
+    return (4 + workers.threads) * 12 * EDGES_PER_NODE * shape.nodes + ROOMY_TRIM
 
 
 def _read_seconds(shape: Shape) -> float:
