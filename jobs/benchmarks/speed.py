@@ -69,9 +69,8 @@ def time_ours(case: Case) -> tuple[float, list[sparse.csr_array]]:
         return best_time(lambda: fit("simplified"), 5)[0], [coefs]
 
     def path() -> list[sparse.csr_array]:
-        problem = prepare(
-            Panel.of([case.data], FitOptions()), FitOptions(lambda1=0.0, **raw), case.lags
-        ).problem
+        options = FitOptions(method="lasso_var", lambda1=0.0, **raw)
+        problem = prepare(Panel.of([case.data], options), options, case.lags).problem
         levels = np.outer(case.penalties, np.ones(problem.nodes))
         penalty = Penalty(levels, np.ones(problem.nodes * case.lags))
         return [point.coefs for point in problem.regression().solve(penalty, peers.ACCURACY)]
@@ -88,6 +87,8 @@ def compare(case: Case, rows: int) -> list[str]:
         violation(sample.gram, cross, coefs.toarray(), penalty)
         for coefs, penalty in zip(path, case.penalties, strict=True)
     )
+    if worst > 1.01 * peers.ACCURACY:
+        raise RuntimeError(f"{case.name}: our violation is {worst:.1e}, so times do not compare.")
     floor, _ = best_time(lambda: lagged_products(case.data.values, case.lags), 5)
     scikit_learn, adelie = peers.scikit_learn(sample), peers.adelie(sample)
     if case.collinear:
