@@ -152,12 +152,13 @@ def test_an_unreachable_scheduler(cli, store, tmp_path, monkeypatch):
 
 def test_a_signal_does_not_wait_for_a_long_task(store, tmp_path):
     script = """if True:
-        import os, signal, time
+        import signal, threading, time
         from dask_cgp.cli.main import main
         from dask_cgp.engine import reduction
 
         def long_task(*_, **__):
-            os.kill(os.getpid(), signal.SIGTERM)
+            time.sleep(0.5)  # Until the main thread sleeps, which this signal does not end.
+            signal.pthread_kill(threading.get_ident(), signal.SIGTERM)
             time.sleep(600)
 
         reduction._reduce_block = long_task
@@ -165,3 +166,18 @@ def test_a_signal_does_not_wait_for_a_long_task(store, tmp_path):
     """
     command = [sys.executable, "-c", script, "fit", store, tmp_path / "result", "--lags", "1"]
     assert subprocess.run(command, timeout=60).returncode == 143
+
+
+def test_a_repeated_signal_lets_the_clean_up_finish():
+    script = """if True:
+        import signal
+        from dask_cgp.cli.stopping import stopping_on_signals
+
+        with stopping_on_signals():
+            try:
+                signal.raise_signal(signal.SIGTERM)
+            except KeyboardInterrupt:
+                signal.raise_signal(signal.SIGTERM)
+                print("cleaned up")
+    """
+    assert subprocess.check_output([sys.executable, "-c", script], timeout=60) == b"cleaned up\n"

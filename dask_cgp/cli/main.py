@@ -3,7 +3,6 @@
 import functools
 import inspect
 import io
-import os
 import signal
 import sys
 import traceback
@@ -16,7 +15,7 @@ import typer
 from dask_cgp import FitWarning, InputError, __version__
 from dask_cgp.cli import data_commands, demo, fit_command, result_commands, run_command
 from dask_cgp.cli.messages import as_json, say
-from dask_cgp.engine.scratch import remove_all_scratch
+from dask_cgp.cli.stopping import stopping_on_signals
 from dask_cgp.progress import showing_progress
 from dask_cgp.redaction import redact
 
@@ -108,20 +107,8 @@ for _command in (
     _register(_command)
 
 
-def _stop(number: int, _: object) -> None:
-    raise KeyboardInterrupt(number)
-
-
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # Names must survive an ASCII locale.
         sys.stdout.reconfigure(encoding="utf-8")
-    signal.signal(signal.SIGTERM, _stop)
-    try:
+    with stopping_on_signals():
         app(prog_name="dask-cgp")
-    except SystemExit as end:
-        if end.code not in (128 + signal.SIGINT, 128 + signal.SIGTERM):
-            raise
-        # An orderly exit would wait for whatever tasks Dask's threads are in the middle of.
-        remove_all_scratch()
-        sys.stderr.flush()
-        os._exit(int(end.code))
