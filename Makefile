@@ -1,6 +1,8 @@
 # Every target sets up its own environment in .venv. Only Python 3.11+ and make are needed.
 PYTHON ?= python3
 BIN := .venv/bin
+# Modules are compiled as they are first imported: most of the test tools' never are.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint benchmark clean
 
@@ -30,5 +32,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch $@ .venv/installed

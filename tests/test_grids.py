@@ -10,7 +10,7 @@ import dask_cgp as cgp
 from jobs import datasets
 from tests.reference import assert_same_model
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:zarr")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:zarr", "ignore::FutureWarning:zarr")
 OPTIONS = {"lags": 2, "lambda1": 0.1}
 
 

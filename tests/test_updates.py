@@ -34,6 +34,7 @@ def job(folder, model=FIXED, **sections):
         ({}, 160, 19),
     ],
 )
+@pytest.mark.usefixtures("recwarn")  # A job shows its warnings whatever the filters say.
 def test_updates_equal_a_full_fit(data, tmp_path, options, last, stride):
     data[246:250, 2] = data[120:140, 5] = data[318:321, 7] = np.nan
     write(data[:250], tmp_path / "x")
