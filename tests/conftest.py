@@ -1,6 +1,5 @@
-import re
-
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
@@ -9,7 +8,15 @@ import dask_cgp as cgp
 from dask_cgp.cli.main import app
 from dask_cgp.engine import series as series_module
 from jobs import datasets
+from jobs.benchmarks import further_questions as cases
+from jobs.benchmarks.troubles import troubled
+from tests.clusters import running_cluster
+from tests.drivers import AHEAD, STEPS
+from tests.free_terms import NODES, UNITS
 from tests.object_store import empty_google_bucket, running_object_store, serving
+from tests.option_sets import EXACT
+
+pytest.register_assert_rewrite("tests.estimators.objectives", "tests.io.tables.savings")
 
 settings.register_profile(
     "seeded",
@@ -22,19 +29,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-# Tracing makes a test half as long again. These repeat whole fits, and reach few other lines.
-UNTRACED = re.compile(
-    r"released/|test_(choices|cluster|deploy|experiments|explorer|faults|free_terms|invariance"
-    r"|manual|packaging|refined|scale|troubles)\.py"
-    r"|killed_at_each|credentials_reach|racing_runs|at_every_moment|a_tls_cluster|lost_or_spoiled"
-    r"|updates_equal|leads_to_a_full_fit|any_combination|few_are_false|was_switched_on"
-    r"|beat_predicting|like_repeats|ends_sooner|factors_take_up"
-)
-
-
 def pytest_collection_modifyitems(items):
+    """Leave slow tests untraced: tracing makes a test half as long again."""
     for item in items:
-        if UNTRACED.search(item.nodeid):
+        if item.get_closest_marker("slow"):
             item.add_marker(pytest.mark.no_cover)
 
 
@@ -112,3 +110,60 @@ def cli():
         return result
 
     return run
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with running_cluster(tmp_path_factory.mktemp("cluster")) as running:
+        yield running
+
+
+@pytest.fixture
+def driven(rng):
+    """Four series with the edge a -> b, and two drivers that run a little past them."""
+    days = pd.date_range("2020-01-01", periods=STEPS + AHEAD, name="time")
+    drivers = pd.DataFrame(rng.standard_normal((len(days), 2)) * [1, 5], days, ["rain", "price"])
+    shocks = rng.standard_normal((len(days), 4))
+    shocks[:, 0] += 0.8 * drivers["rain"]
+    shocks[1:, 2] -= 0.2 * drivers["price"].to_numpy()[:-1]
+    matrix = 0.3 * np.eye(4)
+    matrix[1, 0] = 0.5
+    return pd.DataFrame(cases.autoregression(matrix, shocks), days, list("abcd"))[:STEPS], drivers
+
+
+@pytest.fixture(scope="session")
+def big_store(tmp_path_factory):
+    path = tmp_path_factory.mktemp("data") / "x.zarr"
+    cgp.simulate("kr", nodes=300, steps=600, store=path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def process():
+    """A process that needs own lags, delays and factors."""
+    return troubled(["delays", "rhythms", "drivers"], nodes=NODES, steps=1200, parents=1, seed=3)
+
+
+@pytest.fixture(scope="session")
+def free_values(process):
+    return process.values * UNITS + 10
+
+
+@pytest.fixture(scope="session")
+def free(free_values):
+    """The model of `process`, with every kind of free term. Tests must not change it."""
+    model = cgp.fit(free_values, factors=2)
+    assert {"factor_weights", "direct_weight"} <= {*model.variables}
+    return model
+
+
+@pytest.fixture
+def small(rng):
+    """Five series in unlike units with correlated shocks, our VAR of them, and statsmodels'."""
+    from statsmodels.tsa.api import VAR  # Slow to import, and most tests do without.
+
+    matrix = 0.4 * np.eye(5) + cases.acyclic(5, 0.3, 0.5, rng)
+    shocks = rng.standard_normal((800, 5)) @ (np.eye(5) + cases.acyclic(5, 0.4, 0.8, rng))
+    values = cases.autoregression(matrix, shocks) * [1, 10, 0.1, 3, 1]
+    values -= values.mean(axis=0)
+    return values, cgp.fit(values, lags=2, **EXACT), VAR(values).fit(2, trend="n")

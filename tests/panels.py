@@ -45,3 +45,10 @@ def assert_is_the_panel(panel, nodes=NODES, runs=1):
     values = np.asarray(panel.series.values)[:, [names.index(node) for node in nodes]]
     np.testing.assert_array_equal(values, PANEL)
     assert len(panel.series.runs) == runs
+
+
+VALUES, FLAT = PANEL.to_numpy(), PANEL.reset_index()
+
+
+def local(start, zone="Europe/Berlin", freq="h", steps=STEPS):
+    return pd.date_range(start, periods=steps, freq=freq, tz=zone, name="time").tz_localize(None)

@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import dask_cgp as cgp
+
+
+def test_nodes_are_matched_by_label(data, model):
+    xr.testing.assert_allclose(cgp.predict(model, data[:, ::-1]), cgp.predict(model, data)[:, ::-1])
+    with pytest.raises(cgp.InputError, match="needs: a"):
+        cgp.predict(model, data[:, 1:])
+    with pytest.warns(cgp.FitWarning, match="left out: z"):
+        assert cgp.predict(model, data.to_pandas().assign(z=1.0))["z"].isna().all()
+
+
+def test_later_data_are_placed_on_the_trend_by_their_dates(data):
+    model = cgp.fit(data + np.arange(400)[:, None], lags=2, detrend=1)
+    whole = cgp.predict(model, data)
+    xr.testing.assert_allclose(cgp.predict(model, data[300:])[2:], whole[302:])
+
+
+def test_a_hole_is_never_filled_from_the_future(data, model):
+    data[50, 0] = np.nan
+    with pytest.warns(cgp.FitWarning, match="last one seen"):
+        predicted = cgp.predict(model, data)
+    xr.testing.assert_allclose(predicted, cgp.predict(model, data.fillna(data.shift(time=1))))

@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+from dask_cgp.inference import calibration, stepwise
+from dask_cgp.numerics.moments.time_blocks import TimeBlock, WideDesign
+
+
+def test_robust_errors_are_the_larger_of_hc3_and_the_classical(rng):
+    values = rng.standard_normal((300, 4))
+    values[1:, 0] *= abs(values[:-1, 1]) + abs(values[:-1, 3])
+    values[1:, 0] /= 0.5 + abs(values[:-1, 2])
+    block = TimeBlock(np.ascontiguousarray(values.T), np.arange(1, 300))
+    design = WideDesign.on_the_past(block.values, block.values, [block], np.ones((1, 4)))
+    terms, held = np.arange(4), np.arange(4) < 2
+    swept = (moments := design.moments(0, terms)).copy()
+    roles = np.where(held, stepwise.FORCED, stepwise.CANDIDATE)
+    stepwise.Bars(np.full(1, np.inf), 0.0, 299).test(swept, roles, 0 * terms, np.ones(4))
+
+    found = calibration.robust_inflation(design, 0, terms, moments, swept, held, 299)
+
+    for regressor in range(4):
+        columns = sorted({0, 1, regressor})
+        fit = sm.OLS(values[1:, 0], values[:-1, columns]).fit()
+        ratio = (fit.HC3_se / fit.bse)[columns.index(regressor)]
+        assert found[regressor] == pytest.approx(max(ratio, 1))
+    assert found.max() > 1.2
+    assert found.min() == 1

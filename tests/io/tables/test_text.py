@@ -1,0 +1,83 @@
+"""A table gives the same series however it was saved, or says what is unclear."""
+
+import gzip
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dask_cgp as cgp
+from dask_cgp.io.tables import text
+from tests.io.tables.layouts import BARE, YEARLY, across
+from tests.io.tables.savings import FRAME, HEADER, LONG, SAVINGS, TEXT, assert_is_the_frame
+from tests.panels import PANEL, YEARS, assert_is_the_panel, long, understood
+
+pytestmark = pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
+
+
+@pytest.mark.parametrize("name", SAVINGS)
+def test_ordinary_savings(read, name):
+    assert_is_the_frame(read(SAVINGS[name]))
+
+
+def test_what_is_skipped_or_assumed_is_said(read):
+    said = {"codes": "Transform:", "total": "Total", "cp1252": "encoding=", "remarks": "Remarks"}
+    for name, words in said.items():
+        with pytest.warns(cgp.FitWarning, match=words):
+            read(SAVINGS[name])
+    with warnings.catch_warnings(action="error"):
+        read(TEXT)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (TEXT.replace(str(FRAME.iat[0, 1]), "about 5"), "'007'.*line 2 holds 'about 5'"),
+        (TEXT.replace(str(FRAME.iat[60, 1]), '"1,5"'), "line 62 holds '1,5'"),
+        (TEXT.replace("2024-02-03", "2024-02-31"), "'2024-02-31' .line 35"),
+        (TEXT.replace("2024-02-03", ""), "line 35"),
+        (TEXT[:-20], "Line 71 .* fields"),
+        (TEXT.replace("NA,", "007,"), "share a name: '007'"),
+        ((FRAME.abs() + 1000).map("{:,.0f}".format).to_csv(), "decimal="),
+        (pd.concat([LONG, LONG[5:6]]).to_csv(index=False), "Rows 7 and 282 .* '=SUM"),
+        (LONG.assign(level=LONG["flow"] * 2).to_csv(index=False), "flow, level.*variable="),
+        (gzip.compress(TEXT.encode())[:-99], "cut short"),
+        (bytes(range(256)) * 9, "not text"),
+        (TEXT.replace("2024-01-03", "2024-01-03\0"), "line 4 has a NUL"),
+        (LONG.to_csv(index=False).encode().replace("ü".encode(), b"\xfc", 1), "line 212 is not"),
+        (HEADER, "no rows"),
+        ("", "no rows"),
+    ],
+    ids=lambda value: re.sub(r"\W", "", str(value))[:12],
+)
+def test_what_is_unclear_is_refused_by_cause(read, content, cause):
+    with pytest.raises(cgp.InputError, match=cause):
+        read(content)
+
+
+@pytest.mark.parametrize("share", [0.1, 0.5, 0.9])
+@pytest.mark.parametrize("frame", [PANEL, BARE, long(YEARLY), across(YEARS)])
+def test_a_trailing_separator_on_some_rows(file, frame, share):
+    lines = frame.to_csv(index=frame is PANEL).splitlines()
+    ends = np.random.default_rng(1).random(len(lines)) < share
+    panel, said = understood(file("\n".join(map(str.__add__, lines, np.where(ends, ",", "")))))
+    assert_is_the_panel(panel)
+    assert not said
+
+
+@pytest.mark.parametrize(
+    ("content", "limit"),
+    [
+        (b"1," * 2_100_000 + b"\n", "2,000,000"),
+        (b"1 " * 2_100_000, "2,000,000"),
+        (b"x" * 2**22, "MiB"),
+    ],
+    ids=["commas", "spaces", "one word"],
+)
+def test_what_is_past_a_limit_is_refused_unparsed(file, content, limit, monkeypatch):
+    monkeypatch.setattr(text, "LONGEST_LINE", 2**23 if "," in limit else 2**21)
+    monkeypatch.setattr(text, "TextRows", pytest.fail)
+    with pytest.raises(cgp.InputError, match=f"limit of .*{limit}"):
+        cgp.fit(file(content))

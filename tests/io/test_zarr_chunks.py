@@ -1,0 +1,34 @@
+import pytest
+
+import dask_cgp as cgp
+from tests.option_sets import FIXED, LASSO
+from tests.reference import assert_same_model
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:zarr", "ignore::FutureWarning:zarr")
+
+
+@pytest.mark.parametrize(("zarr_format", "key"), [(2, "x/2.0"), (3, "x/c/2/0")])
+def test_absent_chunks_are_not_read_as_zeros(data, tmp_path, zarr_format, key):
+    counts = (100 * data).astype("int32")
+    counts.chunk(time=50).to_zarr(tmp_path / "x", zarr_format=zarr_format)
+    (tmp_path / "x" / key).unlink()
+    with pytest.warns(cgp.FitWarning, match="1 chunk of 8|Skipped 50") as caught:
+        model = cgp.fit(tmp_path / "x", **FIXED)
+    assert sum(warning.category is cgp.FitWarning for warning in caught) == 2
+    assert_same_model(model, cgp.fit([counts[:100], counts[150:]], **FIXED))
+    as_zeros = cgp.fit(tmp_path / "x", absent_chunks="fill_value", method="lasso_var", **FIXED)
+    assert as_zeros.attrs["steps"] == 398
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_bucket_that_forbids_listing(s3, data, cli, tmp_path, version):
+    data.chunk(time=50).to_zarr(
+        "s3://graphs/x", group="g", zarr_format=version, storage_options=s3.options
+    )
+    s3.fs.rm("graphs/x/g/x/2.0" if version == 2 else "graphs/x/g/x/c/2/0")
+    there = {f"/{name}" for name in s3.fs.find("graphs")}
+    s3.before = lambda _, path: 403 * (path not in there)  # As S3 answers for what is absent.
+    with pytest.warns(cgp.FitWarning, match="1 chunk of 8|Skipped 50"):
+        model = cgp.fit("s3://graphs/x", checkpoint=tmp_path / "c", **LASSO)
+    assert_same_model(model, cgp.fit([data[:100], data[150:]], **LASSO))
+    assert "--anonymous" in cli("plan", "s3://graphs/y", code=2).stderr

@@ -1,0 +1,166 @@
+"""Manifests are checked against their schemas, and the commands in them are run."""
+
+import importlib.metadata
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jsonschema
+import kubernetes_validate
+import pytest
+import yaml
+
+import dask_cgp as cgp
+from tests.clusters import wait_for
+from tests.paths import ROOT
+
+PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+
+
+def manifests(name):
+    return list(yaml.safe_load_all((ROOT / "deploy" / name).read_text()))
+
+
+def shipped(package, ending):
+    return next(
+        file for file in importlib.metadata.files(package) if str(file).endswith(ending)
+    ).read_text()
+
+
+def closed(schema):
+    """Kubernetes drops unknown fields of a custom resource, so make them errors."""
+    if not isinstance(schema, dict):
+        return schema
+    inner = {key: closed(value) for key, value in schema.items()}
+    return (
+        {"additionalProperties": False} | inner
+        if inner.get("type") == "object" and "properties" in inner
+        else inner
+    )
+
+
+def test_manifests_match_their_schemas():
+    (cronjob,), (daskjob, policy), (compose,) = map(
+        manifests, ["cronjob.yaml", "daskjob.yaml", "compose.yaml"]
+    )
+    for manifest in (cronjob, policy):
+        kubernetes_validate.validate(
+            manifest, kubernetes_validate.utils.latest_version(), strict=True
+        )
+    definition = yaml.safe_load(shipped("dask-kubernetes", "crds/daskjob.yaml"))
+    schema = closed(
+        definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]
+    )
+    jsonschema.validate(daskjob["spec"], schema)
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate(daskjob["spec"] | {"clutser": {}}, schema)
+    jsonschema.validate(compose, json.loads(shipped("check-jsonschema", "compose-spec.json")))
+    assert not any("ports" in service for service in compose["services"].values())
+
+
+def test_pods_are_limited_and_images_are_pinned():
+    spec, services = manifests("daskjob.yaml")[0]["spec"], manifests("compose.yaml")[0]["services"]
+    cron = manifests("cronjob.yaml")[0]["spec"]["jobTemplate"]["spec"]["template"]
+    pods = (
+        spec["cluster"]["spec"]["worker"],
+        spec["cluster"]["spec"]["scheduler"],
+        spec["job"],
+        cron,
+    )
+    worker, *_ = containers = [pod["spec"]["containers"][0] for pod in pods]
+    assert all(own["resources"]["limits"].keys() == {"cpu", "memory"} for own in containers)
+    limit = worker["command"][worker["command"].index("--memory-limit") + 1]
+    assert limit == worker["resources"]["limits"]["memory"] + "B"
+    assert sum("build" in service for service in services.values()) == 1
+    assert re.search(r":\d", services["s3"]["image"])
+
+
+def commands(kind):
+    """Return the scheduler's, a worker's and the job's command."""
+    if kind == "compose":
+        services = manifests("compose.yaml")[0]["services"]
+        return [services[name]["command"] for name in ("scheduler", "worker", "job")]
+    if kind == "cronjob":
+        pod = manifests("cronjob.yaml")[0]["spec"]["jobTemplate"]["spec"]["template"]["spec"]
+        return [None, None, pod["containers"][0]["command"]]
+    spec = manifests("daskjob.yaml")[0]["spec"]
+    pods = spec["cluster"]["spec"]["scheduler"], spec["cluster"]["spec"]["worker"], spec["job"]
+    return [pod["spec"]["containers"][0]["command"] for pod in pods]
+
+
+@pytest.mark.parametrize("kind", ["compose", "cronjob", "daskjob"])
+def test_the_commands_in_a_manifest_run(s3, cli, tmp_path, kind):
+    environment, servers = os.environ | {"PATH": PATH}, []
+    loopback = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
+    scheduler, worker, job = commands(kind)
+    cli(*manifests("compose.yaml")[0]["services"]["example-data"]["command"][1:])
+    try:
+        if scheduler:
+            file = tmp_path / "scheduler.json"
+            servers.append(
+                subprocess.Popen(
+                    [*scheduler, *loopback, "--port", "0", "--scheduler-file", file],
+                    env=environment,
+                )
+            )
+            wait_for(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
+            address = environment["DASK_SCHEDULER_ADDRESS"] = json.loads(file.read_text())[
+                "address"
+            ]
+            worker = [
+                re.sub(r"tcp://scheduler:8786|\$\(DASK_SCHEDULER_ADDRESS\)", address, part)
+                for part in worker
+            ]
+            servers.append(
+                subprocess.Popen([*worker, *loopback, "--no-nanny"], env=environment, cwd=tmp_path)
+            )
+        job = [part.replace("/jobs/", f"{ROOT}/jobs/examples/") for part in job]
+        done = subprocess.run(job, env=environment, capture_output=True, text=True, timeout=200)
+    finally:
+        for server in servers:
+            server.kill()
+            server.wait()
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["status"] == "published"
+    assert all(json.loads(line)["level"] for line in done.stderr.splitlines())
+    assert cgp.load("s3://graphs/nightly").attrs["steps"] == 1497
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs bash and setsid")
+def test_the_slurm_script_with_a_stand_in_for_sbatch(store, tmp_path):
+    loopback = "--no-nanny --host 127.0.0.1 --dashboard-address 127.0.0.1:0"
+    sbatch = f'sed "s/--nanny/{loopback}/" "$1" > "$SCRATCH/$$.sh"\n'
+    sbatch += (
+        'setsid bash "$SCRATCH/$$.sh" > "$SCRATCH/$$.log" 2>&1 &\necho "Submitted batch job $!"'
+    )
+    for name, script in {
+        "sbatch": sbatch,
+        "scancel": 'kill -9 -- "-$1" 2> /dev/null; true',
+    }.items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    node = {
+        "PATH": f"{tmp_path}{os.pathsep}{PATH}",
+        "SCRATCH": str(tmp_path),
+        "SLURMD_NODENAME": "127.0.0.1",
+    }
+    command = ["bash", ROOT / "deploy/slurm.sbatch", ROOT / "jobs/examples/slurm.toml"]
+    subprocess.run(command, env=os.environ | node, check=True, timeout=200, cwd=tmp_path)
+    assert cgp.load(tmp_path / "graphs").attrs["lags"] == 3
+    submitted = [file.read_text() for file in tmp_path.glob("*.sh")]
+    assert len(submitted) == 2
+    assert all("#SBATCH --mem=4G" in script and "tls://127.0.0.1" in script for script in submitted)
+
+
+def test_the_images_command_runs_where_nothing_is_writable(tmp_path):
+    text = (ROOT / "deploy/Dockerfile").read_text()
+    assert int(re.search(r"^USER (\d+)", text, re.MULTILINE)[1]) > 0
+    command = json.loads(re.search(r"^CMD (.*)", text, re.MULTILINE)[1])
+    # With no place to look for a cache, Numba behaves as on a read-only file system.
+    nowhere = {"PATH": PATH, "NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
+    assert "fit" in subprocess.check_output(
+        command, env=os.environ | nowhere, cwd=tmp_path, text=True
+    )

@@ -1,0 +1,23 @@
+import pytest
+
+import dask_cgp as cgp
+from tests.reference import assert_same_model
+from tests.scheduled.updates import FIXED, job, write
+
+pytestmark = pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
+
+
+def test_a_window_by_dates_and_what_changed(data, tmp_path):
+    write(data, tmp_path / "x")
+    cgp.run(job(tmp_path, window={"end": "2020-06-30"}))
+    before = cgp.load(tmp_path / "out")
+    assert_same_model(before, cgp.fit(data.sel(time=slice(None, "2020-06-30")), **FIXED), atol=1e-6)
+    summary = cgp.run(job(tmp_path, window={"start": "2020-07-01"}))
+    after = cgp.load(tmp_path / "out")
+    old, new = (
+        set(map(tuple, cgp.edges(m, 0.05)[["source", "target"]].values)) for m in (before, after)
+    )
+    assert summary["changes"]["appeared"] == len(new - old) > 0
+    assert summary["changes"]["vanished"] == len(old - new) > 0
+    appeared = cgp.changes(before, after, fdr=0.05).query("change == 'appeared'")
+    assert set(zip(appeared["source"], appeared["target"], strict=True)) == new - old
