@@ -63,6 +63,16 @@ def flood() -> tuple[pd.DataFrame, set[tuple[str, str]]]:
     return series, set(zip(truth["source"], truth["target"], strict=True))
 
 
+def known(name: str) -> tuple[Any, set[tuple[str, str]]]:
+    """Return the series in `known/NAME.csv`, as a list if they have runs, and the true edges."""
+    table = pd.read_csv(FOLDER / "known" / f"{name}.csv", index_col="time")
+    truth = pd.read_csv(FOLDER / "known" / f"{name}_truth.csv").query("source != target")
+    edges = set(zip(truth["source"], truth["target"], strict=True))
+    if "run" in table:
+        return [run.drop(columns="run") for _, run in table.groupby("run")], edges
+    return table, edges
+
+
 def fmri(subject: int) -> pd.DataFrame:
     return pd.read_csv(FOLDER / "fmri" / f"S{subject}.csv")
 

@@ -88,6 +88,13 @@ def real_data() -> None:
     anomalies = datasets.anomalies(datasets.stations())
     errors = cgp.predict(cgp.fit(anomalies[:274], lags=2), anomalies) - anomalies
     print_row(["temperature, error after day 274", f"{float((errors[274:] ** 2).mean()):.2f}"])
+    sites = datasets.stations()
+    edges, longitudes = cgp.edges(cgp.fit(sites, detrend=4), fdr=FDR), sites["lon"].to_series()
+    source, target = (edges[end].map(longitudes) for end in ("source", "target"))
+    from_west = (source < target)[target > -95]
+    print_row(
+        [f"temperature, {len(from_west)} edges into the east", f"{from_west.mean():.0%} from west"]
+    )
     for name, (runs, truth) in {"DREAM3": datasets.dream3(), "NetSim": datasets.netsim()}.items():
         scores = abs(cgp.edge_scores(cgp.fit(runs, lags=1), runs).values)
         between = ~np.eye(len(scores), dtype=bool)

@@ -1,6 +1,6 @@
 """The time of `fit(data)` on the real panels, beside an earlier release and what users run instead.
 
-Usage: python -m jobs.benchmarks.default_speed [PART ...] [--release 8bf5a8e]
+Usage: python -m jobs.benchmarks.default_speed [PART ...] [--release c1a6567]
 """
 
 import argparse
@@ -117,7 +117,7 @@ def start_up(release: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="by default, all")
-    parser.add_argument("--release", default="8bf5a8e", help="the commit to compare with")
+    parser.add_argument("--release", default="c1a6567", help="the commit to compare with")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     with checked_out(given.release) as release:

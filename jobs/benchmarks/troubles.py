@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.signal import lfilter
+from scipy.signal import butter, lfilter
 
 from dask_cgp.numerics.graph_filters import Dynamics
 
@@ -19,6 +19,15 @@ TROUBLES = (
     "walks",
     "wild",
     "rare",
+)
+FURTHER_TROUBLES = (
+    "noise",
+    "heavy tails",
+    "brief events",
+    "a few walks",
+    "one shared walk",
+    "tied walks",
+    "smoothing",
 )
 BURN_IN = 300
 
@@ -38,14 +47,18 @@ def troubled(
     weights: tuple[float, float] = (0.15, 0.3),
     seed: int = 0,
 ) -> Process:
-    """Simulate a process. Besides `TROUBLES` there is "noise", of measurement."""
+    """Simulate a process with any of `TROUBLES` and `FURTHER_TROUBLES`."""
     rng, length = np.random.default_rng(seed), steps + BURN_IN
     filters, edges = _stable_filters(troubles, nodes, parents, weights, rng)
     values = rng.standard_normal((length, nodes))
+    if "heavy tails" in troubles:
+        values = rng.standard_t(3, values.shape)
     if "rhythms" in troubles:  # Half of each shock is shared.
         values = (values + rng.standard_normal((length, 1))) / np.sqrt(2)
     if "rare" in troubles:
         values = 0.1 * values + (rng.random(values.shape) < 0.01) * rng.exponential(3, values.shape)
+    if "brief events" in troubles:  # They look like wild readings, but are the only evidence.
+        values += 20 * (rng.random(values.shape) < 0.005)
     if "volatility" in troubles:
         values *= np.exp(0.7 * _persistent(0.97, (length, 1), rng))
     if "drivers" in troubles:
@@ -57,6 +70,16 @@ def troubled(
     size = values.std(axis=0)
     if "walks" in troubles:
         values = values.cumsum(axis=0)
+    if "a few walks" in troubles:
+        values[:, ::5] = values[:, ::5].cumsum(axis=0)
+    if "one shared walk" in troubles:
+        values += rng.standard_normal((steps, 1)).cumsum(axis=0) * rng.uniform(1, 2, nodes)
+    if "tied walks" in troubles:  # Each odd node keeps near where the even one before it just was.
+        values[:, ::2] = values[:, ::2].cumsum(axis=0)
+        values[1:, 1::2] += values[:-1, :-1:2]
+        edges |= {(source, source + 1) for source in range(0, nodes - 1, 2)}
+    if "smoothing" in troubles:  # by a causal band-pass filter, as recordings of the brain are
+        values = lfilter(*butter(2, [0.02, 0.3], "band"), values, axis=0)
     if "cycle" in troubles:
         phase = 2 * np.pi * (clock / 24 + rng.random(nodes))
         values += size * rng.uniform(1, 2, nodes) * (np.sin(phase) + 0.4 * np.sin(2 * phase))
@@ -82,6 +105,8 @@ def _stable_filters(
     if "rhythms" in troubles:
         radius, period = rng.uniform(0.7, 0.95, nodes), rng.uniform(4, 20, nodes)
         own[0], own[1] = 2 * radius * np.cos(2 * np.pi / period), -(radius**2)
+    if "brief events" in troubles:
+        own[0], weights = 0.0, (weights[0] / 3, weights[1] / 3)
     pairs = rng.choice(nodes * (nodes - 1), round(parents * nodes), replace=False)
     source, target = np.divmod(pairs, nodes - 1)
     target += target >= source

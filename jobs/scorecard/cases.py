@@ -1,0 +1,163 @@
+"""The scorecard's cases. Each draws its data, and what is known of them, from a seed."""
+
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import dask_cgp as cgp
+from dask_cgp.keywords import GraphName
+from jobs import datasets
+from jobs.benchmarks.granger_peers import Edges
+from jobs.benchmarks.troubles import FURTHER_TROUBLES, TROUBLES, troubled
+
+UNSEEN_STEPS = 400
+GRAPHS: tuple[GraphName, ...] = ("kr", "er", "sbm", "pl")
+KNOWN = "finance_a finance_b lorenz_f10 lorenz_f40 predators dream4 services".split()
+
+
+@dataclass(frozen=True)
+class Draw:
+    data: Any  # what is fitted: one run with time first, or a list of runs
+    edges: Edges | None = None  # the true graph, if it is known
+    unseen: Any = None  # data to predict, from the step `first_unseen` of each run
+    first_unseen: int = 0
+    ranked: bool = False  # whether the ranking of all pairs is scored too
+    cache: dict[str, np.ndarray] = field(default_factory=dict)  # what does not depend on the fit
+
+
+@dataclass(frozen=True)
+class Case:
+    part: str
+    name: str
+    draw: Callable[[int], Draw]
+    seeds: int = 3
+
+    @property
+    def key(self) -> str:
+        return f"{self.part}: {self.name}"
+
+
+def simulated(troubles: Collection[str], seed: int, steps: int = 2000, **size: Any) -> Draw:
+    process = troubled(troubles, steps=steps + UNSEEN_STEPS, seed=seed, **size)
+    return Draw(process.values[:steps], process.edges, process.values, steps)
+
+
+def graph_process(graph: GraphName, seed: int, nodes: int = 200, steps: int = 1000) -> Draw:
+    data, truth = cgp.simulate(graph, nodes=nodes, steps=steps + UNSEEN_STEPS, seed=seed)
+    table = cgp.edges(truth)
+    edges = set(zip(table["source"], table["target"], strict=True))
+    return Draw(data.values[:steps], edges, data.values, steps)
+
+
+def unrelated_stretches(values: np.ndarray, seed: int) -> Draw:
+    """Cut each series from a stretch of the record that no other has."""
+    steps = len(values) // values.shape[1]
+    starts = steps * np.random.default_rng(seed).permutation(values.shape[1])
+    return Draw(np.column_stack([values[s : s + steps, n] for n, s in enumerate(starts)]), set())
+
+
+def across_subjects(seed: int) -> Draw:
+    """Take one region's fMRI series from each of 23 people."""
+    regions = np.random.default_rng(seed).integers(20, size=23)
+    series = [datasets.fmri(n + 2).iloc[:, region] for n, region in enumerate(regions)]
+    return Draw(np.column_stack(series), set())
+
+
+def planted(seed: int) -> Draw:
+    """Add half of the unrelated EEG channels to the other half, one to three steps later."""
+    values, rng = unrelated_stretches(datasets.eeg().values, seed).data, np.random.default_rng(seed)
+    values = (values - values.mean(axis=0)) / values.std(axis=0)
+    edges = {(int(s), int(t)) for s, t in rng.permutation(values.shape[1]).reshape(-1, 2)}
+    for source, target in sorted(edges):
+        values[3:, target] += 0.4 * np.roll(values[:, source], rng.integers(1, 4))[3:]
+    return Draw(values[3:], edges)
+
+
+def _started_later(data: Any, seed: int) -> Any:
+    return data[seed * (1 if isinstance(data, list) else max(len(data) // 50, 1)) :]
+
+
+def _shuffled(data: Any, seed: int) -> Any:
+    """Put the nodes in another order. They keep their labels."""
+    if isinstance(data, list):
+        return [_shuffled(run, seed) for run in data]
+    if not seed:
+        return data
+    rng = np.random.default_rng(seed)
+    if isinstance(data, xr.DataArray):
+        return data.isel({dim: rng.permutation(data.sizes[dim]) for dim in data.dims[1:]})
+    return pd.DataFrame(data).iloc[:, rng.permutation(data.shape[1])]
+
+
+def with_known_graph(load: Callable[[], tuple[Any, Edges]], seed: int) -> Draw:
+    """A real record has no seed. For each it starts 2% or a run later, with its nodes shuffled."""
+    data, edges = load()
+    return Draw(_started_later(_shuffled(data, seed), seed), edges, ranked=True)
+
+
+def held_out(load: Callable[[], Any], seed: int) -> Draw:
+    """Keep the last fifth of the steps, or of the runs, to predict."""
+    data = _shuffled(load(), seed)
+    cut = 4 * len(data) // 5
+    draw = Draw(_started_later(data[:cut], seed), unseen=data, first_unseen=cut)
+    return replace(draw, unseen=data[cut:], first_unseen=4) if isinstance(data, list) else draw
+
+
+def _as_edges(load: Callable[[], tuple[Any, Any]]) -> tuple[Any, Edges]:
+    """Turn a data set's `truth[target, source]` into pairs of labels."""
+    runs, truth = load()
+    linked = pd.DataFrame(truth).stack()
+    return runs, {(source, target) for target, source in linked.index[linked] if source != target}
+
+
+def _simulated_cases() -> Iterator[Case]:
+    each = {"none": (), **{trouble: (trouble,) for trouble in TROUBLES}}
+    for name, troubles in (each | {trouble: (trouble,) for trouble in FURTHER_TROUBLES}).items():
+        yield Case("troubles", name, partial(simulated, troubles), seeds=5)
+    for pair in combinations(TROUBLES, 2):
+        yield Case("pairs", " + ".join(pair), partial(simulated, pair))
+    for name, troubles in each.items():
+        yield Case("no graph", name, partial(simulated, troubles, parents=0))
+    for name, troubles in each.items():
+        yield Case("12 series", name, partial(simulated, troubles, nodes=12), seeds=5)
+    for name in ("none", "rhythms", "drivers"):
+        yield Case("1,000 series", name, partial(simulated, each[name], nodes=1000), seeds=2)
+    for steps in (30, 50, 100):
+        short = partial(simulated, (), nodes=500, steps=steps)
+        yield Case("short", f"{steps} steps", partial(short, parents=1, weights=(0.7, 0.7)))
+        yield Case("short", f"{steps} steps, no graph", partial(short, parents=0))
+    for graph in GRAPHS:
+        yield Case("paper", graph.upper(), partial(graph_process, graph))
+
+
+def _real_cases() -> Iterator[Case]:
+    known: dict[str, Callable[[], tuple[Any, Edges]]] = {
+        **{name: partial(datasets.known, name) for name in KNOWN},
+        "DREAM3": partial(_as_edges, datasets.dream3),
+        "NetSim": partial(_as_edges, datasets.netsim),
+        "flood": datasets.flood,
+    }
+    for name, load in known.items():
+        yield Case("known", name, partial(with_known_graph, load), seeds=5)
+    unlinked: dict[str, Callable[[int], Draw]] = {
+        "fMRI across subjects": across_subjects,
+        "EEG, own stretches": lambda seed: unrelated_stretches(datasets.eeg().values, seed),
+        "wind, own stretches": lambda seed: unrelated_stretches(datasets.wind().to_numpy(), seed),
+        "EEG, with edges added": planted,
+    }
+    for name, draw in unlinked.items():
+        yield Case("unlinked", name, draw, seeds=5)
+    for name, panel in datasets.PANELS.items():
+        yield Case("held out", name, partial(held_out, panel))
+
+
+def all_cases() -> dict[str, Case]:
+    """Return the cases by key. Those on real data are there only if the data are."""
+    cases = [*_simulated_cases(), *(_real_cases() if datasets.FOLDER.exists() else ())]
+    return {case.key: case for case in cases}

@@ -1,0 +1,95 @@
+"""What is measured of one fit. Only the public interface is used, so any release can be scored."""
+
+import time
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
+from sklearn.metrics import roc_auc_score
+
+import dask_cgp as cgp
+from jobs.benchmarks.granger_peers import FDR, Edges
+from jobs.scorecard.cases import Draw, all_cases
+
+ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
+Figures = dict[str, float]
+
+
+def measure_case(key: str, seed: int) -> Figures:
+    """Fit with no options, and return each figure that the case allows."""
+    draw = all_cases()[key].draw(seed)
+    started = time.process_time()
+    model = cgp.fit(draw.data)
+    return {"seconds": time.process_time() - started} | judge(model, draw)
+
+
+def judge(model: xr.Dataset, draw: Draw) -> Figures:
+    figures = {} if draw.edges is None else edge_figures(listed(model), draw.edges)
+    if draw.ranked:
+        figures["auroc"] = auroc(model, draw)
+    if draw.unseen is not None:
+        figures["error"] = error_over_own_past(model, draw)
+    return figures
+
+
+def listed(model: xr.Dataset) -> Edges:
+    table = cgp.edges(model, fdr=FDR)
+    return set(zip(table["source"], table["target"], strict=True))
+
+
+def edge_figures(found: Edges, true: Edges) -> Figures:
+    if not true:
+        return {"edges": len(found)}
+    hits = len(found & true)
+    return {"found": hits / len(true), "false": (len(found) - hits) / max(len(found), 1)}
+
+
+def auroc(model: xr.Dataset, draw: Draw) -> float:
+    """Score the ranking of all pairs. One with an excluded node comes last."""
+    assert draw.edges is not None
+    scores = abs(cgp.edge_scores(model, draw.data)).fillna(0.0).transpose("source", "target")
+    pairs = scores.to_series()
+    pairs = pairs[[source != target for source, target in pairs.index]]
+    return float(roc_auc_score([pair in draw.edges for pair in pairs.index], pairs))
+
+
+def error_over_own_past(model: xr.Dataset, draw: Draw) -> float:
+    """Return the squared one-step error over each node's autoregression's, as a geometric mean."""
+    train, test = _as_runs(draw.data), _as_runs(draw.unseen)
+    predicted, actual = np.vstack(_as_runs(cgp.predict(model, draw.unseen))), np.vstack(test)
+    judged = np.concatenate([np.arange(len(run)) >= draw.first_unseen for run in test])
+    if "own past" not in draw.cache:
+        own = [autoregression(train, test, node) for node in range(actual.shape[1])]
+        draw.cache["own past"] = np.column_stack(own)
+    errors = np.array([predicted, draw.cache["own past"]])[:, judged] - actual[judged]
+    known = ~np.isnan(errors).any(axis=0) & (model["status"].values == "used")
+    ours, theirs = np.where(known, errors**2, 0.0).sum(axis=1)[:, known.any(axis=0)]
+    return float(np.exp(np.log(ours / theirs).mean()))
+
+
+def autoregression(train: list[np.ndarray], test: list[np.ndarray], node: int) -> np.ndarray:
+    """Predict one node's test runs, at the order that Akaike's criterion picks on the training."""
+
+    def table(runs: list[np.ndarray], order: int) -> np.ndarray:
+        """Return a constant, lags 1 to `order`, and the value itself."""
+        padded = (np.append(np.full(order, np.nan), run[:, node]) for run in runs)
+        windows = np.vstack([sliding_window_view(run, order + 1) for run in padded])
+        return np.column_stack([np.ones(len(windows)), windows[:, -2::-1], windows[:, -1]])
+
+    def complete(rows: np.ndarray) -> np.ndarray:
+        return rows[~np.isnan(rows).any(axis=1)]
+
+    orders = np.array([order for order in ORDERS if order <= len(train[0]) // 5])
+    if len(common := complete(table(train, orders[-1]))) <= orders[-1] + 2:
+        return np.full(sum(map(len, test)), np.nan)
+    # The last column of R holds what each further lag explains.
+    left = np.cumsum(np.asarray(np.linalg.qr(common, mode="r"))[::-1, -1] ** 2)[::-1][orders + 1]
+    order = orders[np.argmin(len(common) * np.log(left + 1e-300) + 2 * orders)]
+    rows = complete(table(train, order))
+    return table(test, order)[:, :-1] @ np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+
+
+def _as_runs(data: Any) -> list[np.ndarray]:
+    runs = data if isinstance(data, list) else [data]
+    return [np.asarray(run, float).reshape(len(run), -1) for run in runs]

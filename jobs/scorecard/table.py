@@ -1,0 +1,53 @@
+"""Set figures against a baseline's, and say which differ by more than its seeds do."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+Scores = dict[str, dict[str, list[float]]]  # by case, then by measure: one figure for each seed
+
+
+@dataclass(frozen=True)
+class Measure:
+    heading: str
+    higher_is_better: bool
+    format: str
+    resolution: float  # The least spread: seeds may all agree, as where every edge is found.
+
+    def show(self, figures: list[float]) -> str:
+        return format(np.mean(figures), self.format)
+
+    def change(self, figures: list[float], baseline: list[float]) -> float:
+        """Return how much better the figures are than the same seeds', in baseline spreads."""
+        spread = max(float(np.std(baseline, ddof=1)), self.resolution)
+        rise = (np.mean(figures) - np.mean(baseline[: len(figures)])) / spread
+        return float(rise if self.higher_is_better else -rise)
+
+
+MEASURES = {
+    "found": Measure("Found", True, ".1%", 0.01),
+    "false": Measure("False", False, ".1%", 0.01),
+    "edges": Measure("Edges a run", False, ".1f", 0.5),
+    "auroc": Measure("AUROC", True, ".3f", 0.005),
+    "error": Measure("Error", False, ".3f", 0.003),
+}
+
+
+def changes(scores: Scores, baseline: Scores) -> Iterator[tuple[str, str, float]]:
+    """Yield the case, the measure and its `change`, wherever that is beyond one spread."""
+    for case in filter(baseline.__contains__, scores):
+        for name in filter(baseline[case].__contains__, MEASURES):
+            change = MEASURES[name].change(scores[case][name], baseline[case][name])
+            if abs(change) > 1:
+                yield case, name, change
+
+
+def row(case: str, figures: Mapping[str, list[float]], baseline: Scores) -> list[str]:
+    """Return a case's cells. One that has changed also gives the baseline's figure."""
+    cells = {name: MEASURES[name].show(figures[name]) for name in MEASURES if name in figures}
+    for _, name, change in changes({case: dict(figures)}, baseline):
+        was = MEASURES[name].show(baseline[case][name])
+        cells[name] += f" ({'better than' if change > 0 else '**worse** than'} {was})"
+    seconds = f"{np.mean(figures['seconds']):.1f}"
+    return [case, *(cells.get(name, "") for name in MEASURES), seconds]
