@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dask_cgp.analysis.changes import changes
     from dask_cgp.analysis.coherence import directed_coherence
     from dask_cgp.analysis.comparison import compare
+    from dask_cgp.analysis.decisions import choices
     from dask_cgp.analysis.diagnostics import diagnose
     from dask_cgp.analysis.drivers import driver_effects
     from dask_cgp.analysis.edge_scores import edge_scores
@@ -41,6 +42,7 @@ __all__ = [
     "__version__",
     "adjacency",
     "changes",
+    "choices",
     "compare",
     "connectedness",
     "convert",
@@ -76,6 +78,7 @@ __all__ = [
 _HOMES = {
     "score": "analysis.accuracy",
     "changes": "analysis.changes",
+    "choices": "analysis.decisions",
     "diagnose": "analysis.diagnostics",
     "edge_scores": "analysis.edge_scores",
     "export": "analysis.export",

@@ -1,4 +1,4 @@
-"""The main job: read, prepare, select, estimate, test, label."""
+"""The main job: read, choose, solve, test, label."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,16 +9,24 @@ import numpy as np
 import xarray as xr
 
 from dask_cgp._version import __version__
+from dask_cgp.choosing.announcements import announce_terms, announce_treatment
+from dask_cgp.choosing.choices import Choices, records_its_choices
+from dask_cgp.choosing.design import ModelDesign, build_design, treatment_of
+from dask_cgp.choosing.like import as_start, defaults_from_like, follow
+from dask_cgp.choosing.steps import choose
 from dask_cgp.engine.checkpoints import keeping_work
 from dask_cgp.engine.codec import digest
 from dask_cgp.engine.reduction import Reducer, reduce_series
 from dask_cgp.errors import InputError
-from dask_cgp.estimators.interface import Estimate, autoregression_errors
+from dask_cgp.estimators.density import estimate_at_density
+from dask_cgp.estimators.interface import Estimate, autoregression_errors, noise_level
 from dask_cgp.estimators.methods import estimate, estimate_path
 from dask_cgp.inference import model_checks
-from dask_cgp.inference.edge_tests import TESTS_IN_SOLVES, Survey, with_edge_tests
+from dask_cgp.inference.discoveries import with_discoveries
+from dask_cgp.inference.edge_tests import TESTS_IN_SOLVES, Survey, run_edge_tests, with_evidence
 from dask_cgp.io.checkpoint_store import CheckpointStore
 from dask_cgp.io.locations import Location, PathOrUrl
+from dask_cgp.io.side_series import calendar_rule
 from dask_cgp.io.sources import Data, open_arrays, stored_versions
 from dask_cgp.keywords import (
     Auto,
@@ -34,17 +42,23 @@ from dask_cgp.keywords import (
     TransformName,
 )
 from dask_cgp.model import build_model
-from dask_cgp.model_selection.penalty_search import path_lambdas, select_penalty
-from dask_cgp.model_selection.precedent import Precedent, can_be_followed, options_like
-from dask_cgp.model_selection.structure import Structure, select_structure
 from dask_cgp.options import FitOptions, check_number, check_whole, is_auto
 from dask_cgp.prepare.constraints import LabelledConstraints
 from dask_cgp.prepare.missing_values import report_suspected_marks, report_unmet_marks
 from dask_cgp.prepare.panel import Panel
-from dask_cgp.prepare.passes import Prepared
+from dask_cgp.prepare.passes import Passes
 from dask_cgp.progress import part, showing_progress
 
+# The ends of a path that is given by its length, in standard errors of a gradient: from only the
+# surest edges to well past the best prediction.
+PATH_STRENGTHS = 10.0, 1.2
+LONGEST_PATH = 1000  # Each point is a model in memory.
+# Only for the progress bar: the share of a fit that is done after choosing, and after solving.
+MILESTONES = {"refined": (0.42, 0.62), "tuned": (0.85, 0.99), "given": (0.2, 0.99)}
+SOLVES_TO_CHOOSE, SOLVES_TO_REFINE = 10, 3
 
+
+@defaults_from_like
 def fit(
     data: Data,
     *,
@@ -191,9 +205,10 @@ def fit(
         "gram" reduces the data to their moments; "wide" never forms an N x N matrix. "auto" goes
         by the workers' memory, then by speed.
     like : xarray.Dataset, optional
-        A model of the same nodes, whose options and choices are all kept: lags, terms, seasons,
-        differences and penalties. On its own data it is fitted again. Options given here take the
-        place of its own, except those that say what the model is made of.
+        A model of these nodes, or of more, whose options and choices are all kept: lags, terms,
+        seasons, differences and penalties. Limits and penalties follow the new data's noise and
+        length. On its own data it is fitted again. Options given here take the place of its own,
+        except those that say what the model is made of.
     checkpoint : str or path-like, optional
         A folder or URL at which to keep finished work. The same call resumes from it.
     progress : bool, optional
@@ -256,7 +271,8 @@ def fit(
         For whatever was filled, excluded, assumed or left unconverged, and for q-values that were
         corrected or cannot be trusted.
     ChoiceWarning
-        For the lag order, seasons and differences, if they were chosen.
+        For the lags, delays, factors, seasons and differences, if they were chosen. `choices` lists
+        every decision, with its rivals.
 
     Examples
     --------
@@ -270,41 +286,62 @@ def fit(
     options = FitOptions.among(locals(), **reading)
     if like is None:
         options.warn_of_idle()
-    else:
-        options = options_like(like, options)
-    precedent = Precedent(like) if like is not None and can_be_followed(like) else None
     with showing_progress(progress), _read(data, options, checkpoint, like) as panel:
-        return fit_panel(panel, options, precedent=precedent)
+        return fit_panel(panel, options, like)
 
 
 def fit_panel(
     panel: Panel,
     options: FitOptions,
-    reducer: Reducer = reduce_series,
-    precedent: Precedent | None = None,
+    like: xr.Dataset | None = None,
+    *,
+    start: xr.Dataset | None = None,
     survey: Survey | None = None,
+    reducer: Reducer = reduce_series,
+    growing: bool = False,
 ) -> xr.Dataset:
     """Do the main job on data that have been opened.
 
-    A scheduled update passes a `reducer` that remembers the past, and its last model as the
-    `precedent` whose choices carry on. Overlapping windows also share a `survey`.
+    Overlapping windows `start` from the model before, and share a `survey`. A scheduled update
+    has a `reducer` that remembers the earlier steps of series that are `growing`, which `like` is
+    a model of.
     """
-    prepared_at, selected_at, estimated_at = _milestones(options)
-    with part(0.0, prepared_at, solves=5):
-        structure = _prepare(panel, options, reducer, precedent)
-    prepared, problem, request = structure.prepared, structure.prepared.problem, structure.request
-    with part(prepared_at, selected_at, solves=5):
-        if precedent is None:
-            selection = select_penalty(problem, request, structure.lead)
+    known = LabelledConstraints(panel, options)
+    passes = Passes(panel, options, known.candidates, reducer, like if growing else None)
+    is_refined = options.algorithm == "refined"
+    kind = "refined" if is_refined else "tuned" if options.cross_validates else "given"
+    chosen_at, solved_at = MILESTONES[kind]
+
+    with part(0.0, chosen_at, solves=SOLVES_TO_CHOOSE):
+        if like is not None and records_its_choices(like):
+            choices, first = follow(like, passes, known, with_pilot=start is None and not growing)
         else:
-            selection = precedent.penalty(panel, structure)
-    with part(selected_at, estimated_at, solves=3 if structure.search else 1):
-        found = estimate(problem, selection.request).noting(selection.facts, **selection.records)
-    with part(estimated_at, 1.0, solves=TESTS_IN_SOLVES):
-        if structure.search:
-            survey = survey and survey.among(prepared.nodes.used)
-            found = with_edge_tests(structure.search, request, found, survey)
-        return _label(panel, prepared, found, options)
+            choices, first = choose(passes, known)
+        design = _with_notes(build_design(passes, known, choices), passes, known, choices)
+    with part(chosen_at, solved_at, solves=SOLVES_TO_REFINE if is_refined else 1):
+        found = solve(design, choices, first if start is None else as_start(start, design))
+    with part(solved_at, 1.0, solves=TESTS_IN_SOLVES):
+        if design.search:
+            survey = survey and survey.among(design.prepared.nodes.used)
+            evidence = run_edge_tests(design.search, design.request.constraints, found, survey)
+            if options.tunes_penalty:  # One that was given says how many edges are wanted.
+                found = with_discoveries(found, evidence, design.request)
+            found = with_evidence(found, evidence)
+        announce_terms(choices, options, found)
+        return to_dataset(panel, design, found, options)
+
+
+def solve(design: ModelDesign, choices: Choices, start: Estimate | None) -> Estimate:
+    problem, options = design.prepared.problem, design.request.options
+    request = replace(design.request, concavity=choices.concavity)
+    if options.density is not None:
+        return estimate_at_density(problem, request, options.density)
+    if choices.strength is None:
+        lambda1 = 0.0 if is_auto(options.lambda1) else float(options.lambda1)
+        return estimate(problem, replace(request, lambda1=lambda1, start=start))
+    scales = None if choices.row_scales is None else choices.row_scales[design.prepared.nodes.used]
+    request = replace(request, by_noise=True, row_scales=scales, start=start)
+    return estimate(problem, replace(request, lambda1=choices.lambda1(problem, choices.strength)))
 
 
 def penalty_path(
@@ -349,18 +386,27 @@ def penalty_path(
         for value in lambdas:
             check_number("Each of lambdas", value, 0.0)
     else:
-        check_whole("lambdas", lambdas, 1, 1000, other="or a list of penalties")
+        check_whole("lambdas", lambdas, 1, LONGEST_PATH, other="or a list of penalties")
         lambdas = np.asarray(lambdas).item()
     fixed = FitOptions.named(lambda1=0.0, **options)
     fixed.warn_of_idle()
     with showing_progress(progress), _read(data, fixed, checkpoint) as panel:
-        structure = _prepare(panel, fixed)
-        problem, search, models = structure.prepared.problem, structure.search, []
-        request = select_penalty(problem, structure.request).request
-        for found in estimate_path(problem, request, path_lambdas(problem, lambdas)):
+        known = LabelledConstraints(panel, fixed)
+        passes, models = Passes(panel, fixed, known.candidates), []
+        choices = choose(passes, known)[0]
+        design = _with_notes(build_design(passes, known, choices), passes, known, choices)
+        problem, request = design.prepared.problem, design.request
+        if isinstance(lambdas, int):
+            lambdas = (noise_level(problem) * np.geomspace(*PATH_STRENGTHS, lambdas)).tolist()
+        request = replace(request, concavity=choices.concavity)
+        for found in estimate_path(problem, request, sorted(lambdas, reverse=True)):
+            if design.search:
+                found = with_evidence(
+                    found, run_edge_tests(design.search, request.constraints, found)
+                )
             own = replace(fixed, lambda1=found.facts["lambda1"])
-            tested = with_edge_tests(search, request, found) if search else found
-            models.append(_label(panel, structure.prepared, tested, own))
+            models.append(to_dataset(panel, design, found, own))
+        announce_terms(choices, fixed, found)
         return models
 
 
@@ -381,41 +427,34 @@ def _read(
         yield panel
 
 
-def _milestones(options: FitOptions) -> tuple[float, float, float]:
-    """Return the usual share of a fit that is done after preparing, selecting and estimating."""
-    if options.algorithm == "refined":
-        return 0.35, 0.42, 0.62
-    return (0.25, 0.85, 0.99) if options.cross_validates else (0.2, 0.2, 0.99)
-
-
-def _prepare(
-    panel: Panel,
-    options: FitOptions,
-    reducer: Reducer = reduce_series,
-    precedent: Precedent | None = None,
-) -> Structure:
-    """Treat the series, select the model's structure, and reduce them to that problem."""
-    known = LabelledConstraints(panel, options)
-    choose = select_structure if precedent is None else precedent.structure
-    structure = choose(panel, options, known, reducer)
-    prepared, treatment = structure.prepared, structure.treatment
-    report_suspected_marks(panel, treatment.suspected_marks(panel, prepared.nodes.sentinels))
-    if not (precedent and precedent.growing):
+def _with_notes(
+    design: ModelDesign, passes: Passes, known: LabelledConstraints, choices: Choices
+) -> ModelDesign:
+    """Warn of what was done to the data and found in them, and note that for the model."""
+    panel, options, prepared = passes.panel, passes.options, design.prepared
+    passes.keep_only(prepared)
+    transform = passes.transform(treatment_of(choices))
+    report_suspected_marks(panel, passes.suspected_marks(transform, prepared))
+    if passes.earlier is None:
         report_unmet_marks(options, panel.marks_met(options.sentinels))
     prepared.report(panel, options)
-    treatment.report(panel)
-    attrs = prepared.attrs | model_checks.random_walks(
-        prepared.problem, panel.names(prepared.nodes.used), options
+    replaced = passes.replaced_readings(transform)
+    announce_treatment(choices, panel, replaced)
+    walks = model_checks.random_walks(prepared.problem, panel.names(prepared.nodes.used), options)
+    if design.search:
+        choices = replace(choices, depth=design.search.problem.lags)
+    variables = choices.as_variables(prepared.problem, transform.spike_limits, replaced)
+    attrs = prepared.attrs | walks | choices.as_attrs(calendar_rule(options.where))
+    return replace(
+        design, prepared=replace(prepared, attrs=attrs), variables=variables | known.records()
     )
-    if structure.search:
-        attrs |= structure.record()
-    records = prepared.records | treatment.records() | known.records()
-    return replace(structure, prepared=replace(prepared, attrs=attrs, records=records))
 
 
-def _label(panel: Panel, prepared: Prepared, found: Estimate, options: FitOptions) -> xr.Dataset:
+def to_dataset(
+    panel: Panel, design: ModelDesign, found: Estimate, options: FitOptions
+) -> xr.Dataset:
     """Check the estimate, and give it the nodes' labels and the data's units."""
-    nodes = prepared.nodes
+    prepared, nodes = design.prepared, design.prepared.nodes
     attrs = {
         "method": options.algorithm,
         "options": options.as_record(),
@@ -426,7 +465,7 @@ def _label(panel: Panel, prepared: Prepared, found: Estimate, options: FitOption
     }
     own_past = autoregression_errors(prepared.problem, found.dynamics.lags)
     own_past = own_past * nodes.scale[nodes.used] ** 2
-    records = prepared.records | {"own_past_variance": ("used", own_past)}
+    records = design.variables | {"own_past_variance": ("used", own_past)}
     if nodes.inputs:
         attrs["last_instant"] = float(panel.time_axes[-1].instants[-1])
     return build_model(

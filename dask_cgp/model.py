@@ -14,8 +14,7 @@ from dask_cgp.errors import InputError
 from dask_cgp.estimators.interface import Estimate
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, FreeTerms, coefficient_table
-from dask_cgp.numerics.preprocessing import Basis
-from dask_cgp.options import FitOptions
+from dask_cgp.numerics.term_columns import Columns
 
 FORMAT_VERSION, READABLE_VERSIONS = 2, (1, 2)
 USED = "used"
@@ -47,6 +46,7 @@ DESCRIPTIONS = {
     "direct_std_error": "robust standard error of the weight",
     "direct_debiased": "the weight by least squares, given the terms that the tests hold fixed",
     "factor_weights": "each common factor as a weighted sum of the nodes",
+    "tested_factor_weights": "the same for each factor that the tests of edges held fixed",
     "loading_lag": "delay with which a factor acts",
     "loading_factor": "position of the factor that acts",
     "loading_target": "position of the node that is driven",
@@ -95,6 +95,7 @@ _DIMENSIONS = (
     "forbidden",
     "unpenalized",
     "factor",
+    "tested_factor",
     "lag",
     "power",
     "degree",
@@ -185,6 +186,9 @@ def build_model(
         variables["huber_threshold"] = per_node(estimate.thresholds * scale)
     if estimate.corrections is not None:
         variables["placebo_correction"] = per_node(estimate.corrections)
+    if estimate.tested_factors is not None and len(estimate.tested_factors):
+        weights = _on_all_nodes(estimate.tested_factors, nodes)
+        variables["tested_factor_weights"] = ("tested_factor", "node"), weights
     if estimate.later_filters:
         terms = [entries(matrix) for matrix in estimate.later_filters]
         variables["term_lag"] = (
@@ -215,16 +219,23 @@ def build_model(
     return model
 
 
+def _on_all_nodes(factors: Floats, nodes: NodeFacts) -> Floats:
+    """Return (factor, used node) weights for all input nodes, in the data's units."""
+    weights = np.zeros((len(factors), len(nodes.status)))
+    weights[:, nodes.used] = factors / nodes.scale[nodes.used]
+    return weights
+
+
 def _free_variables(free: FreeTerms, evidence: dict[str, Any], nodes: NodeFacts) -> dict[str, Any]:
     """Return the direct terms with their evidence, and any factors that are in use."""
     used, scale, count = nodes.used, nodes.scale[nodes.used], len(nodes.used)
     target, column = free.coefs.tocoo().coords
-    lag, source = np.divmod(column, free.sources)
+    lag, source = free.columns.split(column)
     direct, ratios = (
         source < count,
         scale[target] / np.append(scale, np.ones(len(free.factors)))[source],
     )
-    terms = {"lag": lag + 1, "target": used[target], "weight": free.coefs.data * ratios}
+    terms = {"lag": lag, "target": used[target], "weight": free.coefs.data * ratios}
     columns = terms | {"source": used[source.clip(max=count - 1)]}
     for name in EVIDENCE:
         columns[name] = evidence[f"direct_{name}"][1] * (ratios if name in EVIDENCE[2:] else 1.0)
@@ -233,8 +244,7 @@ def _free_variables(free: FreeTerms, evidence: dict[str, Any], nodes: NodeFacts)
     }
     inputs = 2 * len(nodes.inputs.names) if nodes.inputs else 0
     if (loading := (factor := source - count - inputs) >= 0).any():
-        weights = np.zeros((factor.max() + 1, len(nodes.status)))
-        weights[:, used] = free.factors[inputs:][: len(weights)] / scale
+        weights = _on_all_nodes(free.factors[inputs:][: factor.max() + 1], nodes)
         variables["factor_weights"] = ("factor", "node"), weights
         columns = terms | {"factor": factor}
         variables |= {f"loading_{name}": ("loading", own[loading]) for name, own in columns.items()}
@@ -242,14 +252,14 @@ def _free_variables(free: FreeTerms, evidence: dict[str, Any], nodes: NodeFacts)
 
 
 def _input_variables(free: FreeTerms, errors: Floats, nodes: NodeFacts) -> dict[str, Any]:
-    """Return the outside drivers' effects. Among the sources, each comes first a step early."""
+    """Return the outside drivers' effects."""
     assert nodes.inputs is not None
     inputs, used, count = nodes.inputs, nodes.used, len(nodes.inputs.names)
     target, column = free.coefs.tocoo().coords
-    lag, source = np.divmod(column, free.sources)
-    plain, place = np.divmod(source - len(used), count)
-    own = (plain == 0) | (plain == 1)
-    target, delay, place = used[target[own]], (plain * (lag + 1))[own], place[own]
+    columns = Columns(free.columns.lags, len(used), len(free.factors) - 2 * count, count)
+    delay, place = columns.split_drivers(column)
+    own = place >= 0
+    target, delay, place = used[target[own]], delay[own], place[own]
     table = np.zeros((2, len(nodes.status), count, delay.max(initial=0) + 1))
     table[1] = np.nan
     units = nodes.scale[target] / inputs.scale[place]
@@ -334,19 +344,6 @@ def pairs_of(model: xr.Dataset) -> dict[str, np.ndarray]:
     return table
 
 
-def given_edges_of(
-    model: xr.Dataset, among: Ints | None = None
-) -> dict[str, list[tuple[Any, Any]]]:
-    """Return the options `forbidden` and `unpenalized` of the fit, by label, between some nodes."""
-    labels, given = model["node"].values, {}
-    for name in ("forbidden", "unpenalized"):
-        if f"{name}_source" in model:
-            ends = np.column_stack([model[f"{name}_{end}"].values for end in ("source", "target")])
-            ends = ends if among is None else ends[np.isin(ends, among).all(axis=1)]
-            given[name] = list(map(tuple, labels[ends].tolist()))
-    return given
-
-
 def later_filters_of(model: xr.Dataset) -> list[csr_array]:
     """Return R_2..R_M of a model whose filters are free matrices."""
     lag = model["term_lag"].values
@@ -356,26 +353,15 @@ def later_filters_of(model: xr.Dataset) -> list[csr_array]:
     ]
 
 
-def baseline_of(model: xr.Dataset) -> tuple[Basis, Floats]:
-    """Return the basis of what was taken off each series, and its (basis, node) coefficients."""
-    periods = FitOptions.preparing_like(model.attrs).periods
-    basis = Basis(
-        model.attrs["trend_span"],
-        model.sizes["degree"] - 1,
-        periods,
-        model.attrs.get("seasons", ()),
-    )
-    return basis, np.hstack([model[name].values for name in ("trend", "cycle") if name in model]).T
-
-
 def dynamics_of(model: xr.Dataset) -> Dynamics:
     """Return the process of the series as they were fitted, with any differences taken."""
     if not is_polynomial(model):
         return Dynamics([_first_matrix(model), *later_filters_of(model)], None)
-    order = model.attrs.get("search", {}).get("order", model.sizes["lag"])
-    return Dynamics(
-        [_first_matrix(model)], model["c"].values[:order, : order + 1], _free_terms(model)
-    )
+    c = model["c"].values
+    if "direct_lag" in model:  # Zeros pad c out to the longest lag of any term.
+        order = np.flatnonzero(c.any(axis=1))[-1] + 1
+        c = c[:order, : order + 1]
+    return Dynamics([_first_matrix(model)], c, _free_terms(model))
 
 
 def _free_terms(model: xr.Dataset) -> FreeTerms | None:
@@ -389,11 +375,9 @@ def _free_terms(model: xr.Dataset) -> FreeTerms | None:
         terms.append([model[f"loading_{name}"].values for name in names])
         terms[-1].append(nodes + model["loading_factor"].values)
     lag, target, weight, source = map(np.concatenate, zip(*terms, strict=True))
-    places, width = (
-        (target, (lag - 1) * sum(factors.shape) + source),
-        lag.max() * sum(factors.shape),
-    )
-    return FreeTerms(csr_array((weight, places), shape=(nodes, width)), factors)
+    columns = Columns(lag.max(), nodes, len(factors))
+    entries = weight, (target, columns.at(lag, source))
+    return FreeTerms(csr_array(entries, shape=(nodes, columns.width)), factors)
 
 
 def _first_matrix(model: xr.Dataset) -> csr_array:

@@ -4,12 +4,13 @@ from typing import Any, Unpack
 
 import xarray as xr
 
+from dask_cgp.choosing.choices import records_its_choices
+from dask_cgp.choosing.like import defaults_from_like
 from dask_cgp.errors import InputError, WarningTally
 from dask_cgp.fitting import fit_panel
 from dask_cgp.inference.edge_tests import Survey
 from dask_cgp.io.sources import Data, open_arrays
 from dask_cgp.keywords import FitKeywords
-from dask_cgp.model_selection.precedent import Precedent, can_be_followed, options_like
 from dask_cgp.options import FitOptions, check_whole
 from dask_cgp.prepare.panel import Panel
 from dask_cgp.progress import part, showing_progress
@@ -17,6 +18,7 @@ from dask_cgp.progress import part, showing_progress
 MOST_UNSURVEYED = 0.2  # of a window's steps
 
 
+@defaults_from_like
 def fit_windows(
     data: Data,
     *,
@@ -43,8 +45,8 @@ def fit_windows(
         How far each window starts after the last. By default `size`, so that none overlap. Steps
         after the last whole window are not used.
     like : xarray.Dataset, optional
-        A model whose choices all windows keep, such as one of the whole record. Its penalty is
-        scaled to their length.
+        A model whose choices all windows keep, such as one of the whole record. Its penalty
+        follows their length and noise.
     progress : bool, optional
         Show progress on long work. By default, on a terminal or in a notebook.
     **options
@@ -60,19 +62,20 @@ def fit_windows(
     --------
     >>> import dask_cgp as cgp
     >>> data, _ = cgp.simulate("kr", nodes=10, steps=600, lags=1)
-    >>> [m.attrs["window"]["end"] for m in cgp.fit_windows(data, size=300, step=150, lags=1)]
+    >>> models = cgp.fit_windows(data, size=300, step=150, lags=1, factors=0)
+    >>> [model.attrs["window"]["end"] for model in models]
     [299, 449, 599]
     """
     settings = FitOptions.named(**options)
-    settings.warn_of_idle()
-    settings = settings if like is None else options_like(like, settings)
+    if like is None:
+        settings.warn_of_idle()
     panel = Panel.of(open_arrays(data, settings), settings)
     if panel.run_count > 1:
         raise InputError("Windows move along one run. Pass only one, or fit each run by itself.")
     check_whole("size", size, 2, panel.series.steps, "the steps in the data")
     check_whole("step", stride := size if step is None else step, 1)
     count, tally = (panel.series.steps - size) // stride + 1, WarningTally()
-    model = like if like is not None and can_be_followed(like) else None
+    model = like if like is not None and records_its_choices(like) else None
     models: list[xr.Dataset] = []
     survey, surveyed_at = Survey(), 0
     with showing_progress(progress):
@@ -80,11 +83,10 @@ def fit_windows(
             if first - surveyed_at > MOST_UNSURVEYED * size:
                 survey, surveyed_at = Survey(), first
             start = models[-1] if models else None
-            precedent = None if model is None else Precedent(model, own_length=False, start=start)
             with tally.collecting(), part(place / count, (place + 1) / count, solves=20):
                 window = panel.window(first, values)
                 try:
-                    found = fit_panel(window, settings, precedent=precedent, survey=survey)
+                    found = fit_panel(window, settings, model, start=start, survey=survey)
                 except InputError as error:
                     raise InputError(f"In the window from step {first:,}: {error}") from None
             model = found if model is None else model

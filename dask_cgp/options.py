@@ -33,7 +33,17 @@ TRIAL_NAMES = frozenset("trial trials run runs".split())
 NODE_NAMES = frozenset(
     "node station sensor series site ticker symbol channel gene variable name id".split()
 )
-CALENDAR_FIELDS = ("year", "quarter", "month", "day", "dayofyear", "dayofweek", "hour", "minute")
+# What `where` may pick by, and the values of each field that comes round again.
+CALENDAR_FIELDS = {
+    "year": None,
+    "quarter": range(1, 5),
+    "month": range(1, 13),
+    "day": range(1, 32),
+    "dayofyear": range(1, 367),
+    "dayofweek": range(7),
+    "hour": range(24),
+    "minute": range(60),
+}
 PAPER_METHODS = ("simplified", "base", "extended")
 _PENALISED = ("refined", *PAPER_METHODS, "lasso_var", "svar")
 CHOICES = {
@@ -72,7 +82,8 @@ REMEMBERED = ("variable", "time", "trial", "node", "na_values")
 TABLES = ("forbidden", "unpenalized", "graph", "attributes", "exog", "where")
 MAX_LAGS = WHOLE_RANGES["lags"][1]
 MAX_DEGREE, LONGEST_LAG = 20, 2000
-LONGEST_OWN_LAG, LONGEST_DELAY = 48, 8  # that are looked for unasked
+# The most that is looked for unasked. The manual promises each.
+MOST_LAGS, LONGEST_OWN_LAG, LONGEST_DELAY, MOST_FACTORS = 8, 48, 8, 12
 
 
 def is_auto(value: object) -> bool:
@@ -290,7 +301,7 @@ class FitOptions(ReadOptions, EstimatorOptions):
         super().__post_init__()
         if self.transform is not None:
             check_choice("transform", self.transform, ("auto", *get_args(TransformName)))
-        for name in filter(self._is_given, ("own_lags", "max_delay")):
+        for name in filter(self.is_given, ("own_lags", "max_delay")):
             many = isinstance(given := getattr(self, name), list | tuple | range | np.ndarray)
             for lag in given if many else [given]:
                 highest = LONGEST_LAG if many else MAX_LAGS
@@ -302,7 +313,7 @@ class FitOptions(ReadOptions, EstimatorOptions):
         for name, choices in CHOICES.items():
             check_choice(name, getattr(self, name), choices)
         for check, ranges in ((check_number, RANGES), (check_whole, WHOLE_RANGES)):
-            for name in filter(self._is_given, ranges):
+            for name in filter(self.is_given, ranges):
                 other = 'or "auto"' if is_auto(getattr(FitOptions, name)) else ""
                 lowest, highest = ranges[name]
                 check(name, getattr(self, name), lowest, highest, other)
@@ -313,9 +324,9 @@ class FitOptions(ReadOptions, EstimatorOptions):
             raise InputError(f"standardize must be True or False, not {self.standardize!r}.")
 
     def _check_together(self) -> None:
-        if self.graph is not None and self._is_given("method"):
+        if self.graph is not None and self.is_given("method"):
             raise InputError("With a known graph only c is fitted. Leave method out.")
-        for name in filter(self._is_given, METHODS_WITH):
+        for name in filter(self.is_given, METHODS_WITH):
             if self.algorithm not in METHODS_WITH[name]:
                 chosen = "A known graph" if self.graph is not None else f"method={self.method!r}"
                 raise InputError(
@@ -333,7 +344,7 @@ class FitOptions(ReadOptions, EstimatorOptions):
             )
         if self.density is not None and not is_auto(self.lambda1):
             raise InputError("density chooses lambda1. Give one or the other.")
-        if self.l1_ratio < 1 and self._is_given("concavity") and self.concavity:
+        if self.l1_ratio < 1 and self.is_given("concavity") and self.concavity:
             raise InputError("An elastic net has no concavity. Give l1_ratio or concavity.")
 
     def warn_of_idle(self) -> None:
@@ -351,13 +362,10 @@ class FitOptions(ReadOptions, EstimatorOptions):
             "max_gap": (self.missing in ("auto", "fill"), 'missing="auto"'),
         }
         for name, (used, where) in serves.items():
-            if self._is_given(name) and not used:
+            if self.is_given(name) and not used:
                 warn(f"{name} has no effect here. It is for {where}.")
 
-    def given(self) -> dict[str, Any]:
-        return {f.name: getattr(self, f.name) for f in fields(self) if self._is_given(f.name)}
-
-    def _is_given(self, name: str) -> bool:
+    def is_given(self, name: str) -> bool:
         value, default = getattr(self, name), getattr(FitOptions, name)
         return type(value) is not type(default) or value != default
 
@@ -401,10 +409,14 @@ class FitOptions(ReadOptions, EstimatorOptions):
         return self.max_gap if self.missing in ("auto", "fill") else 0
 
     @property
+    def tunes_penalty(self) -> bool:
+        """Say whether lambda1 is chosen on held-out steps."""
+        return self.algorithm in _PENALISED and is_auto(self.lambda1) and self.density is None
+
+    @property
     def cross_validates(self) -> bool:
         """Say whether anything is chosen on held-out steps."""
-        tuned = self.algorithm in _PENALISED and is_auto(self.lambda1) and self.density is None
-        return is_auto(self.lags) or tuned
+        return is_auto(self.lags) or self.tunes_penalty
 
     @property
     def adapts(self) -> bool:

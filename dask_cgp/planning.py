@@ -5,12 +5,12 @@ from typing import Unpack
 
 from dask.utils import format_bytes
 
+from dask_cgp.choosing.reach import largest_shape
 from dask_cgp.engine.execution import Workers
 from dask_cgp.engine.routes import choose_route
 from dask_cgp.errors import aligned, counted
 from dask_cgp.io.sources import Data, open_arrays
 from dask_cgp.keywords import FitKeywords
-from dask_cgp.model_selection.structure import largest_shape
 from dask_cgp.options import FitOptions, byte_count, check_whole
 from dask_cgp.prepare.constraints import LabelledConstraints
 from dask_cgp.prepare.panel import Panel

@@ -29,11 +29,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Leave slow tests untraced: tracing makes a test half as long again."""
+    """Mark the releases' programs as slow here, since their files are never edited."""
     for item in items:
-        if item.get_closest_marker("slow"):
-            item.add_marker(pytest.mark.no_cover)
+        if item.nodeid.startswith("tests/released/") and item.path.name.startswith("test_use_"):
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_runtest_setup(item):

@@ -38,6 +38,7 @@ def test_the_waits_can_be_set(cli, store, tmp_path):
             )
 
 
+@pytest.mark.slow
 def test_a_tls_cluster(s3, data, tmp_path):
     cgp.convert(data, "s3://graphs/x")
     security = Security.temporary()
@@ -59,6 +60,7 @@ def test_a_tls_cluster(s3, data, tmp_path):
     assert_same_model(cgp.load("s3://graphs/out"), cgp.fit(data, **SIMPLIFIED))
 
 
+@pytest.mark.slow
 def test_local_workers(store, model, tmp_path):
     command = ["fit", store, tmp_path / "r", "--lags", "2", "--workers", "2"]
     subprocess.run([sys.executable, "-m", "dask_cgp", *command], check=True)

@@ -12,6 +12,7 @@ from tests.reference import assert_same_model, pairs
 OPTIONS = {"lags": 3, "detrend": 2, "tol": 1e-9}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "chunks", [{"time": 2}, {"node": 1}, {"time": 37, "node": 5}, {"time": (399, 1)}]
 )
@@ -21,6 +22,7 @@ def test_chunking(data, chunks, request):
     assert_same_model(cgp.fit(data.chunk(chunks), **OPTIONS), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheduler", "workers"), [("sync", 1), ("threads", 5)])
 def test_scheduler(scheduler, workers):
     data = cgp.simulate("er", nodes=90, steps=300)[0].chunk(time=50)

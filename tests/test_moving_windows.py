@@ -40,6 +40,7 @@ def test_windows_show_when_an_edge_came():
     plt.close()
 
 
+@pytest.mark.slow
 def test_close_windows_list_the_edges_of_separate_fits():
     process = troubled(["delays"], nodes=30, steps=1400)
     models = cgp.fit_windows(process.values, size=1200, step=100)

@@ -4,12 +4,14 @@ import subprocess
 import sys
 
 import nbformat
+import pytest
 from nbclient import NotebookClient
 
 import dask_cgp as cgp
 from dask_cgp import progress
 
 
+@pytest.mark.slow
 def test_long_work_reports_the_share_of_the_whole_that_is_done(capsys, monkeypatch):
     data = cgp.simulate(nodes=210, steps=100)[0]
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
@@ -29,6 +31,7 @@ def test_long_work_reports_the_share_of_the_whole_that_is_done(capsys, monkeypat
     assert len(set(shares)) > 10
 
 
+@pytest.mark.slow
 def test_compiling_is_announced_once_and_an_images_kernels_spare_it(tmp_path):
     script = """if True:
         from dask_cgp.engine import execution

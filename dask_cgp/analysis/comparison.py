@@ -12,11 +12,12 @@ import xarray as xr
 from scipy import special
 
 from dask_cgp.analysis.graph import labelled_pairs
+from dask_cgp.choosing.choices import Choices
 from dask_cgp.errors import InputError, listing, warn
-from dask_cgp.inference.edge_tests import q_values, sidak
 from dask_cgp.model import USED, check_model, dynamics_of, random_walks_of
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, filter_columns
+from dask_cgp.numerics.significance import q_values, sidak
 from dask_cgp.options import check_number
 from dask_cgp.prepare.dimensions import node_identities
 
@@ -48,7 +49,7 @@ def compare(model_a: xr.Dataset, model_b: xr.Dataset, *, fdr: float = 0.05) -> p
     --------
     >>> import dask_cgp as cgp
     >>> data, _ = cgp.simulate("kr", nodes=10, steps=1000, lags=1)
-    >>> before = cgp.fit(data[:500], lags=1)
+    >>> before = cgp.fit(data[:500], lags=1, factors=0)
     >>> len(cgp.compare(before, cgp.fit(data[500:], like=before)))
     0
     """
@@ -56,7 +57,7 @@ def compare(model_a: xr.Dataset, model_b: xr.Dataset, *, fdr: float = 0.05) -> p
     models, places = (model_a, model_b), _shared_nodes(model_a, model_b)
     a, b = (_terms(model, own) for model, own in zip(models, places, strict=True))
     table = a.merge(b, how="outer", on=KEY, suffixes=("_a", "_b"))
-    table = table[table["lag"] <= min(model.attrs["search"]["lags"] for model in models)]
+    table = table[table["lag"] <= min(Choices.of_model(model).depth for model in models)]
     source, target, lag = table[KEY].to_numpy(int).T
     weights, errors = (
         table[[f"{n}_a", f"{n}_b"]].to_numpy(float, copy=True).T for n in ("weight", "error")
@@ -113,7 +114,7 @@ def _shared_nodes(a: xr.Dataset, b: xr.Dataset) -> tuple[Ints, Ints]:
         raise InputError(f"The models are of different things: transform is {listing(transforms)}.")
     if len(steps) == 2 and not 0.6 < steps[0] / steps[1] < 1.5:
         raise InputError("The models' steps differ in length, so their weights cannot be compared.")
-    if len(set(factors := [model.attrs["search"]["factors"] for model in (a, b)])) > 1:
+    if len(set(factors := [Choices.of_model(model).factors for model in (a, b)])) > 1:
         warn(
             f"The models have {factors[0]} and {factors[1]} factors, so their edges do not mean "
             "quite the same, and the q-values may be too small. Fit one with like= the other."
@@ -149,7 +150,7 @@ def _terms(model: xr.Dataset, nodes: Ints) -> pd.DataFrame:
     table["lag"] = np.append(np.ones(model.sizes["edge"]), model.get("direct_lag", [])).astype(int)
     # The tests choose factors of their own, which may take up some of an edge that the model has.
     table["doubt"] = (table["weight"] - table.pop("fitted")).abs() * bool(
-        model.attrs["search"]["factors"]
+        Choices.of_model(model).factors
     )
     for end in ("source", "target"):
         table[end] = pd.Index(nodes).get_indexer(table[end])

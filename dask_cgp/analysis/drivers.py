@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from dask_cgp.errors import InputError
-from dask_cgp.inference.edge_tests import q_values
 from dask_cgp.model import check_model
+from dask_cgp.numerics.significance import q_values
 
 
 def driver_effects(model: xr.Dataset) -> pd.DataFrame:

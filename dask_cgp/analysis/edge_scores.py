@@ -12,19 +12,19 @@ from scipy.sparse import csr_array
 
 from dask_cgp.analysis.grids import node_coordinates, pair_coordinates
 from dask_cgp.analysis.new_data import match_nodes, open_like
+from dask_cgp.choosing.choices import Choices
+from dask_cgp.choosing.design import deep_problem, search_in, treatment_of
 from dask_cgp.errors import InputError
 from dask_cgp.estimators.interface import Estimate
-from dask_cgp.inference.edge_tests import all_pair_scores
-from dask_cgp.inference.stepwise import first_lag_scores
+from dask_cgp.inference.pair_scores import all_pair_scores, first_lag_scores
 from dask_cgp.io.sources import Data
 from dask_cgp.keywords import ReadKeywords
-from dask_cgp.model import USED, check_model, dynamics_of, given_edges_of
-from dask_cgp.model_selection.structure import carry_search
+from dask_cgp.model import USED, check_model, dynamics_of
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import FreeTerms, Linearisation
+from dask_cgp.numerics.term_columns import Columns
 from dask_cgp.options import FitOptions
-from dask_cgp.prepare.automatic import Treatment
-from dask_cgp.prepare.constraints import LabelledConstraints
+from dask_cgp.prepare.constraints import EdgesOf, LabelledConstraints
 from dask_cgp.prepare.passes import Passes, Prepared
 
 
@@ -72,30 +72,29 @@ def edge_scores(model: xr.Dataset, data: Data, **reading: Unpack[ReadKeywords]) 
         model.attrs.get("options", {}),
     )
     kept = {n: recorded[n] for n in ("loss", "max_distance", "coordinates") if n in recorded}
-    kept |= given_edges_of(model, wanted)
-    options = replace(
-        FitOptions.preparing_like(model.attrs),
-        lambda1=0.0,
-        na_values=read.na_values,
-        **kept,
-    )
-    passes = Passes(panel, options, Treatment.like(model, read.sentinels).of_nodes(wanted))
-    scores, used = (_at_all_delays if "search" in model.attrs else _at_lag_one)(
-        model, passes, wanted
-    )
+    given = (name for name in ("forbidden", "unpenalized") if f"{name}_source" in model)
+    kept |= dict.fromkeys(given, EdgesOf(model, wanted))
+    choices = Choices.of_model(model).of_nodes(wanted)
+    if choices.own_orders is not None:
+        kept |= {name: recorded[name] for name in ("lags", "own_lags", "max_delay")}
+    options = FitOptions.preparing_like(model.attrs)
+    passes = Passes(panel, replace(options, lambda1=0.0, na_values=read.na_values, **kept))
+    score = _at_lag_one if choices.own_orders is None else _at_all_delays
+    scores, used = score(model, passes, choices, wanted)
     scores = _among_all(scores, used, model.sizes["node"])
     return xr.DataArray(scores, pair_coordinates(model), ("target", "source"), name="edge_score")
 
 
-def _at_all_delays(model: xr.Dataset, passes: Passes, wanted: Ints) -> tuple[da.Array, Ints]:
+def _at_all_delays(
+    model: xr.Dataset, passes: Passes, choices: Choices, wanted: Ints
+) -> tuple[da.Array, Ints]:
     """Repeat the refined method's tests on these data."""
-    recorded = model.attrs["options"]
-    asked = {name: recorded[name] for name in ("lags", "own_lags", "max_delay")}
-    prepared, search = carry_search(
-        replace(passes, options=replace(passes.options, **asked)), model
-    )
+    prepared = deep_problem(passes, choices)
     prepared.report(passes.panel, passes.options)
     used, scale = wanted[prepared.nodes.used], prepared.nodes.scale[prepared.nodes.used]
+    factors = model.get("tested_factor_weights")
+    stored = None if factors is None else factors.values[:, used] * scale
+    search = search_in(prepared, passes, choices, stored)
     dynamics, ones = dynamics_of(model).of_nodes(used, scale), np.ones(len(used))
     noise = model["noise_variance"].values[used] / scale**2
     estimate = Estimate(dynamics.matrices[0], noise, ones, ones, dynamics.c, free=dynamics.free)
@@ -107,10 +106,12 @@ def _at_all_delays(model: xr.Dataset, passes: Passes, wanted: Ints) -> tuple[da.
     return all_pair_scores(search, constraints, estimate), used
 
 
-def _at_lag_one(model: xr.Dataset, passes: Passes, wanted: Ints) -> tuple[da.Array, Ints]:
+def _at_lag_one(
+    model: xr.Dataset, passes: Passes, choices: Choices, wanted: Ints
+) -> tuple[da.Array, Ints]:
     if passes.panel.inputs is not None:
         raise InputError('With outside drivers, only method="refined" has scores. Fit with that.')
-    prepared = passes.prepare(model.attrs["lags"])
+    prepared = passes.prepare(treatment_of(choices), model.attrs["lags"])
     prepared.report(passes.panel, passes.options)
     problem, used = prepared.problem, wanted[prepared.nodes.used]
     scale, inliers = prepared.nodes.scale[prepared.nodes.used], np.ones(len(used), float)
@@ -139,13 +140,11 @@ def _with_drivers(
     free = free or FreeTerms(csr_array((nodes, nodes)), np.zeros((0, nodes)))
     weights = model["exog_weight"].values[used] * inputs.scale[:, None]
     weights /= prepared.nodes.scale[prepared.nodes.used, None, None]
-    lags, sources = max(free.lags, weights.shape[2] - 1, 1), free.sources + 2 * count
-    lag, source = np.divmod(free.coefs.indices, free.sources)
-    columns = lag * sources + source + 2 * count * (source >= nodes)
-    coefs = csr_array((free.coefs.data, columns, free.coefs.indptr), (nodes, lags * sources))
-    target, place, delay = np.nonzero(weights)
-    columns = (delay - 1).clip(0) * sources + nodes + place + count * (delay > 0)
-    coefs += csr_array((weights[target, place, delay], (target, columns)), coefs.shape)
+    columns = Columns(max(free.lags, weights.shape[2] - 1, 1), nodes, len(free.factors), count)
+    coefs = columns.moved_from(free.columns, free.coefs)
+    target, driver, delay = np.nonzero(weights)
+    entries = weights[target, driver, delay], (target, columns.of_driver(delay, driver))
+    coefs += csr_array(entries, coefs.shape)
     return FreeTerms(coefs, np.pad(free.factors, ((2 * count, 0), (0, 0))))
 
 

@@ -9,9 +9,10 @@ import pandas as pd
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
+from dask_cgp.choosing.choices import Choices
 from dask_cgp.errors import ChoiceWarning, InputError, counted, listing, warn
 from dask_cgp.io.sources import Data, open_arrays
-from dask_cgp.model import USED, baseline_of, check_model, dynamics_of
+from dask_cgp.model import USED, check_model, dynamics_of
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.calendars import DAY, SERIAL_DATES, SPREADSHEET_EPOCH, are_years
@@ -19,8 +20,8 @@ from dask_cgp.numerics.graph_filters import Dynamics
 from dask_cgp.numerics.interpolation import carry_forward
 from dask_cgp.numerics.preprocessing import Basis, Transform
 from dask_cgp.options import REMEMBERED, FitOptions, ReadOptions
-from dask_cgp.prepare.automatic import Treatment
 from dask_cgp.prepare.dimensions import comparable, node_identities
+from dask_cgp.prepare.last_steps import FEWEST_STEPS_TO_TREAT, SPIKE_LIMIT, LastSteps
 from dask_cgp.prepare.panel import Panel
 
 MOST_RECENT_VALUES, FEWEST_SHOCKS = 2**24, 20
@@ -118,6 +119,17 @@ def match_nodes(model: xr.Dataset, panel: Panel) -> Ints:
     return columns
 
 
+def _with_spike_limits(
+    transform: Transform, model: xr.Dataset, panel: Panel, columns: Ints
+) -> Transform:
+    """Take the model's limits, widened for each node that is wilder in these data."""
+    limits = model["spike_limit"].values
+    if panel.series.steps >= FEWEST_STEPS_TO_TREAT:  # On fewer, a spike would set its own limit.
+        here = SPIKE_LIMIT * LastSteps.of(panel.series, transform).usual_move[columns]
+        limits = np.where(np.isfinite(here), np.maximum(limits, here), limits)
+    return replace(transform, spike_limits=limits)
+
+
 @dataclass(frozen=True)
 class Predictor:
     """A model lined up with some data's columns, as plain arrays that a worker can use."""
@@ -136,11 +148,15 @@ class Predictor:
 
     @classmethod
     def of(cls, model: xr.Dataset, panel: Panel, reading: ReadOptions) -> Self:
-        fitted = FitOptions.preparing_like(model.attrs)
-        transform = Treatment.like(model, reading.sentinels).transform
-        basis, baseline = baseline_of(model)
+        fitted, chosen = FitOptions.preparing_like(model.attrs), Choices.of_model(model)
+        degree = model.sizes["degree"] - 1
+        basis = Basis(model.attrs["trend_span"], degree, fitted.periods, chosen.seasons)
+        baseline = np.hstack([model[name].values for name in ("trend", "cycle") if name in model]).T
         used, names = model["status"].values == USED, model["node"].values
         columns, max_gap = match_nodes(model, panel), fitted.longest_fill
+        transform = Transform(fitted.transform_name, reading.sentinels, chosen.differenced)
+        if chosen.despiked is not None:
+            transform = _with_spike_limits(transform, model, panel, columns)
         lead_in = model.attrs["lags"] + Transform(transform.name).differences
         dynamics = dynamics_of(model)
         inputs = np.zeros((len(used), 0, 0)), np.zeros((basis.size, 0))
@@ -302,15 +318,13 @@ def trend_positions(model: xr.Dataset, panel: Panel, predictor: Predictor) -> In
     ):
         return panel.series.positions
     placed = [axis.positions_on(clock) for axis in axes]
-    found = model.attrs.get("seasons") and not (predictor.basis.degree or predictor.basis.periods)
-    if (
-        found
-        and panel.run_count == 1
-        and not (placed[0] is not None and clock["kind"] == "calendar")
-    ):
-        return _in_phase(
-            model, panel, predictor, axes[0].positions if placed[0] is None else placed[0]
-        )
+    if "cycle" in model and panel.run_count == 1:
+        (places,) = placed
+        # Dates are sure. Row numbers may have started again, most of all if they start at 0.
+        if places is None:
+            return _in_phase(model, panel, predictor, axes[0].positions)
+        if clock["kind"] != "calendar" and (predictor.basis.sinusoids or not places[0]):
+            return _in_phase(model, panel, predictor, places)
     if any(
         p is None and len(a.positions) != model.attrs["trend_span"]
         for p, a in zip(placed, axes, strict=True)
@@ -339,7 +353,7 @@ def _clock(model: xr.Dataset, panel: Panel) -> dict[str, Any] | None:
 
 
 def _in_phase(model: xr.Dataset, panel: Panel, predictor: Predictor, positions: Ints) -> Ints:
-    """Place data on a season that the fit found by itself. Their row numbers may have restarted."""
+    """Place data on the model's cycles and trend by their values."""
     raw = panel.series.last_steps(min(PHASE_STEPS, MOST_RECENT_VALUES // panel.series.nodes))
     own, span = positions[-len(raw) :], model.attrs["trend_span"]
     levels, scale = predictor.transform.levels(raw[:, predictor.columns]), model["scale"].values

@@ -8,11 +8,11 @@ import xarray as xr
 
 from dask_cgp.analysis.graph import labelled_pairs
 from dask_cgp.analysis.new_data import ALL_STEPS, Recent
-from dask_cgp.inference.edge_tests import q_values
 from dask_cgp.inference.partial_correlations import partial_correlations
 from dask_cgp.io.sources import Data
 from dask_cgp.keywords import ReadKeywords
 from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.significance import q_values
 from dask_cgp.options import check_number
 
 PAIR_VALUES = 2**22

@@ -8,6 +8,7 @@ import xarray as xr
 
 from dask_cgp.analysis.drivers import driver_effects
 from dask_cgp.analysis.graph import edges
+from dask_cgp.choosing.choices import Choices
 from dask_cgp.errors import aligned, counted, listing, printable
 from dask_cgp.estimators.interface import geometric_mean
 from dask_cgp.model import USED, check_model, random_walks_of
@@ -105,14 +106,14 @@ def _penalties(model: xr.Dataset) -> str:
 
 
 def _term_lines(model: xr.Dataset) -> list[tuple[str, str]]:
-    if "search" not in model.attrs:
+    if "direct_lag" not in model:
         return []
-    lag, search = model["direct_lag"].values, model.attrs["search"]
+    lag, chosen = model["direct_lag"].values, Choices.of_model(model)
     own = model["direct_source"].values == model["direct_target"].values
-    terms = [f"a graph process of order {search['order']}"]
+    terms = [f"a graph process of order {chosen.order}"]
     terms += [f"own lags up to {lag[own].max()}"] if own.any() else []
     terms += [f"edges with delays up to {lag[~own].max()}"] if not own.all() else []
-    if factors := search["factors"]:
+    if factors := chosen.factors:
         use = "" if "factor_weights" in model else " (in the tests only)"
         terms.append(counted(factors, "common factor") + use)
     return [("Terms", "; ".join(terms))]
@@ -127,7 +128,7 @@ def _treatment_lines(model: xr.Dataset) -> list[tuple[str, str]]:
         every = len(walks) == (model["status"].values == USED).sum()
         which = "all that were used" if every else listing(walks, most=5)
         lines.append(("Walks", f"{counted(len(walks), 'node')} differenced: {which}"))
-    if periods := model.attrs.get("seasons"):
+    if periods := Choices.of_model(model).seasons:
         lines.append(
             ("Seasons", f"{listing(f'{period:.4g}' for period in periods)} steps, taken off")
         )

@@ -65,9 +65,7 @@ def fit(
     saved = "Saved", f"{destination} ({perf_counter() - started:.1f} s)"
     print(aligned([*cgp.summary(model).lines, saved]), file=sys.stderr)
     if report is not None:
-        reading = flags.given(
-            {name: options[name] for name in options.keys() & flags.READING_FLAGS}
-        )
+        reading = {name: options[name] for name in options.keys() & flags.READING_FLAGS}
         # The fit has warned of these data already, and the page repeats what it finds.
         with warnings.catch_warnings(action="ignore", category=cgp.FitWarning):
             cgp.report(model, report, data=data, overwrite=overwrite, **reading)
@@ -194,7 +192,7 @@ def forecast(
     """Print a forecast from the end of the input as CSV, a row for each step and node."""
     from dask_cgp.io.csv_output import write_csv
 
-    bands = cgp.forecast(cgp.load(result), source, steps=steps, level=level, **flags.given(reading))
+    bands = cgp.forecast(cgp.load(result), source, steps=steps, level=level, **reading)
     write_csv(
         bands.reset_coords(drop=True).to_dataframe(bands["mean"].dims).reset_index(), sys.stdout
     )
@@ -217,7 +215,7 @@ def report(
     from dask_cgp.io.locations import Location
 
     output = output or f"{PurePath(Location.of(result).path).stem}.html"
-    cgp.report(cgp.load(result), output, data=data, overwrite=overwrite, **flags.given(reading))
+    cgp.report(cgp.load(result), output, data=data, overwrite=overwrite, **reading)
     say(f"Wrote {output}")
 
 

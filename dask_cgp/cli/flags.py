@@ -159,7 +159,8 @@ READING_FLAGS = {
     "where": Flag(
         INPUT,
         "The steps to use: by their dates, or a table of 0 and 1.",
-        metavar="month=12,1,2|FILE",
+        metavar="month=12,1,2|FILE|none",
+        read=lambda text: None if text == "none" else text,
     ),
     "node": Flag(INPUT, "The column that names the nodes; several with commas."),
     "time_in": Flag(INPUT, "Which way the steps run.", metavar="rows|columns"),
@@ -236,11 +237,6 @@ FIT_FLAGS = {
     "detrend": Flag(DATA, "Trend to remove.", metavar="constant|none|DEGREE", read=word_or_number),
     "standardize": Flag(DATA, "Fit on series of unit variance.", bool),
 }
-
-
-def given(options: dict[str, Any]) -> dict[str, Any]:
-    """Return the options that are not at their defaults, so that a model's own can stand in."""
-    return {name: own for name, own in options.items() if own != getattr(FitOptions, name)}
 
 
 def _with_flags(flags: dict[str, Flag], command: Callable[..., None]) -> Callable[..., None]:

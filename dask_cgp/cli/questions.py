@@ -24,6 +24,13 @@ def _print_long(values: Any) -> None:
     _print(values.reset_coords(drop=True).to_dataframe(dims).reset_index())
 
 
+def choices(result: flags.Result) -> None:
+    """Every decision that was left to the fit, its rivals' scores, and what overrules it."""
+    from dask_cgp.analysis.decisions import in_words
+
+    _print(in_words(cgp.choices(cgp.load(result))))
+
+
 def drivers(result: flags.Result) -> None:
     """The effect of each outside driver on each node, by lag, with its standard error."""
     _print(cgp.driver_effects(cgp.load(result)))
@@ -38,7 +45,7 @@ def links(
     **reading: Any,
 ) -> None:
     """The pairs that are linked within one step, strongest first."""
-    _print(cgp.same_step_links(cgp.load(result), source, fdr=fdr, **flags.given(reading))[:top])
+    _print(cgp.same_step_links(cgp.load(result), source, fdr=fdr, **reading)[:top])
 
 
 @flags.with_reading_flags
@@ -52,7 +59,7 @@ def connectedness(
     **reading: Any,
 ) -> None:
     """What each node gives to and takes from the others' forecast errors, in percent."""
-    found = cgp.connectedness(cgp.load(result), source, steps=steps, **flags.given(reading))
+    found = cgp.connectedness(cgp.load(result), source, steps=steps, **reading)
     say(f"Total connectedness is {found['total'].item():.2f}%.")
     _print_long(found[["share"] if pairs else ["to", "from_", "net"]])
 
@@ -87,4 +94,4 @@ def compare(
     _print(cgp.compare(cgp.load(first), cgp.load(second), fdr=fdr))
 
 
-QUESTIONS = drivers, links, connectedness, response, coherence, compare
+QUESTIONS = choices, drivers, links, connectedness, response, coherence, compare

@@ -31,6 +31,7 @@ from dask_cgp.numerics.moments.covariances import TermProducts
 from dask_cgp.numerics.moments.time_blocks import Clipping, WideDesign
 from dask_cgp.numerics.solvers.penalties import Penalty
 from dask_cgp.numerics.solvers.working_set import Design, RowFit, solve_rows
+from dask_cgp.numerics.term_columns import Columns
 
 MOST_ROWS, FEWEST_ROWS = 256, 64
 OWN_PRODUCT_LAGS = 4
@@ -138,6 +139,13 @@ class LaggedProblem(Protocol):
 
         The pieces add up to the mean, over a sample of the steps if there are many.
         """
+
+
+def columns_of(problem: LaggedProblem) -> Columns:
+    """Return the layout of a problem's `free_rows`."""
+    assert problem.factors is not None
+    factors = len(problem.factors) - problem.inputs
+    return Columns(problem.lags, problem.nodes, factors, problem.inputs // 2)
 
 
 @dataclass(frozen=True)

@@ -9,25 +9,30 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.problem import LaggedProblem
-from dask_cgp.numerics.arrays import Flags, Floats, Ints
+from dask_cgp.engine.problem import LaggedProblem, columns_of
+from dask_cgp.numerics.arrays import ROUNDING, Flags, Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, FreeTerms, Linearisation
 from dask_cgp.numerics.moments.covariances import own_past_errors
 from dask_cgp.numerics.solvers.penalties import Mask, Penalty
 from dask_cgp.numerics.solvers.working_set import least_squares
+from dask_cgp.numerics.term_columns import Columns
 from dask_cgp.options import LONGEST_OWN_LAG, EstimatorOptions
 
 Stop: TypeAlias = Literal["converged", "iteration limit", "line search failed", "early stopping"]
+# For fits that are only compared or started from. Their errors are then right to its square.
 ROUGH_TOL = 3e-3
-FACTOR_LAGS = 2  # At longer delays, a factor is a source like any other.
-# In nats of log-likelihood per node. Below the default tol, it falls with the square.
-GAIN_PER_TOL = 50.0
-# With more steps than this, a nat is too small a share of the error to matter.
-PLENTY_OF_STEPS = 50_000
+# A driver's persistence and its echo through the graph take a lag each. At longer delays a factor
+# is a source like any other. Ablation: "second lag of factors".
+FACTOR_LAGS = 2
+# What `tol` means to an outer loop, in nats for each node: 0.005 at the default, far below what
+# any test could tell. With more steps than the second, a nat is too small a share of the error.
+GAIN_PER_TOL, PLENTY_OF_STEPS = 50.0, 50_000
 # Moments resolve no smaller share of a node's variance, and an exact fit must not divide by zero.
 LEAST_NOISE = 1e-8
 # Many own lags predict a band-passed series better than that, and such rows weigh on no others.
-LEAST_FREE_NOISE = 1e-12
+LEAST_FREE_NOISE = ROUNDING
+# Generalised cross-validation breaks down as a fit uses up its steps; it counts this share as left.
+LEAST_FREEDOM = 0.2
 
 
 @dataclass(frozen=True)
@@ -50,15 +55,11 @@ class Constraints:
         listed = self.mask.entries.nnz - np.count_nonzero(self.mask.entries.diagonal())
         return int(listed if self.mask.allows else nodes * (nodes - 1) - listed)
 
-    def input_terms(self, problem: LaggedProblem, longest: int) -> csr_array:
-        """Return ones at the inputs' terms up to a delay, in the columns of `free_rows`."""
-        assert problem.factors is not None
-        nodes, sources = problem.nodes, sum(problem.factors.shape)
-        row = np.zeros((problem.lags, sources))
-        for delay, place in self.inputs:
-            if delay <= min(longest, problem.lags):
-                row[max(delay - 1, 0), nodes + place + (delay > 0) * problem.inputs // 2] = 1.0
-        return csr_array(row.reshape(1, -1))[np.zeros(nodes, int)]
+    def input_terms(self, columns: Columns, longest: int) -> csr_array:
+        """Return ones in every row at the outside drivers' terms, up to a delay."""
+        delay, driver = np.array(self.inputs, int).reshape(-1, 2).T
+        own = columns.of_driver(delay, driver)[delay <= min(longest, columns.lags)]
+        return columns.ones(np.arange(columns.nodes)[:, None], *columns.split(own))
 
     def with_free_diagonal(self) -> Self:
         own = np.ones(len(self.source_weights))
@@ -92,60 +93,46 @@ class Terms:
 
     def penalty(self, problem: LaggedProblem, constraints: Constraints) -> Penalty:
         """Return the weighted lasso on `problem.free_rows`, at a lambda1 of 1."""
-        assert problem.factors is not None
-        nodes, spare, lags = problem.nodes, len(problem.factors), np.arange(1, problem.lags + 1)
-        # There are many delays to find one by chance at, so longer ones must show more.
-        by_lag, delayed = (
-            np.sqrt(1 + 2 * np.log(lags) / np.log(nodes + 8)),
-            np.isin(lags, self.delays),
-        )
-        by_lag[~delayed] = np.inf
-        by_source = np.append(constraints.source_weights, np.full(spare, np.inf))
-        by_source[nodes + problem.inputs :][: self.factors] = 1.0
-        inputs = constraints.input_terms(problem, self.input_lags)
+        columns, lags = columns_of(problem), np.arange(1, problem.lags + 1)
+        nodes, is_delay = np.arange(columns.nodes), np.isin(lags, self.delays)
+        factors = columns.first_factor + np.arange(self.factors)
+        # There are many delays to find one by chance at, so longer ones must show more: the
+        # universal threshold of a source that has `lag ** 2` times as many rivals.
+        by_lag = np.sqrt(1 + 2 * np.log(lags) / np.log(columns.nodes + 1))
+        by_lag[~is_delay] = np.inf
+        by_source = np.full(columns.sources, np.inf)
+        by_source[nodes], by_source[factors] = constraints.source_weights, 1.0
 
-        def at(lags: Ints, targets: Ints, sources: Ints) -> csr_array:
-            """Return ones for these terms, whose three indices broadcast."""
-            places = np.broadcast_arrays(targets, (lags - 1) * len(by_source) + sources)
-            entries = np.ones(places[0].size), tuple(place.ravel() for place in places)
-            return csr_array(entries, shape=(nodes, problem.lags * len(by_source)))
+        def at_own_lags(flags: Flags) -> csr_array:
+            """Take (lag, node) flags. Lag 1 is left to the graph's diagonal."""
+            lag, node = np.nonzero(flags[1:])
+            return columns.ones(node, lag + 2, node)
 
-        def own_lags(flags: Flags) -> csr_array:
-            """Take (lag 2..M, node) flags."""
-            lag, node = np.nonzero(flags)
-            return at(lag + 2, node, node)
-
-        def factors(flags: Flags) -> csr_array:
-            every, sources = np.arange(nodes), nodes + problem.inputs + np.arange(self.factors)
-            return at(lags[flags, None, None], every[:, None], sources)
+        def at_factors(flags: Flags) -> csr_array:
+            return columns.ones(nodes[:, None], lags[flags, None, None], factors)
 
         first = constraints.with_free_diagonal().unpenalized
         has_past = first.diagonal() > 0
-        own = ((lags[:, None] <= self.own_orders) | np.isin(lags, self.own_lags)[:, None])[
-            1:
-        ] & has_past
-        free = (
-            at(lags[:1], *first.tocoo().coords)
-            + own_lags(own)
-            + factors(delayed & (lags <= FACTOR_LAGS))
-            + inputs
-        )
-        mask = constraints.mask or (
-            None if self.own_delays else Mask(csr_array(first.shape), False)
-        )
-        if mask is not None:
+        is_own = (lags[:, None] <= self.own_orders) | np.isin(lags, self.own_lags)[:, None]
+        is_own &= has_past
+        inputs = constraints.input_terms(columns, self.input_lags)
+        free = columns.stacked([first]) + at_own_lags(is_own) + inputs
+        free += at_factors(is_delay & (lags <= FACTOR_LAGS))
+
+        mask = constraints.mask
+        if mask is None and not self.own_delays:
+            mask = Mask(csr_array(first.shape), allows=False)
+        if mask is not None:  # It lists pairs of nodes, as allowed or as barred. List their terms.
             target, source = mask.entries.tocoo().coords
-            apart, allowed = (
-                target != source,
-                own | (has_past & self.own_delays & delayed[1:, None]),
-            )
-            listed = at(lags[delayed, None], target[apart], source[apart])
-            listed += at(lags[:1], target[~apart], source[~apart]) + own_lags(
-                allowed == mask.allows
-            )
-            listed += factors(delayed & mask.allows)
-            mask = Mask(listed + inputs if mask.allows else listed, mask.allows)
-        return Penalty(np.ones((1, nodes)), np.outer(by_lag, by_source).ravel(), free, mask)
+            apart = target != source
+            may_be_own = is_own | (has_past & self.own_delays & is_delay[:, None])
+            listed = columns.ones(target[apart], lags[is_delay, None], source[apart])
+            listed += columns.ones(target[~apart], 1, source[~apart])
+            listed += at_own_lags(may_be_own == mask.allows)
+            if mask.allows:
+                listed += at_factors(is_delay) + inputs
+            mask = Mask(listed, mask.allows)
+        return Penalty(np.ones((1, len(nodes))), np.outer(by_lag, by_source).ravel(), free, mask)
 
 
 @dataclass(frozen=True)
@@ -155,10 +142,6 @@ class Search:
     problem: LaggedProblem
     tested: Terms  # what the tests allow for
     fitted: Terms  # what the model may have
-
-    def fitting(self, terms: Terms) -> Self:
-        """Return the search for a model of these terms. The tests get its factors."""
-        return replace(self, tested=replace(self.tested, factors=terms.factors), fitted=terms)
 
 
 @dataclass(frozen=True)
@@ -175,6 +158,7 @@ class Estimate:
     free: FreeTerms | None = None
     thresholds: Floats | None = None  # where each node's Huber loss turns linear
     corrections: Floats | None = None  # of each row's standard errors, from the placebo check
+    tested_factors: Floats | None = None  # (factor, node): those that its tests held fixed
     held: Linearisation | None = None  # if given, A is to multiply the H of that point
     stopped: Stop = "converged"  # why its outer loop ended
     facts: dict[str, Any] = field(default_factory=dict)  # for the model's attrs
@@ -219,17 +203,9 @@ class Estimate:
 
     def free_coefs(self, problem: LaggedProblem) -> csr_array:
         """Return A and the free terms as coefficients of `problem.free_rows`."""
-        assert problem.factors is not None
-        nothing, sources = (
-            csr_array((problem.nodes, len(problem.factors))),
-            sum(problem.factors.shape),
-        )
-        blocks = [
-            block for own in (self.adjacency, *self.later_filters) for block in (own, nothing)
-        ]
-        first = sparse.hstack(blocks, format="csr") if self.later_filters else self.adjacency.copy()
-        first.resize((problem.nodes, problem.lags * sources))
-        return first + self.free.laid_out(problem.lags, sources) if self.free else first
+        columns = columns_of(problem)
+        first = columns.stacked([self.adjacency, *self.later_filters])
+        return first + self.free.laid_out(columns) if self.free else first
 
     def with_free_coefs(self, coefs: csr_array, factors: Floats) -> Self:
         """Undo `free_coefs`."""
@@ -256,20 +232,31 @@ class Estimate:
 
 
 @dataclass(frozen=True)
+class Filters:
+    """The method's own filters, of the problem's order."""
+
+
+@dataclass(frozen=True)
+class HeldSignal:
+    """Rows of A alone, on the H of a pilot's graph process. Each is then a problem of its own."""
+
+    pilot: Estimate
+
+
+@dataclass(frozen=True)
 class Request:
     """One fit that an estimator is asked for."""
 
     options: EstimatorOptions
     constraints: Constraints
+    fits: Filters | Terms | HeldSignal = Filters()  # Only the refined method has the last two.
     lambda1: float = 0.0
     concavity: float = 0.0
     by_noise: bool = False  # lambda1 is the geometric mean of the rows', which follow their noise
     row_scales: Floats | None = None  # each row's lambda1 over that, if it is not left to the noise
     start: Estimate | None = None
     rough: bool = False  # only to be compared with others, or started from
-    terms: Terms | None = None  # given these, the refined method fits them beside A alone
     rows: Ints | None = None  # the nodes that a rough fit is judged by, if not all
-    held: Estimate | None = None  # given this, the graph process refits only rows of A, on its H
 
     @property
     def tol(self) -> float:
@@ -278,7 +265,7 @@ class Request:
     def enough_gain(self, problem: LaggedProblem, noise: float) -> float:
         """Return the fall in the loss below which an outer loop has converged."""
         nats = GAIN_PER_TOL * self.tol * min(self.tol / EstimatorOptions.tol, 1.0)
-        return problem.nodes * noise * max(nats / min(problem.steps, PLENTY_OF_STEPS), 1e-14)
+        return problem.nodes * noise * max(nats / min(problem.steps, PLENTY_OF_STEPS), ROUNDING)
 
     def for_first_step(self) -> Self:
         return replace(self, start=self.start and (self.start.first_step or self.start))
@@ -325,13 +312,32 @@ def node_variances(problem: LaggedProblem) -> Floats:
     return np.maximum(own, LEAST_NOISE**2 * (own.max() or 1.0))
 
 
+def own_carry(problem: LaggedProblem) -> Floats:
+    """Return the share of each step that a node carries on to the next."""
+    return problem.own_products()[:, 0, 1] / node_variances(problem)
+
+
+def nodes_by_carry(problem: LaggedProblem) -> Ints:
+    """Return the nodes in an order that neither their units nor their order in the input changes.
+
+    Whatever is sampled or drawn at random by node goes by this.
+    """
+    return np.argsort(own_carry(problem).astype(np.float32), kind="stable")
+
+
+def sample_of_rows(problem: LaggedProblem, count: int) -> Ints:
+    """Return up to so many nodes, spread evenly from the least persistent to the most."""
+    places = np.linspace(0, problem.nodes - 1, min(count, problem.nodes)).round().astype(int)
+    return np.sort(nodes_by_carry(problem)[places])
+
+
 def gcv_errors(mean_squares: Floats, sizes: Ints | int, steps: float) -> Floats:
     """Raise mean squares fitted with `sizes` weights to those expected on new data.
 
     This is generalised cross-validation (Craven and Wahba 1979): `mse / (1 - df / T)^2`. It
     overstates the error of a nearly saturated fit, so the factor stops at 25.
     """
-    return mean_squares / np.maximum(1.0 - sizes / steps, 0.2) ** 2
+    return mean_squares / np.maximum(1.0 - sizes / steps, LEAST_FREEDOM) ** 2
 
 
 def out_of_sample_errors(problem: LaggedProblem, mean_squares: Floats, sizes: Ints | int) -> Floats:
@@ -352,9 +358,8 @@ def autoregression_errors(problem: LaggedProblem, lags: int) -> Floats:
     """Return what each node's own past leaves: all the problem's lags, or of a free one, these."""
     if problem.factors is None:
         return own_past_errors(problem.own_products())
-    nodes, sources = problem.nodes, sum(problem.factors.shape)
-    own = sparse.hstack([sparse.eye_array(nodes, sources)] * min(lags, LONGEST_OWN_LAG), "csr")
-    own.resize((nodes, problem.lags * sources))
+    nodes = np.arange(problem.nodes)
+    own = columns_of(problem).ones(nodes, np.arange(min(lags, LONGEST_OWN_LAG))[:, None] + 1, nodes)
     blocks = problem.free_rows().map("Measuring series", least_squares, csr_array(own.shape), own)
     return np.concatenate([errors for _, errors in blocks])
 

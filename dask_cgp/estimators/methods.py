@@ -11,6 +11,7 @@ from dask_cgp.estimators.interface import Estimate, Estimator, Request
 from dask_cgp.estimators.paper import base, extended, simplified, simplified_path
 from dask_cgp.estimators.refined import refined
 from dask_cgp.estimators.sparse_var import lasso_var, svar, var_path
+from dask_cgp.options import EstimatorOptions, is_auto
 
 PathEstimator: TypeAlias = Callable[[LaggedProblem, Request, Sequence[float]], list[Estimate]]
 
@@ -20,6 +21,12 @@ class Method:
     fit: Estimator
     path: PathEstimator | None = None  # solves many penalties at once, under the squared loss
     concavities: tuple[float, ...] = (0.0,)  # to choose among; the first serves a given lambda1
+
+    def shapes(self, options: EstimatorOptions) -> tuple[float, ...]:
+        """Return the concavities that the options leave to choose from."""
+        if options.l1_ratio < 1:
+            return (0.0,)
+        return self.concavities if is_auto(options.concavity) else (float(options.concavity),)
 
 
 METHODS = {
@@ -35,6 +42,10 @@ METHODS = {
 
 def method_of(request: Request) -> Method:
     return METHODS[request.options.method if request.constraints.graph is None else "distance"]
+
+
+def concavities(request: Request) -> tuple[float, ...]:
+    return method_of(request).shapes(request.options)
 
 
 def estimate(problem: LaggedProblem, request: Request) -> Estimate:

@@ -15,6 +15,7 @@ longer moves: the local linear approximation (LLA; Zou and Li 2008, Ann. Statist
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -29,14 +30,18 @@ from dask_cgp.estimators.interface import (
     LEAST_FREE_NOISE,
     LEAST_NOISE,
     Estimate,
+    Estimator,
+    Filters,
+    HeldSignal,
     Request,
+    Terms,
     expected_noise,
     gcv_errors,
     geometric_mean,
     node_variances,
     out_of_sample_errors,
 )
-from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.arrays import TINY_ROOT, Floats, Ints
 from dask_cgp.numerics.graph_filters import all_terms, coefficient_table, free_terms
 from dask_cgp.numerics.moments.covariances import own_past_weights
 from dask_cgp.numerics.solvers.penalties import Penalty
@@ -44,13 +49,21 @@ from dask_cgp.numerics.solvers.working_set import Design, RowFit, least_squares,
 from dask_cgp.numerics.sparse_products import with_rows
 from dask_cgp.options import is_auto
 
-# Left alone, c undoes the shrinkage of weak edges and magnifies their noise.
+# Left alone, c undoes the shrinkage of weak edges and magnifies their noise. So a unit of an entry
+# of c, squared and halved, costs this many nats for each. Ablation: "ridge on c".
 RIDGE_PER_WEAK_EDGE = 6.0
 
 
 def refined(problem: LaggedProblem, request: Request) -> Estimate:
     request = replace(request, constraints=request.constraints.with_free_diagonal(), by_noise=True)
-    fit = _free_form if request.terms else _rows_on_held_signal if request.held else _graph_process
+    fit: Estimator
+    match request.fits:
+        case Filters():
+            fit = _graph_process
+        case Terms() as terms:
+            fit = partial(_free_form, terms=terms)
+        case HeldSignal(pilot):
+            fit = partial(_rows_on_held_signal, pilot=pilot)
     return (any_loss(fit) if request.options.loss == "huber" else fit)(problem, request)
 
 
@@ -95,10 +108,9 @@ def order_errors(problem: LaggedProblem, estimate: Estimate) -> Floats:
     return np.maximum(2 * np.array(errors) / problem.nodes, LEAST_NOISE * noise)
 
 
-def _rows_on_held_signal(problem: LaggedProblem, request: Request) -> Estimate:
-    """Refit some rows of A from nothing, with U and H as another estimate has them."""
-    assert request.held is not None
-    point, noises = request.held.linearisation, expected_noise(problem, request.held)
+def _rows_on_held_signal(problem: LaggedProblem, request: Request, pilot: Estimate) -> Estimate:
+    """Refit some rows of A from nothing, with U and H as a pilot has them."""
+    point, noises = pilot.linearisation, expected_noise(problem, pilot)
     rows = np.arange(problem.nodes) if request.rows is None else request.rows
     penalty = request.penalty(request.lambda1 * np.sqrt(noises / geometric_mean(noises)))
     nothing = csr_array(point.adjacency.shape)
@@ -112,7 +124,9 @@ def _rows_on_held_signal(problem: LaggedProblem, request: Request) -> Estimate:
 def _solve_held_rows(
     design: Design, targets: Ints, penalty: Penalty, start: csr_array, concavity: float, tol: float
 ) -> RowFit:
-    penalty = _by_source(penalty, design.rms().clip(1e-4 * design.rms().max() + 1e-150), concavity)
+    penalty = _by_source(
+        penalty, design.rms().clip(np.sqrt(LEAST_NOISE) * design.rms().max() + TINY_ROOT), concavity
+    )
     return solve_rows(design, targets, penalty, tol, start)[0]
 
 
@@ -178,12 +192,11 @@ def _lla_reductions(coefs: csr_array, penalty: Penalty, inverse_gammas: Floats) 
     return csr_array((shares, coefs.indices.copy(), coefs.indptr.copy()), shape=coefs.shape)
 
 
-def _free_form(problem: LaggedProblem, request: Request) -> Estimate:
-    assert request.terms is not None
+def _free_form(problem: LaggedProblem, request: Request, terms: Terms) -> Estimate:
     assert problem.factors is not None
     nodes, options, variances = problem.nodes, request.options, node_variances(problem)
     rows = np.arange(nodes) if request.rows is None else request.rows
-    penalty = request.terms.penalty(problem, request.constraints)
+    penalty = terms.penalty(problem, request.constraints)
     # As in the graph process, lambda1 is that of a pair of average noise and average size.
     unit = np.sqrt(geometric_mean(expected_noise(problem, None)))
     penalty = replace(
@@ -223,7 +236,7 @@ def _solve_free_rows(
     penalty = replace(
         penalty,
         lambdas=penalty.lambdas * np.sqrt(noise),
-        weights=penalty.weights * rms.clip(1e-150),
+        weights=penalty.weights * rms.clip(TINY_ROOT),
         inverse_gammas=concavity * rms**2,
     )
     return solve_rows(design, targets, penalty, tol, start)[0], penalty.lambdas[0]

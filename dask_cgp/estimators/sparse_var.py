@@ -8,17 +8,19 @@ keeps or drops all lags of an edge, `lambda1 sum_(m, n) |(R_1[m, n], ..., R_M[m,
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.problem import LaggedProblem
+from dask_cgp.engine.problem import LaggedProblem, columns_of
 from dask_cgp.estimators.huber import any_loss
 from dask_cgp.estimators.interface import Estimate, Request, with_inputs
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import FreeTerms
 from dask_cgp.numerics.solvers.penalties import Mask, Penalty
 from dask_cgp.numerics.solvers.working_set import Design
+from dask_cgp.numerics.term_columns import Columns
 
 
 @any_loss
@@ -54,13 +56,10 @@ def _with_outside_drivers(
     """Solve on `free_rows`, where each lag's nodes are followed by the unpenalised inputs."""
     assert problem.factors is not None
     assert penalty.reductions is not None
-    nodes, lags, sources = problem.nodes, problem.lags, sum(problem.factors.shape)
-    inputs, path = request.constraints.input_terms(problem, lags), []
-
-    def widened(matrix: csr_array) -> csr_array:
-        return FreeTerms(matrix, np.zeros((0, nodes))).laid_out(lags, sources)
-
-    mask, weights = penalty.mask, np.full((lags, sources), np.inf)
+    columns, nodes, lags = columns_of(problem), problem.nodes, problem.lags
+    inputs, path = request.constraints.input_terms(columns, lags), []
+    widened = partial(columns.moved_from, Columns(lags, nodes))
+    mask, weights = penalty.mask, np.full((lags, columns.sources), np.inf)
     weights[:, :nodes] = request.constraints.source_weights
     mask = mask and Mask(widened(mask.entries) + inputs * mask.allows, mask.allows)
     penalty = replace(
@@ -68,7 +67,7 @@ def _with_outside_drivers(
     )
     rows = problem.free_rows()
     for fit, own in zip(rows.solve(penalty, request.tol), row_lambdas, strict=True):
-        first, *later = (fit.coefs[:, lag * sources :][:, :nodes] for lag in range(lags))
+        first, *later = (columns.among_nodes(fit.coefs, lag) for lag in range(1, lags + 1))
         free = FreeTerms(csr_array(fit.coefs.multiply(inputs)), problem.factors)
         estimate = Estimate(
             first, fit.mean_square, own, fit.violation, None, tuple(later), free=free

@@ -13,25 +13,41 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import special
 from scipy.sparse import csr_array
 
 from dask_cgp.engine.problem import Rows
 from dask_cgp.engine.routes import FEWEST_EXCERPT_STEPS
 from dask_cgp.errors import ChoiceWarning, FitWarning, counted, warn
 from dask_cgp.numerics import spans
-from dask_cgp.numerics.arrays import Flags, Floats, Ints
+from dask_cgp.numerics.arrays import ROUNDING, TINY, TINY_ROOT, Flags, Floats, Ints
 from dask_cgp.numerics.jit import kernel
 from dask_cgp.numerics.moments.time_blocks import WideDesign
+from dask_cgp.numerics.significance import SURE_Z, normal_scores
 
-SAMPLED_ROWS, LEAST_VOLATILITY_GAIN = 128, 0.01
-PLACEBOS, FEWEST_PLACEBOS_A_ROW, MOST_PLACEBOS_A_ROW, PLACEBO_VALUES = 8192, 96, 512, 2**19
-PLACEBO_STEPS = 8192
-# Beyond this spread, no correction by a factor can be relied on. Nor can a test on fewer steps.
-HOPELESS_SPREAD, FEWEST_STEPS = 2.0, 12
-SLIGHT_SPREAD, MOST_LEVERAGE = 1.1, 0.99
-# Lags of a filtered series are collinear to within rounding. This share of noise keeps them apart.
-RIDGE = 1e-12
-# On this many steps float32 pays. It serves if each term keeps this share of its variance.
+# Time: so many rows stand for all, with so many placebos between them and on at most so many
+# steps. That gives their spread to 1%.
+SAMPLED_ROWS, PLACEBOS = 128, 8192
+# A row has at least and at most so many, which give its own spread to 7% and to 3%, unless they
+# would hold more values than the last.
+FEWEST_PLACEBOS_A_ROW, MOST_PLACEBOS_A_ROW, PLACEBO_VALUES = 96, 512, 2**19
+# A placebo is shifted round the record by this share or more, far beyond any delay.
+LEAST_SHIFT = 0.25
+# Shifts of one record are not independent: all placebos together count as at most so many for each
+# step, and one row's as two. Ablation: "placebo check".
+SHIFTS_PER_STEP = 10
+# A spread under the first is slight. Beyond the second, no correction by a factor can be relied on.
+SLIGHT_SPREAD, HOPELESS_SPREAD = 1.1, 2.0
+# Under this many steps Wallace's approximation, and with it any q-value, fails in the tail.
+FEWEST_STEPS_TO_TRUST = 12
+# It is the tail that makes false edges, so the spread is also measured where this share is left.
+TAIL = 0.01
+# The size of a step's shocks is guessed as a running mean with one of these memories, above one of
+# these floors, if that gains so many nats a step. Ablation: "volatility", "one memory".
+MEMORIES, FLOORS, LEAST_VOLATILITY_GAIN = (0.5, 0.8, 0.95), (0.05, 0.4), 0.01
+# HC3 divides by one less a step's leverage, which is 0 for a step that a term fits alone.
+LEAST_KEPT = 0.01
+# Time: on this many steps float32 pays. It serves if each term keeps this share of its variance.
 MANY_STEPS, SINGLE_SHARE = 1500, 1e-6
 
 
@@ -42,12 +58,12 @@ class Placebo:
 
     def report(self, steps: int) -> dict[str, Any]:
         """Warn of what the check found, and return the model's attrs on it."""
-        trusted = self.spread < HOPELESS_SPREAD and steps >= FEWEST_STEPS
+        trusted = self.spread < HOPELESS_SPREAD and steps >= FEWEST_STEPS_TO_TRUST
         finding = (
             f"Placebo sources, which can drive nothing, scored {self.spread:.2f} times what "
             "chance gives"
         )
-        if steps < FEWEST_STEPS:
+        if steps < FEWEST_STEPS_TO_TRUST:
             warn(f"The q-values cannot be trusted: {steps} steps are too few to test edges on.")
         elif not trusted:
             warn(
@@ -78,9 +94,9 @@ def robust_inflation(
     every term's regression on those, and minus the inverse of their own moments.
     """
     inside, count = np.append(held, False), int(np.count_nonzero(series.live))
-    if min(count, steps) - held.sum() < 4:
+    if min(count, steps) - held.sum() <= 2:  # Too few steps are left to have a variance.
         return np.ones(len(columns))
-    left = np.where(inside, -1 / swept.diagonal().clip(max=-1e-300), swept.diagonal())
+    left = np.where(inside, -1 / swept.diagonal().clip(max=-TINY), swept.diagonal())
     single = count > MANY_STEPS and (left > SINGLE_SHARE * moments.diagonal()).all()
     values = series.columns(target, columns, np.float32 if single else float)
     fixed = values[inside]
@@ -91,53 +107,52 @@ def robust_inflation(
     return _sandwich(values[:-1], values[-1].astype(float), leverage, ~held, count)[1]
 
 
-def volatility_weights(rows: Rows, coefs: csr_array, steps: int) -> Floats | None:
+def volatility_weights(rows: Rows, order: Ints, coefs: csr_array, steps: int) -> Floats | None:
     """Return one over the size of all shocks at each step, if the steps before it can tell that.
 
     Weights that are known beforehand leave a test valid, even if they are the wrong ones.
     """
     if steps > FEWEST_EXCERPT_STEPS:  # The sandwich does well enough on so many steps.
         return None
-    sample = _sample(rows)
+    sample = _sample(order)
     sizes = np.sum(
         rows.only(sample).map("Measuring volatility", _shock_sizes, coefs[sample]), axis=0
     )
     if len(sizes) != steps or not sizes.mean() > 0:
         return None
     sizes, guesses = sizes / sizes.mean(), []
-    for memory, floor in product((0.5, 0.8, 0.95), (0.05, 0.4)):
+    for memory, floor in product(MEMORIES, FLOORS):
         guesses.append(floor + (1 - floor) * _running_mean(sizes, memory))
     # The gain in Laplace's log-likelihood, for each step, over a constant size.
     gains = [1 - np.mean(np.log(guess) + sizes / guess) for guess in guesses]
-    if max(gains) < LEAST_VOLATILITY_GAIN + 5 / steps:
+    if max(gains) < LEAST_VOLATILITY_GAIN + SURE_Z**2 / 2 / steps:  # The second is for chance.
         return None
     roots = 1 / guesses[np.argmax(gains)]
     return roots / np.sqrt(np.mean(roots**2))
 
 
-def placebo_check(rows: Rows, held: csr_array, steps: int) -> Placebo:
-    """Test placebos given the terms that are always held, in a sample of rows or else in all."""
-    sample = _sample(rows)
+def placebo_check(rows: Rows, order: Ints, held: csr_array, steps: int) -> Placebo:
+    """Test placebos given the terms that are always held, in a sample of rows or else in all.
+
+    Placebos are drawn by each node's place in `order`, so that the input's order changes nothing.
+    """
+    sample = _sample(order)
     count = int(np.clip(PLACEBOS // len(sample), FEWEST_PLACEBOS_A_ROW, MOST_PLACEBOS_A_ROW))
 
     def scores(chosen: Ints) -> Floats:
-        blocks = rows.only(chosen).map("Placebo check", _placebos, held[chosen], rows.count, count)
+        blocks = rows.only(chosen).map("Placebo check", _placebos, held[chosen], order, count)
         return np.concatenate(blocks)
 
     z = scores(sample)
-    # Shifts of one record are not independent, and a short one has few.
-    row_chance, chance = (
-        3 / np.sqrt(min(z.shape[1], 2 * steps)),
-        2.5 / np.sqrt(min(z.size, 10 * steps)),
-    )
-    spread, corrections = _spread(z), np.ones(rows.count)
-    too_eager = np.sqrt(np.mean(z**2)) > 1 + chance or spread > 1.04 + chance
-    if too_eager or _row_spreads(z).max() > 1.1 + row_chance:
+    row_limit = SLIGHT_SPREAD + SURE_Z / np.sqrt(min(z.shape[1], 2 * steps))
+    limit = 1 + SURE_Z / np.sqrt(min(z.size, SHIFTS_PER_STEP * steps))
+    too_eager, corrections = np.sqrt(np.mean(z**2)) > limit, np.ones(rows.count)
+    if too_eager or _row_spreads(z).max() > row_limit:
         spreads = _row_spreads(z if len(z) == rows.count else scores(np.arange(rows.count)))
         # Once the check has failed, a row no longer has the benefit of the doubt.
-        corrections = np.where(spreads > (1.0 if too_eager else 1.1 + row_chance), spreads, 1.0)
+        corrections = np.where(spreads > (1.0 if too_eager else row_limit), spreads, 1.0)
         corrections *= max(_spread(z / corrections[sample, None]), 1.0) if too_eager else 1.0
-    return Placebo(spread, corrections)
+    return Placebo(_spread(z), corrections)
 
 
 def _row_spreads(z: Floats) -> Floats:
@@ -145,17 +160,17 @@ def _row_spreads(z: Floats) -> Floats:
 
 
 def _spread(z: Floats) -> float:
-    """It is the tail that makes false edges, and it may be wider than the body."""
-    return float(max(np.sqrt(np.mean(z**2)), np.quantile(np.abs(z), 0.99) / 2.576))
+    tail = np.quantile(np.abs(z), 1 - TAIL) / -special.ndtri(TAIL / 2)
+    return float(max(np.sqrt(np.mean(z**2)), tail))
 
 
-def _sample(rows: Rows) -> Ints:
-    return np.arange(0, rows.count, -(-rows.count // SAMPLED_ROWS))
+def _sample(order: Ints) -> Ints:
+    return np.sort(order[:: -(-len(order) // SAMPLED_ROWS)])
 
 
 def _shock_sizes(design: WideDesign, targets: Ints, coefs: csr_array) -> Floats:
     sizes = np.abs(design.residuals(targets, coefs)[:, design.live > 0])
-    return (sizes / sizes.mean(axis=1, keepdims=True).clip(1e-150)).sum(axis=0)
+    return (sizes / sizes.mean(axis=1, keepdims=True).clip(TINY_ROOT)).sum(axis=0)
 
 
 @kernel
@@ -168,15 +183,12 @@ def _running_mean(sizes: Floats, memory: float) -> Floats:
     return means
 
 
-def normal_scores(t: Floats, freedom: Floats | float) -> Floats:
-    """Return the normal quantiles of Student's t, by Wallace's (1959) close approximation."""
-    return np.copysign(np.sqrt((freedom - 0.5) * np.log1p(t**2 / freedom)), t)
-
-
-def _placebos(design: WideDesign, targets: Ints, held: csr_array, nodes: int, count: int) -> Floats:
-    live = np.flatnonzero(design.live)[-PLACEBO_STEPS:]
+def _placebos(
+    design: WideDesign, targets: Ints, held: csr_array, order: Ints, count: int
+) -> Floats:
+    live = np.flatnonzero(design.live)[-PLACEBOS:]
     steps, kept = len(live), spans.as_slice(live)
-    count = min(count, max(PLACEBO_VALUES // steps, 16))
+    count = min(count, PLACEBO_VALUES // steps)
     scores, dtype = np.zeros((len(targets), count)), np.float32 if steps > MANY_STEPS else float
     for row, target in enumerate(targets):
         columns = design.columns(target, held.indices[slice(*held.indptr[row : row + 2])])[:, kept]
@@ -184,14 +196,14 @@ def _placebos(design: WideDesign, targets: Ints, held: csr_array, nodes: int, co
             continue
         basis, residual = _regression(columns[:-1], columns[-1])
         leverage, basis = np.einsum("kt,kt->t", basis, basis), basis.astype(dtype, copy=False)
-        rng = np.random.default_rng(target)
-        sources, places = np.unique(rng.integers(nodes, size=count), return_inverse=True)
+        rng = np.random.default_rng(np.flatnonzero(order == target)[0])
+        sources, places = np.unique(rng.choice(order, count), return_inverse=True)
         series = design.columns(target, sources, dtype)[:-1, kept]
-        shifts = rng.integers(steps // 4, steps - steps // 4, count)
+        shifts = rng.integers(least := int(LEAST_SHIFT * steps), steps - least, count)
         rolled = sliding_window_view(np.hstack([series, series]), steps, axis=1)[places, shifts]
         rolled -= (rolled @ basis.T) @ basis
         correlations, ratios = _sandwich(rolled, residual, leverage, np.ones(count, bool), steps)
-        t = correlations * np.sqrt(freedom / (1 - correlations**2).clip(1e-12)) / ratios
+        t = correlations * np.sqrt(freedom / (1 - correlations**2).clip(ROUNDING)) / ratios
         scores[row] = normal_scores(t, freedom)
     return scores
 
@@ -199,8 +211,8 @@ def _placebos(design: WideDesign, targets: Ints, held: csr_array, nodes: int, co
 def _regression(terms: Floats, target: Floats) -> tuple[Floats, Floats]:
     """Return an orthonormal (term, step) basis of the terms, and the target's residual."""
     gram = terms @ terms.T
-    sizes = np.sqrt(gram.diagonal()).clip(1e-150)
-    factor = np.linalg.cholesky(gram / np.outer(sizes, sizes) + RIDGE * np.eye(len(gram)))
+    sizes = np.sqrt(gram.diagonal()).clip(TINY_ROOT)
+    factor = np.linalg.cholesky(gram / np.outer(sizes, sizes) + ROUNDING * np.eye(len(gram)))
     basis = (np.linalg.inv(factor) / sizes) @ terms
     residual = target - (basis @ target) @ basis
     return basis, residual - (basis @ residual) @ basis  # Once more, for what rounding left.
@@ -230,9 +242,11 @@ def _sandwich(
         weight, share, robust = added[k] * along / size, added[k] / size, 0.0
         for step in range(len(residual)):
             value = np.float64(term[step])
-            kept = max(1.0 - leverage[step] - share * value**2, 1.0 - MOST_LEVERAGE)
+            kept = max(1.0 - leverage[step] - share * value**2, LEAST_KEPT)
             robust += (value * (residual[step] - weight * value) / kept) ** 2
-        classical = size * max(power - weight * along, 1e-14 * power) / max(freedom - added[k], 1.0)
+        classical = (
+            size * max(power - weight * along, ROUNDING * power) / max(freedom - added[k], 1.0)
+        )
         table[0, k], table[1, k] = (
             along / np.sqrt(size * power),
             np.sqrt(max(robust / classical, 1.0)),

@@ -6,7 +6,8 @@ import numpy as np
 
 from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.errors import ChoiceWarning, FitWarning, counted, listing, warn
-from dask_cgp.estimators.interface import Estimate
+from dask_cgp.estimators.interface import Estimate, own_carry
+from dask_cgp.numerics import unit_roots
 from dask_cgp.numerics.preprocessing import Transform
 from dask_cgp.options import FitOptions
 
@@ -60,14 +61,9 @@ def stability(estimate: Estimate, options: FitOptions) -> dict[str, Any]:
 
 
 def random_walks(problem: LaggedProblem, names: list[Any], options: FitOptions) -> dict[str, Any]:
-    """Name the nodes that Dickey and Fuller's coefficient test cannot tell from random walks."""
-    own = problem.own_products()
-    carry = own[:, 0, 1] / np.maximum(own[:, 1, 1], np.finfo(float).tiny)
-    # About the test's 5% point, which moves out with each degree of trend removed.
-    walking = (problem.steps * (1 - carry) < 14.1 + 7.3 * options.degree) & (carry > 0.8)
-    # A short record has little power, so a few nodes must be persistent beyond doubt.
-    if walking.mean() <= 0.5:
-        walking &= carry > 0.98
+    """Name the nodes that still cannot be told from random walks, as they were fitted."""
+    t = unit_roots.dickey_fuller(problem.own_products(), problem.steps)
+    walking = unit_roots.random_walks(t, own_carry(problem), options.degree)
     if found := [names[node] for node in np.flatnonzero(walking)]:
         warn(
             f"{counted(len(found), 'node')} ({listing(found)}) cannot be told from a random walk. "

@@ -12,12 +12,13 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from dask_cgp.engine.problem import rows_of
-from dask_cgp.estimators.interface import Estimate, Search
-from dask_cgp.inference.calibration import normal_scores
-from dask_cgp.inference.stepwise import NOTEWORTHY, Bars, stepwise_tests
+from dask_cgp.estimators.interface import Estimate, Search, sample_of_rows
+from dask_cgp.inference.stepwise import NOTEWORTHY_Z, Bars, stepwise_tests
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.moments.time_blocks import WideDesign
+from dask_cgp.numerics.significance import normal_scores
 from dask_cgp.numerics.solvers.penalties import Mask, Penalty
+from dask_cgp.numerics.term_columns import Columns
 
 MOST_DENSE_NODES, STEPS_PER_NODE = 1000, 5
 SAMPLED_NODES, SAMPLED_STEPS, SAMPLED_VALUES = 128, 1000, 2**22
@@ -64,7 +65,12 @@ def _given_the_sure_ones(unit: Floats) -> Links:
         rows_of(design, "Sharing the residuals"),
         Mask(sparse.eye_array(nodes, format="csr"), False),
     )
-    given = Penalty(ones[None], ones, nothing, others), Bars.of(nodes, steps, 1, 1), 0 * ones, ones
+    given = (
+        Penalty(ones[None], ones, nothing, others),
+        Bars.of(Columns(1, nodes), steps, 1),
+        0 * ones,
+        ones,
+    )
 
     def tests(members: csr_array) -> tuple[csr_array, csr_array]:
         table = np.hstack(rows.map("Testing links", stepwise_tests, members, *given, beside=rows))
@@ -72,7 +78,7 @@ def _given_the_sure_ones(unit: Floats) -> Links:
         return csr_array((table[2], places), (nodes, nodes)), csr_array((z, places), (nodes, nodes))
 
     # What one end's regression found is tested from the other's too, and the weaker result counts.
-    found = abs(tests(nothing)[1]) > NOTEWORTHY
+    found = abs(tests(nothing)[1]) > NOTEWORTHY_Z
     members = csr_array(found + found.T, dtype=float)
     first, second = sparse.triu(members, 1).tocoo().coords
     if not len(first):
@@ -92,7 +98,7 @@ def same_step_gain(search: Search, estimate: Estimate) -> float:
     steps = min(SAMPLED_STEPS, max(SAMPLED_VALUES // problem.nodes, 100))
     rows, coefs = problem.series_rows(estimate.later_dynamics), estimate.free_coefs(problem)
     unit = np.vstack(rows.map("Comparing shocks", _last_residuals, coefs, steps))
-    sample = np.arange(0, len(unit), -(-len(unit) // SAMPLED_NODES))
+    sample = sample_of_rows(problem, SAMPLED_NODES)
     squares = (unit[sample] @ unit.T) ** 2
     squares[np.arange(len(sample)), sample] = 0.0
     best = squares.max(axis=1).clip(max=0.999)

@@ -15,6 +15,7 @@ from dask_cgp.numerics import propagation
 from dask_cgp.numerics.arrays import Floats
 from dask_cgp.numerics.graph_filters import Dynamics, FreeTerms, coefficient_table
 from dask_cgp.numerics.moments.time_blocks import TimeBlock, WideDesign
+from dask_cgp.numerics.term_columns import Columns
 
 DRAWS, BURN_IN, RUN_VALUES = 200, 200, 2**23
 # A draw is taken this much of the way, and scaled up: the delta method, by finite differences.
@@ -73,7 +74,7 @@ class Uncertainty:
             if self.errors is not None and len(columns):
                 tested = self.errors[np.full(len(columns), row), columns]
                 ratios = np.where(tested > 0, tested / np.linalg.norm(factor, axis=1), 1.0)
-                if (columns % len(sources) >= dynamics.nodes).any():
+                if (_columns(dynamics).split(columns)[1] >= dynamics.nodes).any():
                     # Errors in a factor's loading and in its nodes' weights cancel, and still must.
                     ratios[:] = max(np.median(ratios), self.crowding)
                 factor *= ratios[:, None]
@@ -93,21 +94,20 @@ def _factors(dynamics: Dynamics) -> Floats:
     return dynamics.free.factors if dynamics.free else np.zeros((0, dynamics.nodes))
 
 
+def _columns(dynamics: Dynamics) -> Columns:
+    return Columns(dynamics.lags, dynamics.nodes, len(_factors(dynamics)))
+
+
 def as_rows(dynamics: Dynamics) -> csr_array:
     """Return every weight but c, as (target, lag x source)."""
-    sources, nothing = sum(_factors(dynamics).shape), np.zeros((0, dynamics.nodes))
-    coefs = FreeTerms(sparse.hstack(dynamics.matrices, format="csr"), nothing).laid_out(
-        dynamics.lags, sources
-    )
-    return coefs + dynamics.free.laid_out(dynamics.lags, sources) if dynamics.free else coefs
+    coefs = _columns(dynamics).stacked(list(dynamics.matrices))
+    return coefs + dynamics.free.laid_out(_columns(dynamics)) if dynamics.free else coefs
 
 
 def from_rows(coefs: csr_array, like: Dynamics) -> Dynamics:
     """Undo `as_rows`."""
-    nodes, sources = like.nodes, sum(_factors(like).shape)
-    matrices = [
-        coefs[:, lag * sources : lag * sources + nodes] for lag in range(len(like.matrices))
-    ]
+    nodes, lags = like.nodes, range(1, len(like.matrices) + 1)
+    matrices = [_columns(like).among_nodes(coefs, lag) for lag in lags]
     if like.free is None:
         return Dynamics(matrices, like.c)
     rest = csr_array(

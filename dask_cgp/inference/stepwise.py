@@ -4,7 +4,6 @@ A row's candidates are the model's terms and what screening against the residual
 swept in and out of the regression until all that are in, and none that are out, pass their bar.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,23 +11,33 @@ import numpy as np
 from scipy import special
 from scipy.sparse import csr_array
 
-from dask_cgp.inference.calibration import RIDGE, normal_scores, robust_inflation
-from dask_cgp.numerics.arrays import Flags, Floats, Ints
+from dask_cgp.inference.calibration import robust_inflation
+from dask_cgp.numerics.arrays import ROUNDING, TINY, TINY_ROOT, Flags, Floats, Ints
 from dask_cgp.numerics.jit import NONE, kernel, subkernel
 from dask_cgp.numerics.moments.time_blocks import WideDesign
+from dask_cgp.numerics.significance import SURE_Z, normal_scores
 from dask_cgp.numerics.solvers.penalties import Mask, Penalty
 from dask_cgp.numerics.solvers.working_set import Design, WorkingSets, screen
+from dask_cgp.numerics.term_columns import Columns
+from dask_cgp.options import MOST_LAGS
 
-# A candidate must pass its bar. A control starts in, and stays if Akaike's criterion allows: else
-# it could stand in for a source. A forced term stays in any case.
-CANDIDATE, CONTROL, FORCED = 1, 2, 3
-CONTROL_BAR = 1.4
-SMOOTH = 0.2  # a row that leaves less than this share of its variance
-SCREENED, SCREENINGS, RETESTS, NOTEWORTHY = 24, 4, 3, 2.5
-PLENTY_OF_STEPS, SHARE_BY_CHANCE, LOWEST_BAR = (2500, 500), 0.11, 3.0
-DOUBT = 1.1  # of a robust standard error over the classical
-RANKING_SLACK = 0.1  # Screening only ranks the candidates.
-LONG_MEMORY, DOMINANT = 8, 6.0  # an own order, and a source's z
+# On so many steps, one source in each row may pass its bar by chance; on fewer, the square of
+# their share of that. Ablation: "higher bars on few steps".
+PLENTY_OF_STEPS_TO_TEST = 2500
+# Each screening adds so many candidates to a row, up to so often. Ablation: "screening again".
+SCREENED, SCREENINGS = 24, 4
+# Screening only ranks the candidates, so its gradients may be off by this share of their noise.
+RANKING_SLACK = 0.1
+# A weaker term has p over 1%, and can be a discovery only if a tenth of all pairs are edges.
+NOTEWORTHY_Z = 2.5
+# A row is smooth if it leaves under this share of its variance. Whatever correlates so with its
+# target is then a candidate. Ablation: "smooth rows".
+SMOOTH_SHARE, SMOOTH_CORRELATION = 0.2, 1 / 3
+# A source dominates its row at twice the z that is sure.
+DOMINANT_Z = 2 * SURE_Z
+# A term that has just failed must not pass again by rounding.
+HYSTERESIS = 0.999
+FIELDS = 4  # The rows of a table of tests.
 
 
 @dataclass(frozen=True)
@@ -36,24 +45,23 @@ class Bars:
     """The z at which a source is sure enough to be held fixed, on this many steps.
 
     One that passes by chance takes some of the residual with it and flatters the others, the more
-    so in a short record. So that must be rare, or a small share of a row's sure sources.
+    so in a short record. So that must be rare, beside a row's sure sources.
     """
 
-    by_lag: Floats  # for a row's first
-    growth: float  # of the chance that is allowed at lag 1, with each sure source
+    layout: Columns
+    by_lag: Floats  # for a row's first sure source
     steps: int
 
     @classmethod
-    def of(cls, nodes: int, steps: int, lags: int, delays: int) -> Self:
-        shares = 1.0 / np.minimum(np.arange(1, lags + 1), delays) ** 2
-        first, each = (min((steps / plenty) ** 2, 1.0) for plenty in PLENTY_OF_STEPS)
-        by_chance = first * shares / shares[:delays].sum()
-        return cls(-special.ndtri(by_chance / nodes / 2), SHARE_BY_CHANCE * each / first, steps)
+    def of(cls, layout: Columns, steps: int, delays: int) -> Self:
+        shares = 1.0 / np.minimum(np.arange(1, layout.lags + 1), delays) ** 2
+        by_chance = min(steps / PLENTY_OF_STEPS_TO_TEST, 1.0) ** 2 * shares / shares[:delays].sum()
+        return cls(layout, -special.ndtri(by_chance / layout.nodes / 2), steps)
 
-    def test(self, moments: Floats, roles: Ints, lags: Ints, inflation: Floats) -> Floats:
-        """Return the table of `_stepwise` for regressors at these lags, counted from 0."""
-        growth = self.growth * (lags == 0)
-        return _stepwise(moments, roles, self.steps, self.by_lag[lags], growth, inflation)
+    def test(self, moments: Floats, forced: Flags, columns: Ints, inflation: Floats) -> Floats:
+        """Return the table of `_stepwise` for these terms."""
+        lags = self.layout.split(columns)[0]
+        return _stepwise(moments, forced, self.steps, self.by_lag[lags - 1], lags == 1, inflation)
 
 
 def stepwise_tests(
@@ -72,16 +80,23 @@ def stepwise_tests(
     The penalty says what is held, and what is barred.
     The rows of the result are each term's target and column, and the table of `_stepwise`.
     """
-    tables, sources = [], members.shape[1] // len(bars.by_lag)
+    tables = []
     found = _noteworthy(design, targets, members, penalty, bars, corrections, screening)
-    for target, (columns, roles) in zip(targets.tolist(), found, strict=True):
-        row = _Row(design, target, columns, roles, sources, bars)
-        table, factors = row.robust_tests(series, corrections[target])
-        if own_orders[target] >= LONG_MEMORY:
-            row.allow_for_dominant_source(table, factors, own_orders)
-        table[1] *= factors
+    for target, (columns, forced) in zip(targets.tolist(), found, strict=True):
+        row = _Row(design, target, columns, forced, bars)
+        table, inflation = row.robust_tests(series, corrections[target])
+        if own_orders[target] >= MOST_LAGS:
+            row.allow_for_dominant_source(table, inflation, own_orders[target])
+        table[1] *= inflation
         tables.append(np.vstack([np.full(len(columns), target), columns, table]))
     return np.hstack(tables)
+
+
+def plain_tests(moments: Floats, forced: Flags, steps: int, bar: float) -> Floats:
+    """Return each regressor's classical z, given the forced ones and those that pass one bar."""
+    ones = np.ones(len(forced))
+    weights, errors, freedom, _ = _stepwise(moments, forced, steps, bar * ones, ones == 0, ones)
+    return normal_scores(weights / errors, freedom)
 
 
 @dataclass(frozen=True)
@@ -91,51 +106,53 @@ class _Row:
     design: Design
     target: int
     columns: Ints
-    roles: Ints
-    sources: int  # at each lag
+    forced: Flags
     bars: Bars
 
     def robust_tests(self, series: WideDesign, correction: float) -> tuple[Floats, Floats]:
         """Return the table of `_stepwise`, and what its standard errors must be multiplied by."""
-        moments, lags = self.design.moments(self.target, self.columns), self.columns // self.sources
-        factors, terms = np.full(len(lags), correction), (series, self.target, self.columns)
-        table = self.bars.test(swept := moments.copy(), self.roles, lags, factors)
-        for done in range(RETESTS + 1):
-            held = table[3] > 0
-            factors = correction * robust_inflation(*terms, moments, swept, held, self.bars.steps)
-            # A term that only its classical error made sure of fits noise, and flatters the others.
-            if done == RETESTS or not (factors[held] > DOUBT * correction).any():
-                break
-            again = self.bars.test(swept := moments.copy(), self.roles, lags, factors)
-            if not (held & (again[3] == 0) & (factors > DOUBT * correction)).any():
-                break
-            table = again
-        return table, factors
+        moments = self.design.moments(self.target, self.columns)
 
-    def allow_for_dominant_source(self, table: Floats, factors: Floats, own_orders: Ints) -> None:
+        def inflation_of(table: Floats, swept: Floats) -> Floats:
+            given = self.target, self.columns, moments, swept, table[-1] > 0, self.bars.steps
+            return correction * robust_inflation(series, *given)
+
+        classical = np.full(len(self.columns), correction)
+        table = self.bars.test(swept := moments.copy(), self.forced, self.columns, classical)
+        inflation = inflation_of(table, swept)
+        # A term that only its classical error made sure of fits noise, and flatters the others.
+        # Ablation: "select again".
+        again = self.bars.test(swept := moments.copy(), self.forced, self.columns, inflation)
+        if _lost_a_term(table, again):
+            return again, inflation_of(again, swept)
+        return table, inflation
+
+    def allow_for_dominant_source(self, table: Floats, inflation: Floats, own_order: int) -> None:
         """Test the other terms again, given as many lags of a dominant source as of the target.
 
-        The own lags also filter what that source brought, and its lags must undo that. Cut short,
+        Long own lags also filter what that source brought, and its lags must undo that. Cut short,
         they leave its rhythms in the residual, where any series that shares them seems to act.
+        Ablation: "dominant source".
         """
-        nodes = self.columns % self.sources
-        z = _robust_z(table, factors) * (nodes != self.target) * (nodes < len(own_orders))
-        if not z.max(initial=0) > DOMINANT:
+        layout, (weights, errors, freedom, _) = self.bars.layout, table
+        sources = layout.split(self.columns)[1]
+        z = np.abs(normal_scores(weights / errors / inflation, freedom))
+        z *= (sources != self.target) & (sources < layout.nodes)
+        if not z.max(initial=0) > DOMINANT_Z:
             return
-        lags, dominant = min(own_orders[self.target], len(self.bars.by_lag)), nodes[z.argmax()]
-        past = dominant + self.sources * np.arange(lags)
+        dominant = sources[z.argmax()]
+        past = layout.at(np.arange(min(own_order, layout.lags)) + 1, dominant)
         columns = np.union1d(self.columns, past)
-        places, roles = np.searchsorted(columns, self.columns), np.full(len(columns), CONTROL)
-        roles[places] = np.maximum(self.roles, CONTROL * _among(self.columns, past))
-        inflation, others = np.ones(len(columns)), nodes != dominant
-        inflation[places] = factors
-        moments = self.design.moments(self.target, columns)
-        again = self.bars.test(moments, roles, columns // self.sources, inflation)
-        table[:3, others] = again[:3, places[others]]
+        places, others = np.searchsorted(columns, self.columns), sources != dominant
+        forced, widened = _among(columns, past), np.ones(len(columns))
+        forced[places] |= self.forced
+        widened[places] = inflation
+        again = self.bars.test(self.design.moments(self.target, columns), forced, columns, widened)
+        table[:-1, others] = again[:-1, places[others]]
 
 
-def _robust_z(table: Floats, factors: Floats) -> Floats:
-    return np.abs(normal_scores(table[0] / table[1] / factors, table[2]))
+def _lost_a_term(before: Floats, after: Floats) -> bool:
+    return bool((after[-1] < before[-1]).any())
 
 
 def _noteworthy(
@@ -146,49 +163,46 @@ def _noteworthy(
     bars: Bars,
     corrections: Floats,
     screening: bool,
-) -> list[tuple[Ints, Ints]]:
-    """Return the columns and roles of each row's members, and of what else comes near its bar."""
-    sources, mask = members.shape[1] // len(bars.by_lag), penalty.mask
-    kept = np.arange(members.shape[1])
+) -> list[tuple[Ints, Flags]]:
+    """Return each row's members and what else comes near its bar, and which of those are held."""
+    mask, kept = penalty.mask, np.arange(members.shape[1])
     if mask and mask.allows and (narrow := design.narrowed(np.unique(mask.entries.indices))):
         design, kept = narrow
         penalty, members = penalty.of_regressors(kept), members[:, kept]
     assert penalty.reductions is not None
     held = np.split(penalty.reductions.indices, penalty.reductions.indptr[1:-1])
-    weights = np.where(np.isfinite(penalty.weights), design.rms().clip(1e-150), np.inf)
+    weights = np.where(np.isfinite(penalty.weights), design.rms().clip(TINY_ROOT), np.inf)
     penalty, rows = replace(penalty, weights=weights), np.arange(len(targets))
-    sets, (lags, nodes) = WorkingSets(members, penalty), np.divmod(kept, sources)
+    sets = WorkingSets(members, penalty)
     noted = [sets.index[row, : sets.size[row]].copy() for row in rows]
-
-    def roles_of(row: int, columns: Ints) -> Ints:
-        later_own = (nodes[columns] == targets[row]) & (lags[columns] >= 2)
-        return np.where(_among(columns, held[row]), np.where(later_own, CONTROL, FORCED), CANDIDATE)
-
     if not screening:
-        return [(kept[columns], roles_of(row, columns)) for row, columns in enumerate(noted)]
+        return [(kept[columns], _among(columns, held[row])) for row, columns in enumerate(noted)]
     smooth = _screen_smooth_rows(design, targets, members, sets, penalty)
-    found, errors = [(kept[:0], kept[:0])] * len(rows), np.zeros(len(rows))
+    found, errors = [(kept[:0], kept[:0] > 0)] * len(rows), np.zeros(len(rows))
 
     def select(row: int) -> bool:
         """Run the row's stepwise regression. Say whether that may have brought more to light."""
         target, own = targets[row], slice(sets.size[row])
         columns = sets.index[row, own]
-        roles, moments = roles_of(row, columns), design.moments(target, columns)
-        table = bars.test(moments, roles, lags[columns], np.full(len(columns), corrections[target]))
-        wanted = _among(columns, noted[row]) | (np.abs(table[0]) > NOTEWORTHY * table[1])
-        found[row] = kept[columns[wanted]], roles[wanted]
-        before, errors[row] = errors[row], np.sqrt(max(moments[-1, -1], 1e-300) / bars.steps)
-        changed = ((table[3] > 0) != (sets.coef[row, own] != 0)).any()
-        sets.coef[row, own], sets.neg_grad[row, own] = table[0] * table[3], np.inf
-        gain = 2 * bars.steps * np.log(max(before / errors[row], 1.0))  # A likelihood ratio.
-        return bool(changed and (gain > DOMINANT**2 or row in smooth))
+        forced, moments = _among(columns, held[row]), design.moments(target, columns)
+        inflation = np.full(len(columns), corrections[target])
+        weights, spreads, _, sure = bars.test(moments, forced, kept[columns], inflation)
+        wanted = _among(columns, noted[row]) | (np.abs(weights) > NOTEWORTHY_Z * spreads)
+        found[row] = kept[columns[wanted]], forced[wanted]
+        before, errors[row] = errors[row], np.sqrt(max(moments[-1, -1], TINY) / bars.steps)
+        changed = ((sure > 0) != (sets.coef[row, own] != 0)).any()
+        sets.coef[row, own], sets.neg_grad[row, own] = weights * sure, np.inf
+        # A likelihood ratio. Less than a dominant source's hardly moves the residual.
+        gain = 2 * bars.steps * np.log(max(before / errors[row], 1.0))
+        return bool(changed and (gain > DOMINANT_Z**2 or row in smooth))
 
     for row in rows.tolist():
         select(row)
+    layout = Columns(bars.layout.lags, len(kept) // bars.layout.lags)  # of the sources kept
     for _ in range(SCREENINGS):
         limits = np.full(len(rows), SCREENED)
         screen(design, targets[rows], sets, rows, errors[rows] / 2, penalty, limits, RANKING_SLACK)
-        _try_other_delays(sets, np.intersect1d(rows, smooth), len(bars.by_lag), penalty.mask)
+        _try_other_delays(sets, np.intersect1d(rows, smooth), layout, penalty.mask)
         if not (rows := rows[[select(row) for row in rows.tolist()]]).size:
             break
     return found
@@ -206,87 +220,54 @@ def _screen_smooth_rows(
     There a true source is nearly a mix of the terms that are in, and the residual hardly shows it.
     """
     power = design.mean_squares(targets, csr_array(members.shape))
-    if (rows := np.flatnonzero(design.mean_squares(targets, members) < SMOOTH * power)).size:
+    if (rows := np.flatnonzero(design.mean_squares(targets, members) < SMOOTH_SHARE * power)).size:
         sets.coef[rows], sets.neg_grad[rows] = 0.0, np.inf
-        limits = np.full(len(rows), 2 * SCREENED)
-        screen(
-            design,
-            targets[rows],
-            sets,
-            rows,
-            np.sqrt(power[rows]) / 3,
-            penalty,
-            limits,
-            RANKING_SLACK,
-        )
+        limits, least = np.full(len(rows), 2 * SCREENED), SMOOTH_CORRELATION * np.sqrt(power[rows])
+        screen(design, targets[rows], sets, rows, least, penalty, limits, RANKING_SLACK)
     return rows
 
 
-def _try_other_delays(sets: WorkingSets, rows: Ints, lags: int, mask: Mask | None) -> None:
+def _try_other_delays(sets: WorkingSets, rows: Ints, layout: Columns, mask: Mask | None) -> None:
     """Beside each source that is in, try it at lag 1, a step sooner and a step later.
 
     A smooth source at the wrong delay stands in so well that no residual points to the right one.
+    Ablation: "other delays".
     """
     if not rows.size:
         return
-    width, (row, column) = len(sets.weights), sets.coefficients(rows).tocoo().coords
-    step = width // lags
-    row, column = np.tile(row, 3), np.concatenate([column % step, column - step, column + step])
-    inside = (column >= 0) & (column < width)
-    inside[inside] = np.isfinite(sets.weights[column[inside]])
-    near = csr_array((np.ones(inside.sum()), (row[inside], column[inside])), (len(rows), width))
+    row, column = sets.coefficients(rows).tocoo().coords
+    lag, source = layout.split(column)
+    column = layout.at(np.clip([np.ones_like(lag), lag - 1, lag + 1], 1, layout.lags), source)
+    row, is_open = np.broadcast_to(row, column.shape), np.isfinite(sets.weights[column])
+    entries = np.ones(is_open.sum()), (row[is_open], column[is_open])
+    near = csr_array(entries, (len(rows), layout.width))
     sets.admit(rows, near if mask is None else mask.of_rows(rows).allowed(near))
-
-
-def gradient_scores(
-    design: Design, targets: Ints, coefs: csr_array, steps: int
-) -> Iterator[tuple[int, Floats]]:
-    """Yield each screened regressor's standardised correlation with the residual, in tiles."""
-    noise = np.sqrt(np.maximum(design.mean_squares(targets, coefs), np.finfo(float).tiny) / steps)
-    for first, tile in design.negative_gradients(targets, coefs, np.zeros(len(targets))):
-        yield first, tile / noise[:, None] / design.rms()[first : first + tile.shape[1]]
-
-
-def first_lag_scores(
-    design: Design, targets: Ints, coefs: csr_array, kept: csr_array, steps: int
-) -> Floats:
-    """Return a z-score for every regressor, testing those in `coefs` given the ones `kept`."""
-    scores, bar = np.empty(coefs.shape), -special.ndtri(0.5 / coefs.shape[1])
-    for first, tile in gradient_scores(design, targets, coefs, steps):
-        scores[:, first : first + tile.shape[1]] = tile
-    for row, target in enumerate(targets):
-        columns, held = (m.indices[slice(*m.indptr[row : row + 2])] for m in (coefs, kept))
-        bars = np.full(len(columns), bar)
-        roles = np.where(_among(columns, held), FORCED, CANDIDATE)
-        moments, plain = design.moments(target, columns), np.ones(len(columns))
-        table = _stepwise(moments, roles, steps, bars, 0 * plain, plain)
-        scores[row, columns] = normal_scores(table[0] / table[1], table[2])
-    return scores
 
 
 @kernel
 def _stepwise(
-    moments: Floats, roles: Ints, steps: int, bars: Floats, growth: Floats, inflation: Floats
+    moments: Floats, forced: Flags, steps: int, bars: Floats, eases: Flags, inflation: Floats
 ) -> Floats:
     """Return each regressor's weight, standard error and degrees of freedom, and whether it is in.
 
-    `moments` holds the regressors, then the target. Those that are in are left swept.
+    `moments` holds the regressors, then the target. Those that are in are left swept. A bar that
+    `eases` lets as much more pass by chance as there are sure sources.
     """
-    size, count = len(roles), 0
+    size, count = len(forced), 0
     floors, room = np.empty(size + 1), np.empty(size + 1)
-    inside, table = np.empty(size, np.bool_), np.empty((4, size))
+    inside, table = np.empty(size, np.bool_), np.empty((FIELDS, size))
     for j in range(size + 1):
-        floors[j] = max(moments[j, j] * RIDGE / 2, 1e-300)
+        floors[j] = max(moments[j, j] * ROUNDING / 2, TINY)
     for j in range(size):
-        moments[j, j], inside[j] = moments[j, j] * (1 + RIDGE), False
+        moments[j, j], inside[j] = moments[j, j] * (1 + ROUNDING), False
     for j in range(size):
-        if roles[j] != CANDIDATE and moments[j, j] > floors[j] and 2 * count < steps:
+        if forced[j] and moments[j, j] > floors[j] and 2 * count < steps:
             _sweep_operator(moments, inside, j, room)
             count += 1
     sure = 0
-    for _ in range(4 * size + 1):
+    for _ in range(2 * 2 * size + 1):  # Each term may come and go twice, which ends any cycle.
         left = max(moments[size, size], floors[size])
-        weakest, strongest, lowest, highest = NONE, NONE, 0.999, 0.0
+        weakest, strongest, lowest, highest = NONE, NONE, HYSTERESIS, 0.0
         for j in range(size):
             freedom = max(steps - count - (1.0 if inside[j] else 2.0), 1.0)
             weight, variance = 0.0, np.inf
@@ -297,14 +278,12 @@ def _stepwise(
                 rest = max(left - weight * moments[size, j], floors[size])
                 variance = rest / moments[j, j] / freedom
             table[0, j], table[1, j] = weight, np.sqrt(variance)
-            table[2, j], table[3, j] = freedom, inside[j]
-            bar = CONTROL_BAR
-            if roles[j] == CANDIDATE:
-                # Multiplying a normal tail by m takes about 2 log m off the square of its bar.
-                lowered = bars[j] ** 2 - 2 * np.log1p(growth[j] * (sure - inside[j]))
-                bar = np.sqrt(max(lowered, LOWEST_BAR**2)) * inflation[j]
+            table[2, j], table[-1, j] = freedom, inside[j]
+            # Multiplying a normal tail by m takes about 2 log m off the square of its bar.
+            others = max(sure - inside[j], 0) if eases[j] else 0
+            bar = np.sqrt(max(bars[j] ** 2 - 2 * np.log1p(others), SURE_Z**2)) * inflation[j]
             height = np.sqrt((freedom - 0.5) * np.log1p(weight**2 / variance / freedom)) / bar
-            if inside[j] and roles[j] != FORCED and height < lowest:
+            if inside[j] and not forced[j] and height < lowest:
                 weakest, lowest = j, height
             if not inside[j] and height > 1 and height * bar > highest:
                 strongest, highest = j, height * bar
@@ -312,7 +291,7 @@ def _stepwise(
             break
         j, change = (weakest, -1) if weakest >= 0 else (strongest, 1)
         _sweep_operator(moments, inside, j, room)
-        count, sure = count + change, sure + change * (roles[j] == CANDIDATE)
+        count, sure = count + change, sure + change * (not forced[j])
     for a in range(size + 1):
         for b in range(a):
             moments[b, a] = moments[a, b]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_cgp.errors import InputError
+from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.io.locations import is_location
 from dask_cgp.io.tables.columns import may_have_a_role
 from dask_cgp.options import CALENDAR_FIELDS
@@ -16,31 +16,64 @@ from dask_cgp.options import CALENDAR_FIELDS
 _BY_DATE = re.compile(rf"({'|'.join(CALENDAR_FIELDS)})\s*=([\d\s,.]+)")
 
 
+def calendar_rule(where: Any) -> str | None:
+    """Return `where` if it picks steps by their dates, as "month=12,1,2" does."""
+    return where.strip() if isinstance(where, str) and _BY_DATE.fullmatch(where.strip()) else None
+
+
 def side_series(
-    given: Any, option: str, runs: int, read: Callable[[Any], xr.DataArray]
+    given: Any, option: str, arrays: int, stacked: int, read: Callable[[Any], xr.DataArray]
 ) -> list[Any]:
-    """Return an array for each run; or, for a rule such as "month=12,1,2", its field and values."""
-    if option == "where" and isinstance(given, str) and (rule := _BY_DATE.fullmatch(given.strip())):
-        ranges = (part.split("..") for part in rule[2].split(","))
-        try:
-            values = [n for ends in ranges for n in range(int(ends[0]), int(ends[-1]) + 1)]
-        except ValueError:
-            raise InputError(
-                f'where={given!r} must be like "month=12,1,2" or "hour=8..17".'
-            ) from None
-        return [(rule[1], values)] * runs
-    several = isinstance(given, list | tuple) and len(given) and not np.isscalar(given[0])
-    several = (
-        isinstance(given, list | tuple)
-        and len(given) == runs > 1
-        and (several or is_location(given[0]))
-    )
+    """Return a table for each of the data's arrays; or, for a calendar rule, its field and values.
+
+    A list may have a member for each array, or for each of the runs `stacked` in a lone array.
+    """
+    if option == "where" and (rule := calendar_rule(given)):
+        return [_field_and_values(rule)] * arrays
+    is_list = isinstance(given, list | tuple) and len(given) > 1
+    by_run = is_list and (is_location(given[0]) or not np.isscalar(given[0]))
     try:
-        return [_as_table(own, option, read) for own in (given if several else [given])] * (
-            1 if several else runs
-        )
+        if by_run and len(given) == arrays:
+            return [_as_table(own, option, read) for own in given]
+        if by_run and len(given) == stacked:
+            return [_stack([_as_table(own, option, read) for own in given])]
+        return [_as_table(given, option, read)] * arrays
     except InputError as error:
         raise InputError(f"In {option}: {error}") from None
+
+
+def _field_and_values(rule: str) -> tuple[str, list[int]]:
+    """Read a rule. A range may go round the end of its cycle.
+
+    >>> _field_and_values("month=11..2,6")
+    ('month', [11, 12, 1, 2, 6])
+    """
+    name, listed = (part.strip() for part in rule.split("="))
+    cycle, values = CALENDAR_FIELDS[name], list[int]()
+    for part in listed.split(","):
+        if not (ends := re.fullmatch(r"\s*(\d{1,5})\s*(?:\.\.\s*(\d{1,5})\s*)?", part)):
+            raise InputError(f'where={rule!r} must be like "month=12,1,2" or "hour=8..17".')
+        first, last = int(ends[1]), int(ends[2] or ends[1])
+        if first <= last:
+            values += range(first, last + 1)
+        elif cycle:
+            values += [*range(first, cycle.stop), *range(cycle.start, last + 1)]
+        else:
+            raise InputError(f'where={rule!r} runs backwards. Write "{last}..{first}".')
+    if cycle and (never := [value for value in values if value not in cycle]):
+        warn(f"where={rule!r}: {name} runs from {cycle[0]} to {cycle[-1]}, never {listing(never)}.")
+    return name, values
+
+
+def _stack(tables: list[xr.DataArray]) -> xr.DataArray:
+    """Join the tables of runs that share their times."""
+    try:
+        return xr.concat(tables, "trial", join="outer", coords="minimal", compat="override")
+    except ValueError:
+        sizes = listing(dict.fromkeys(str(table.shape) for table in tables))
+        raise InputError(
+            f"each run needs a table of the same size, but they have {sizes}."
+        ) from None
 
 
 def _as_table(given: Any, option: str, read: Callable[[Any], xr.DataArray]) -> xr.DataArray:

@@ -25,7 +25,7 @@ from dask_cgp.io.tables.scan_frames import is_frame
 from dask_cgp.io.tables.table import Table
 from dask_cgp.io.variables import pick_group, pick_variables
 from dask_cgp.io.zarr_input import Period, open_zarr_array
-from dask_cgp.options import ReadOptions
+from dask_cgp.options import TRIAL_NAMES, ReadOptions
 
 
 class OtherFrame(Protocol):
@@ -65,7 +65,7 @@ def open_arrays(
         warn_if_transposed(arrays[0])
     for option in ("exog", "where"):
         if getattr(options, option) is not None:
-            beside = open_beside(option, options, len(arrays))
+            beside = open_beside(option, options, len(arrays), _stacked_runs(arrays, options))
             arrays = [array.copy(deep=False) for array in arrays]
             for array, side in zip(arrays, beside, strict=True):
                 array.encoding = array.encoding | {option: side}
@@ -74,10 +74,18 @@ def open_arrays(
     return [with_attributes(array, options) for array in arrays]
 
 
-def open_beside(option: str, options: ReadOptions, runs: int) -> list[Any]:
+def _stacked_runs(arrays: list[xr.DataArray], options: ReadOptions) -> int:
+    """Count the runs along a dimension of a lone array."""
+    sizes = arrays[0].sizes if len(arrays) == 1 else {}
+    named = (d for d in sizes if d == options.trial or str(d).lower() in TRIAL_NAMES)
+    return next((sizes[dim] for dim in named), 1)
+
+
+def open_beside(option: str, options: ReadOptions, runs: int, stacked: int = 1) -> list[Any]:
     """Return `exog` or `where` for each run. How the series are spelled says nothing of these."""
     own = ReadOptions(na_values=options.na_values, storage_options=options.storage_options)
-    return side_series(getattr(options, option), option, runs, lambda one: open_arrays(one, own)[0])
+    given = getattr(options, option)
+    return side_series(given, option, runs, stacked, lambda one: open_arrays(one, own)[0])
 
 
 def file_versions(place: Location) -> Any:

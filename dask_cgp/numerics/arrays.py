@@ -12,6 +12,11 @@ Ints: TypeAlias = NDArray[np.integer[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
 
 TILE_VALUES = 2**21
+# Guards, not thresholds: a square and a value that are as good as zero, and a value whose square
+# would overflow.
+TINY, TINY_ROOT, HUGE = 1e-300, 1e-150, 1e150
+# The share of a sum of squares that rounding may have made.
+ROUNDING = 1e-12
 
 
 class NodeRows(Protocol):

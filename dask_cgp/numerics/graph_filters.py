@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.sparse_products import add_product, rescaled
+from dask_cgp.numerics.term_columns import Columns
 
 # Higher powers of A are so nearly dependent on these that fitting them only adds noise.
 HIGHEST_POWER = 8
@@ -98,39 +99,39 @@ def mode_radius(eigenvalues: NDArray[np.complexfloating], c: Floats) -> float:
 class FreeTerms:
     """What acts beside the graph process: own lags, edges with a delay, and common factors.
 
-    The factors are further sources, after the nodes. Lag i of source s is column `(i - 1) S + s`.
+    Outside drivers count among the factors here, as sums with no weight on any node.
     """
 
-    coefs: csr_array  # (target, lag x source)
+    coefs: csr_array  # a row for each target, in `columns`
     factors: Floats  # (factor, node): each factor is a weighted sum of the nodes
 
-    @property
-    def sources(self) -> int:
-        return sum(self.factors.shape)
+    @cached_property
+    def columns(self) -> Columns:
+        count, nodes = self.factors.shape
+        return Columns(self.coefs.shape[1] // (nodes + count), nodes, count)
 
     @cached_property
     def lags(self) -> int:
         """Return the longest lag in use."""
-        return int(self.coefs.indices.max(initial=-1)) // self.sources + 1
+        return int(self.columns.split(self.coefs.indices.max(initial=-1))[0])
 
     def step(self, past: Floats) -> Floats:
         """Predict from one (lag, node) past."""
-        sources = np.zeros((self.coefs.shape[1] // self.sources, self.sources))
+        sources = np.zeros((self.columns.lags, self.columns.sources))
         if self.lags:
             sources[: self.lags, : past.shape[1]] = past
         if self.lags and len(self.factors):
             sources[: self.lags, past.shape[1] :] = np.nan_to_num(past) @ self.factors.T
         return self.coefs @ sources.ravel()
 
-    def laid_out(self, lags: int, sources: int) -> csr_array:
+    def laid_out(self, columns: Columns) -> csr_array:
         """Return `coefs` for a design with as many lags and factors as are in use, or more."""
-        lag, source = np.divmod(self.coefs.indices, self.sources)
-        entries = self.coefs.data, lag * sources + source, self.coefs.indptr
-        return csr_array(entries, shape=(self.coefs.shape[0], lags * sources))
+        alike = Columns(columns.lags, columns.nodes, columns.sources - columns.nodes)
+        return alike.moved_from(self.columns, self.coefs)
 
     def of_nodes(self, nodes: Ints, scale: Floats) -> "FreeTerms":
-        sources = np.append(nodes, np.arange(self.factors.shape[1], self.sources))
-        columns = np.add.outer(np.arange(0, self.coefs.shape[1], self.sources), sources)
+        sources = np.append(nodes, np.arange(self.columns.nodes, self.columns.sources))
+        columns = self.columns.at(np.arange(1, self.columns.lags + 1)[:, None], sources)
         units = np.tile(np.append(scale, np.ones(len(self.factors))), len(columns))
         coefs = self.coefs[nodes][:, columns.ravel()].multiply(units).multiply(1 / scale[:, None])
         return FreeTerms(csr_array(coefs), self.factors[:, nodes] * scale)
@@ -138,10 +139,10 @@ class FreeTerms:
     @cached_property
     def by_lag(self) -> dict[int, tuple[csr_array, Floats]]:
         """Return, for each lag in use, the weights on the nodes and on the factors."""
-        columns, nodes, blocks = self.coefs.tocsc(), self.factors.shape[1], {}
-        for lag in np.unique(self.coefs.indices // self.sources).tolist():
-            block = columns[:, lag * self.sources : (lag + 1) * self.sources]
-            blocks[lag + 1] = block[:, :nodes].tocsr(), block[:, nodes:].toarray()
+        columns, coefs, blocks = self.columns, self.coefs.tocsc(), {}
+        for lag in np.unique(columns.split(self.coefs.indices)[0]).tolist():
+            block = coefs[:, columns.at(lag, 0) : columns.at(lag + 1, 0)]
+            blocks[lag] = block[:, : columns.nodes].tocsr(), block[:, columns.nodes :].toarray()
         return blocks
 
 
@@ -191,10 +192,13 @@ class Dynamics:
     def spectral_radius(self) -> float:
         """Return the factor by which a disturbance grows each step. Below 1 is stable.
 
-        Exact for a small process. A large one is run: to a few percent, and closer near 1.
+        It comes from eigenvalues if those are of a small matrix: A, where there are no free terms,
+        or else the companion matrix. Any other process is run, which gives it to a few percent,
+        and closer near 1.
         """
         width = self.lags * self.nodes
-        if self.c is not None and not self.free and self.nodes <= LARGEST_EIGENPROBLEM:
+        has_free_terms = self.free is not None and self.free.lags > 0
+        if self.c is not None and not has_free_terms and self.nodes <= LARGEST_EIGENPROBLEM:
             return mode_radius(np.linalg.eigvals(self.matrices[0].toarray()), self.c)
         if width <= LARGEST_EIGENPROBLEM:
             top = self.step(np.eye(width).reshape(self.lags, self.nodes, width))
@@ -203,7 +207,7 @@ class Dynamics:
         past = np.random.default_rng(0).standard_normal((self.lags, self.nodes))
         self._growth(past, 40)
         radius = self._growth(past, 40)
-        if 0.9 < radius < 1.1 and self.free:  # Long own lags amplify a start for long.
+        if 0.9 < radius < 1.1 and has_free_terms:  # Long own lags amplify a start for long.
             self._growth(past, 300)
         return self._growth(past, 600) if 0.9 < radius < 1.1 else radius
 

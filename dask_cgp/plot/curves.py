@@ -35,7 +35,7 @@ def validation_curve(model: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     >>> import dask_cgp as cgp, matplotlib.pyplot as plt
     >>> from dask_cgp import plot
     >>> data, _ = cgp.simulate("kr", nodes=10, steps=200, lags=1)
-    >>> plot.validation_curve(cgp.fit(data, lags=1)).get_title()
+    >>> plot.validation_curve(cgp.fit(data, lags=1, factors=0)).get_title()
     'Choice of penalty'
     >>> plt.close()
     """
@@ -81,7 +81,7 @@ def path(models: Sequence[xr.Dataset], *, top: int = 100, ax: Axes | None = None
     >>> import dask_cgp as cgp, matplotlib.pyplot as plt
     >>> from dask_cgp import plot
     >>> data, _ = cgp.simulate("kr", nodes=10, steps=200, lags=1)
-    >>> plot.path(cgp.penalty_path(data, [0.2, 0.1], lags=1), top=5).get_title()
+    >>> plot.path(cgp.penalty_path(data, [0.2, 0.1], lags=1, factors=0), top=5).get_title()
     'The 5 strongest edges along the path'
     >>> plt.close()
     """

@@ -155,7 +155,7 @@ def windows(models: Sequence[xr.Dataset], *, top: int = 6, ax: Axes | None = Non
     >>> import dask_cgp as cgp, matplotlib.pyplot as plt
     >>> from dask_cgp import plot
     >>> data, model = cgp.simulate("kr", nodes=10, steps=600, lags=1)
-    >>> plot.windows(cgp.fit_windows(data, size=300, lags=1)).get_xlabel()
+    >>> plot.windows(cgp.fit_windows(data, size=300, lags=1, factors=0)).get_xlabel()
     'end of the window'
     >>> plt.close()
     """

@@ -117,7 +117,7 @@ def differences(comparison: pd.DataFrame, *, top: int = 20, ax: Axes | None = No
     >>> import dask_cgp as cgp, matplotlib.pyplot as plt
     >>> from dask_cgp import plot
     >>> data, model = cgp.simulate("kr", nodes=10, steps=600, lags=1)
-    >>> a, b = cgp.fit_windows(data, size=300, lags=1)
+    >>> a, b = cgp.fit_windows(data, size=300, lags=1, factors=0)
     >>> plot.differences(cgp.compare(a, b)).get_xlabel()
     'weight'
     >>> plt.close()

@@ -4,6 +4,7 @@ That is forbidden and unpenalised edges, a largest distance, a whole graph, and 
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -23,11 +24,28 @@ from dask_cgp.numerics.sparse_products import rescaled
 from dask_cgp.options import FitOptions
 from dask_cgp.prepare.dimensions import node_identities
 from dask_cgp.prepare.geometry import Geometry
-from dask_cgp.prepare.panel import Panel
+from dask_cgp.prepare.panel import UNLABELLED_SUBSET, Panel
 from dask_cgp.prepare.passes import Prepared
 
 ANY = -2
 DUPLICATE_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class EdgesOf:
+    """In place of a list of edges: those that a model was given, among the nodes that are here."""
+
+    model: xr.Dataset
+    places: Ints | None = None  # of those nodes in the model, if not by their labels
+
+    def matrix(self, option: str, panel: Panel) -> csr_array:
+        model, prefix = self.model, "" if option == "graph" else f"{option}_"
+        if (places := panel.places_in(model) if self.places is None else self.places) is None:
+            raise InputError(UNLABELLED_SUBSET)
+        target, source = (model[prefix + end].values for end in ("target", "source"))
+        weights = model["weight"].values if option == "graph" else np.ones(len(target))
+        matrix = csr_array((weights, (target, source)), shape=(model.sizes["node"],) * 2)
+        return matrix[places][:, places]
 
 
 class LabelledConstraints:
@@ -35,11 +53,9 @@ class LabelledConstraints:
 
     def __init__(self, panel: Panel, options: FitOptions) -> None:
         self._panel, self._options = panel, options
-        self._graph = (
-            None if options.graph is None else _weighted_graph(options.graph, panel.coords)
-        )
-        self._forbidden = edge_matrix(options.forbidden, panel.coords, "forbidden")
-        self._unpenalized = edge_matrix(options.unpenalized, panel.coords, "unpenalized")
+        self._graph = None if options.graph is None else _weighted_graph(options.graph, panel)
+        self._forbidden = edge_matrix(options.forbidden, panel, "forbidden")
+        self._unpenalized = edge_matrix(options.unpenalized, panel, "unpenalized")
         if (both := self._forbidden.multiply(self._unpenalized).tocoo()).nnz:
             ends = zip(panel.names(both.coords[1]), panel.names(both.coords[0]), strict=True)
             pairs = listing(f"{source} -> {target}" for source, target in ends)
@@ -105,9 +121,11 @@ def _warn_of_duplicates(firsts: np.ndarray, names: Sequence[object], credited: b
     )
 
 
-def edge_matrix(edges: Any, coords: xr.Dataset, option: str) -> csr_array:
+def edge_matrix(edges: Any, panel: Panel, option: str) -> csr_array:
     """Return ones at `[target, source]`. An end that is None stands for every other node."""
-    count = coords.sizes["node"]
+    coords, count = panel.coords, panel.coords.sizes["node"]
+    if isinstance(edges, EdgesOf):
+        return edges.matrix(option, panel)
     if edges is None:
         return csr_array((count, count))
     source, target = edge_ends(edges, coords, option)
@@ -161,9 +179,11 @@ def node_positions(wanted: list[Any], coords: xr.Dataset, option: str) -> Ints:
     return ends
 
 
-def _weighted_graph(graph: Any, coords: xr.Dataset) -> tuple[csr_array, bool]:
+def _weighted_graph(graph: Any, panel: Panel) -> tuple[csr_array, bool]:
     """Return `A[target, source]` over all input nodes, and whether it came with weights."""
-    count = coords.sizes["node"]
+    coords, count = panel.coords, panel.coords.sizes["node"]
+    if isinstance(graph, EdgesOf):
+        return _checked(graph.matrix("graph", panel)), True
     if sparse.issparse(graph) or isinstance(graph, np.ndarray):
         if graph.shape != (count, count) or graph.dtype.kind not in "biuf":
             raise InputError(
@@ -178,7 +198,7 @@ def _weighted_graph(graph: Any, coords: xr.Dataset) -> tuple[csr_array, bool]:
         }
         graph = pd.DataFrame(ends | {"weight": graph["weight"].values})
     if not isinstance(graph, pd.DataFrame) or "weight" not in graph:
-        return edge_matrix(graph, coords, "graph"), False
+        return edge_matrix(graph, panel, "graph"), False
     source, target = edge_ends(graph, coords, "graph")
     if ANY in source or ANY in target or pd.Index(source * count + target).has_duplicates:
         raise InputError("Each edge of graph needs a source and a target, and may appear once.")

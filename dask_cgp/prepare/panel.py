@@ -27,6 +27,10 @@ from dask_cgp.prepare.time_axis import TimeAxis
 
 # All nodes of some steps must be in memory together, a few times over.
 SHARE_OF_MEMORY = 1 / 20
+UNLABELLED_SUBSET = (
+    "These nodes have no labels and are fewer than like's, whose settings differ by node. Pass "
+    "every node, or label them as the model does, such as by the columns of a DataFrame."
+)
 
 
 @dataclass(frozen=True)
@@ -279,6 +283,18 @@ class Panel:
     def names(self, nodes: Any) -> list[Any]:
         """Return what to call these nodes in a message."""
         return node_identities(self.coords)[nodes].tolist()
+
+    def places_in(self, model: xr.Dataset) -> Ints | None:
+        """Return where the nodes are among a model's; None if they are fewer, and unlabelled."""
+        known, present = node_identities(model), node_identities(self.coords)
+        if not self.labelled and len(present) <= len(known):
+            return np.arange(len(known)) if len(present) == len(known) else None
+        alike = known.nlevels == present.nlevels
+        places = known.get_indexer(present) if alike else np.full(len(present), -1)
+        if (places < 0).any():
+            unknown = listing(present[places < 0])
+            raise InputError(f"The model given as like does not know the nodes {unknown}.")
+        return places
 
     def of_nodes(self, columns: Any) -> Self:
         """Return the panel of some nodes. It cannot be restored to the inputs' shapes."""

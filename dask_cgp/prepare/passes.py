@@ -1,12 +1,14 @@
 """From a panel to the lagged problem, in as few passes over the series as its values allow."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 
 from dask_cgp.engine.checkpoints import identity
+from dask_cgp.engine.codec import digest
 from dask_cgp.engine.execution import Handle, Workers
 from dask_cgp.engine.gram_route import GramProblem
 from dask_cgp.engine.problem import LaggedProblem, Splitter, Timeline
@@ -20,10 +22,12 @@ from dask_cgp.estimators.interface import geometric_mean
 from dask_cgp.model import USED, InputFacts, NodeFacts
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
-from dask_cgp.numerics.preprocessing import Basis
+from dask_cgp.numerics.preprocessing import Basis, Transform
+from dask_cgp.numerics.significance import STEPS_PER_SEARCH, STEPS_PER_WEIGHT
 from dask_cgp.options import LONGEST_DELAY, FitOptions, is_auto
-from dask_cgp.prepare.automatic import Treatment
 from dask_cgp.prepare.beside import independent_terms
+from dask_cgp.prepare.components import principal_components
+from dask_cgp.prepare.last_steps import LastSteps
 from dask_cgp.prepare.missing_values import (
     CONSTANT,
     MissingValuePlan,
@@ -37,8 +41,20 @@ from dask_cgp.prepare.missing_values import (
 )
 from dask_cgp.prepare.panel import Panel
 
-FEWEST_STEPS, USUAL_LAGS = 5, 3
+# The order that is assumed until one is chosen: that of the paper's experiments.
+USUAL_LAGS = 3
+# Long lags must leave this share of the steps, as the manual says of long gaps too.
+SHARE_LEFT = 0.75
 _IDLE = "constant, or a mix of other drivers and of the trend and seasons that are taken off"
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """What is done to the series beyond what the options say. Flags cover every input node."""
+
+    despiked: Flags | None = None
+    differenced: Flags | None = None
+    seasons: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -51,7 +67,7 @@ class FreeLags:
     def affordable(self, lags: int, stretches: Ints) -> int:
         """Return the most lags that cost under a quarter of the steps. Each stretch loses some."""
         counts = [spans.total_length(spans.predictable(stretches, n)) for n in range(lags + 1)]
-        enough = max(0.75 * counts[self.fewest], 4 * FEWEST_STEPS)
+        enough = max(SHARE_LEFT * counts[self.fewest], STEPS_PER_SEARCH)
         return max(
             (n for n in range(self.fewest, lags + 1) if counts[n] >= enough), default=self.fewest
         )
@@ -59,10 +75,20 @@ class FreeLags:
 
 @dataclass(frozen=True)
 class Prepared:
+    """The series after one pass: their problem, and what was done to each node."""
+
     problem: LaggedProblem
     nodes: NodeFacts
     attrs: dict[str, Any]
-    records: dict[str, tuple[str, Any]] = field(default_factory=dict)  # as an estimate's
+    _components: list[Floats] = field(default_factory=list)
+
+    def components(self, count: int) -> Floats:
+        """Return the (factor, node) weights of the leading principal components."""
+        if not count:
+            return np.zeros((0, self.problem.nodes))
+        if not self._components or count > len(self._components[0]):
+            self._components[:] = [principal_components(self.problem.up_to(1), count)]
+        return self._components[0][:count]
 
     def report(self, panel: Panel, options: FitOptions) -> None:
         report_missing(panel, self.nodes, self.attrs["steps_skipped"], options)
@@ -80,23 +106,94 @@ class Prepared:
         return replace(self, problem=self.problem.up_to(lags))
 
 
-@dataclass(frozen=True)
 class Passes:
-    """The data, and how they are to be treated, from which problems of any order can be made."""
+    """The data and the options, from which problems of any order and treatment can be made."""
 
-    panel: Panel
-    options: FitOptions
-    treatment: Treatment
-    candidates: float | None = None
-    reducer: Reducer = reduce_series
-    earlier: Mapping[str, Any] | None = None  # the attrs of a model whose sums are carried on
+    def __init__(
+        self,
+        panel: Panel,
+        options: FitOptions,
+        candidates: float | None = None,
+        reducer: Reducer = reduce_series,
+        earlier: xr.Dataset | None = None,
+    ) -> None:
+        """`earlier` is a model whose sums the reducer carries on, and whose units must stay."""
+        self.panel, self.options, self.earlier = panel, options, earlier
+        self.candidates, self.reducer = candidates, reducer
+        self._done: dict[tuple[str, bool, int], tuple[Splitter, Prepared]] = {}
+
+    @cached_property
+    def last_steps(self) -> LastSteps:
+        options = self.options
+        return LastSteps.of(self.panel.series, Transform(options.transform_name, options.sentinels))
+
+    def transform(self, treatment: Treatment) -> Transform:
+        """Return the treatment in the units of these data."""
+        limits = None
+        if treatment.despiked is not None and self.earlier is not None:
+            limits = self.earlier["spike_limit"].values
+        elif treatment.despiked is not None:
+            limits = self.last_steps.spike_limits(treatment.despiked)
+        options = self.options
+        return Transform(options.transform_name, options.sentinels, treatment.differenced, limits)
+
+    def replaced_readings(self, transform: Transform) -> Ints | None:
+        """Count each node's spikes, among the steps that were looked at."""
+        if transform.spike_limits is None:
+            return None
+        if self.earlier is not None:
+            return self.earlier["despiked"].values
+        return np.count_nonzero(self.last_steps.spikes, axis=0) * np.isfinite(
+            transform.spike_limits
+        )
+
+    def suspected_marks(self, transform: Transform, prepared: Prepared) -> Floats | None:
+        """Return, by node, a value that seems to mean "missing", or NaN.
+
+        A pass sees all steps, but in blocks and treated. The last steps show them as they are, and
+        are read for this alone only if that is free or the pass is blind.
+        """
+        series, in_pass = self.panel.series, prepared.nodes.sentinels
+        at_hand = self.options.algorithm == "refined" or isinstance(series.values, np.ndarray)
+        if self.earlier is not None or not (at_hand or transform.name):
+            return None if transform.hides_marks else in_pass
+        steps = self.last_steps
+        if transform.hides_marks or len(steps.levels) == series.steps:
+            return steps.marks
+        return np.fmin(steps.marks, in_pass)
 
     def prepare(
-        self, lags: int, split: Splitter = Timeline.whole, free: FreeLags | None = None
+        self,
+        treatment: Treatment,
+        lags: int,
+        split: Splitter = Timeline.whole,
+        free: FreeLags | None = None,
     ) -> Prepared:
-        """Reduce the series to the problem of this order. `free` makes it one for free terms."""
-        panel, options, earlier = self.panel, self.options, self.earlier or {}
-        fitted = panel.transformed(self.treatment.transform)
+        """Reduce the series to the problem of this order. `free` makes it one for free terms.
+
+        A problem that was made before serves again, and one in folds also serves as a whole.
+        """
+        kind = digest(treatment), free is not None
+        done = self._done.get((*kind, lags))
+        if done is None or split not in (done[0], Timeline.whole):
+            if not free:  # No use is left for another order, and both might not fit.
+                self._done = {key: own for key, own in self._done.items() if key[1]}
+            done = split, self._prepare(treatment, lags, split, free)
+            self._done[(*kind, lags)] = self._done[(*kind, done[1].problem.lags)] = done
+        return done[1]
+
+    def keep_only(self, prepared: Prepared) -> None:
+        """Let the workers drop what they hold of any other problem."""
+        self._done = {key: done for key, done in self._done.items() if done[1] is prepared}
+
+    def _prepare(
+        self, treatment: Treatment, lags: int, split: Splitter, free: FreeLags | None
+    ) -> Prepared:
+        panel, options, transform = self.panel, self.options, self.transform(treatment)
+        if options.algorithm != "refined":
+            options = replace(options, lags=lags)
+        earlier = {} if self.earlier is None else self.earlier.attrs
+        fitted = panel.transformed(transform)
         series, count, inputs = fitted.series, fitted.series.nodes, fitted.inputs
         if inputs is not None:  # A step early, a driver acts at lag 1 as it does at lag 0.
             series = series.beside(np.hstack([np.vstack([inputs[1:], inputs[-1:]]), inputs]))
@@ -108,7 +205,7 @@ class Passes:
             scratch.check(cost.scratch_bytes)
         series = series if cost.route == "gram" else replace(series, block=cost.block_steps)
         span = earlier.get("trend_span") or int(series.positions.max()) + 1
-        basis = Basis(span, options.degree, options.periods, self.treatment.sinusoids)
+        basis = Basis(span, options.degree, options.periods, treatment.seasons)
         recipe = Recipe(lags, basis, options.longest_fill, series.runs, cost.route == "gram")
         if fitted.where is not None:
             recipe = replace(recipe, where=spans.within(series.runs, fitted.where))
@@ -148,7 +245,7 @@ class Passes:
             "clock": panel.time_axes[0].as_record(),
         }
         clean = CleanSeries(done.series, done.recipe, normalisation)
-        name = identity(done.recipe, done.timeline, normalisation, self.treatment.transform)
+        name = identity(done.recipe, done.timeline, normalisation, transform)
         if cost.route == "wide":
             return Prepared(WideProblem.of(clean, done.timeline, name, scratch), nodes, attrs)
         problem = GramProblem(done.moments, done.timeline, clean, done.recipe.lags, name)
@@ -218,7 +315,9 @@ class _Pass:
 
 def _targets(recipe: Recipe) -> Ints:
     targets = recipe.targets
-    if (steps := spans.total_length(targets)) < (needed := FEWEST_STEPS - 1 + recipe.basis.size):
+    if (steps := spans.total_length(targets)) < (
+        needed := STEPS_PER_WEIGHT - 1 + recipe.basis.size
+    ):
         raise InputError(
             f"Too few steps: with lags={recipe.lags}, the {spans.total_length(recipe.stretches):,} "
             f"usable steps leave {steps} to predict, and at least {needed} are needed. Use fewer "
@@ -226,6 +325,11 @@ def _targets(recipe: Recipe) -> Ints:
             + (", and that where picks some steps." if recipe.where is not None else ".")
         )
     return targets
+
+
+def driver_lags(steps: int, drivers: int) -> int:
+    """Return the longest delay of so many outside drivers that the steps can bear; or -1."""
+    return min(LONGEST_DELAY, steps // (STEPS_PER_WEIGHT * drivers) - 1)
 
 
 def _input_facts(
@@ -236,8 +340,7 @@ def _input_facts(
     count, recipe = panel.inputs.shape[1], done.recipe
     names = panel.input_names or list(range(count))
     targets = np.flatnonzero(spans.covered(recipe.targets, len(panel.inputs)))
-    # Unless the lags were given, the drivers may take up only so many of the steps.
-    most = min(LONGEST_DELAY, len(targets) // (5 * count) - 1)
+    most = driver_lags(len(targets), count)
     lags = min(recipe.lags, max(most, 0 if is_auto(options.lags) else int(options.lags)))
     basis = recipe.basis.at(panel.series.positions)
     terms = independent_terms(panel.inputs, basis, targets, lags)

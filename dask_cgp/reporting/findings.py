@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import xarray as xr
 
+from dask_cgp.analysis.decisions import choices, in_words
 from dask_cgp.analysis.diagnostics import FEWEST_STEPS, MOST_STEPS, residual_checks
 from dask_cgp.analysis.new_data import ALL_STEPS, Recent
 from dask_cgp.analysis.same_step import linked_shocks
@@ -20,7 +21,7 @@ from dask_cgp.numerics.preprocessing import Transform
 from dask_cgp.options import ReadOptions
 from dask_cgp.reporting.explorer import node_names
 
-MOST_LISTED_NODES = 500
+MOST_LISTED_NODES, MOST_NAMED_NODES = 500, 5
 INPUT_HEADINGS = (
     "Input",
     "Nodes",
@@ -88,12 +89,20 @@ def page_text(model: xr.Dataset, residuals: Residuals) -> dict[str, Any]:
         "prediction": _prediction(model),
         "alerts": _alerts(model, dict(lines)),
         "summary": lines,
+        "choices": _choices(model),
         "residuals": residuals,
         "touched": list(
             zip(node_names(model, listed), status[listed], filled[listed], strict=True)
         ),
         "touched_count": len(touched),
     }
+
+
+def _choices(model: xr.Dataset) -> list[list[str]]:
+    if "options" not in model.attrs:
+        return []
+    rows = in_words(choices(model), MOST_NAMED_NODES).itertuples(index=False)
+    return [list(map(printable, row)) for row in rows]
 
 
 def _trust(model: xr.Dataset) -> Verdict:

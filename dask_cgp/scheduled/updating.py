@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 from dask_cgp._version import __version__
+from dask_cgp.choosing.choices import Choices
+from dask_cgp.choosing.like import CONVEX_METHODS
 from dask_cgp.engine.codec import digest
 from dask_cgp.engine.execution import Workers
 from dask_cgp.engine.incremental import IncrementalReducer
 from dask_cgp.fitting import fit_panel
-from dask_cgp.model_selection.precedent import Precedent
 from dask_cgp.options import FitOptions
 from dask_cgp.prepare.dimensions import find_roles, node_coords
 from dask_cgp.prepare.panel import ChunkLayout, Panel, lazily
@@ -73,9 +74,10 @@ def fit_window(
     settled = panel.series.positions[now.settled - first - 1] if now.settled > first else -1
     longest = math.ceil(window.last / SEGMENTS_PER_WINDOW) if window.last else 2**62
     reducer = IncrementalReducer(last.state.segments if last else (), int(settled), longest)
-    model = fit_panel(
-        panel, options, reducer, Precedent(last.model, growing=True) if last else None
-    )
+    like = last.model if last else None
+    # An update must equal a full fit, so it starts cold unless the start cannot matter.
+    start = like if options.method in CONVEX_METHODS else None
+    model = fit_panel(panel, options, like, start=start, reducer=reducer, growing=last is not None)
 
     tuned_until, span = last.state.tuned_until if last else stop, model.attrs["trend_span"]
     state = State(
@@ -126,7 +128,7 @@ def _panel(
     bounds = {*range(0, now.stop, reading.read[time]), anchor, now.first, now.stop}
     if last:
         # A segment's place in the store is known but for the steps that differencing drops.
-        lags = last.model.attrs.get("search", last.model.attrs)["lags"]
+        lags = Choices.of_model(last.model).depth
         reach = 2 * (lags + options.max_gap + 2) + size
         ends = {end for s in last.state.segments for end in (s.sums.start, s.sums.stop)}
         for edge in {

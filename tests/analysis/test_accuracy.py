@@ -4,6 +4,7 @@ import pytest
 import dask_cgp as cgp
 
 
+@pytest.mark.slow
 def test_scores_match_dense_counts():
     data, truth = cgp.simulate("er", nodes=50, steps=300, lags=2)
     model = cgp.fit(data, lags=2, method="svar", lambda1=0.15)

@@ -7,6 +7,7 @@ from jobs.benchmarks import further_questions as cases
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cgp.ChoiceWarning")
 
 
+@pytest.mark.slow
 def test_compare_finds_the_edge_that_was_switched_on_and_little_else():
     others = 0
     for seed in range(6):
@@ -20,6 +21,7 @@ def test_compare_finds_the_edge_that_was_switched_on_and_little_else():
     np.testing.assert_allclose(cgp.compare(b, a)["z"], -table["z"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.filterwarnings("ignore:The models have")
 def test_what_factors_take_up_is_no_change(seed):

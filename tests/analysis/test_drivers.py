@@ -31,6 +31,7 @@ def test_with_no_penalty_it_is_statsmodels_varx(driven, route):
         np.testing.assert_allclose(ahead["mean"], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["gram", "wide"])
 def test_followers_of_one_driver_seem_linked_until_it_is_given(rng, route):
     driver = autoregression(np.array([[0.6]]), rng.standard_normal((1500, 1)))[:, 0]

@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 
 import dask_cgp as cgp
+from jobs.benchmarks.troubles import troubled
 
 
 @pytest.mark.parametrize("method", ["refined", "simplified", "lasso_var"])
@@ -34,6 +35,7 @@ def test_edge_scores_see_every_delay(free, free_values):
     np.testing.assert_allclose(scores[table["target"], table["source"]], table["z"], rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dask_cgp.ChoiceWarning")
 @pytest.mark.parametrize(
     "options",
@@ -51,3 +53,19 @@ def test_the_score_of_an_edge_is_its_z(data, rng, tmp_path, options):
     scores = cgp.edge_scores(model, data[:, ::-1]).to_series()
     found = scores[list(zip(table["target"], table["source"], strict=True))]
     np.testing.assert_allclose(found, table["z"], atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
+@pytest.mark.parametrize("factors", [0, 2, "auto"])
+@pytest.mark.parametrize("driven", [False, True])
+def test_an_edge_scores_its_z_with_drivers_and_factors(rng, driven, factors):
+    drivers = rng.standard_normal((800, 2))
+    values = troubled(["drivers"], nodes=24, steps=800).values + drivers @ rng.normal(
+        0, 0.5, (2, 24)
+    )
+    exog = drivers if driven else None
+    table = cgp.edges(model := cgp.fit(values, exog=exog, factors=factors))
+    scores = cgp.edge_scores(model, values, exog=exog).values[table["target"], table["source"]]
+    # Edges that the tests added are there from the start now, so a row may select other terms.
+    assert table["target"][abs(scores - table["z"]) > 0.01].nunique() <= 1

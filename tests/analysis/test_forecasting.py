@@ -38,6 +38,7 @@ def test_intervals_match_statsmodels(monkeypatch, exact_nodes, tolerance):
     np.testing.assert_allclose(bands["upper"] - bands["lower"], widths, rtol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("transform", "common"), [(None, 0), ("difference", 0), (None, 1)])
 def test_intervals_cover_as_promised(rng, transform, common):
     coefs = 0.8 * np.roll(np.eye(20), 1, axis=1) / 2 + 0.4 * np.eye(20)
@@ -62,6 +63,7 @@ def test_the_first_step_is_the_prediction_whatever_was_taken_off(data):
     xr.testing.assert_allclose(bands["mean"][:, 0], cgp.predict(model, prices)[350])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "times",
     [

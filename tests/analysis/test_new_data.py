@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -24,3 +25,16 @@ def test_a_hole_is_never_filled_from_the_future(data, model):
     with pytest.warns(cgp.FitWarning, match="last one seen"):
         predicted = cgp.predict(model, data)
     xr.testing.assert_allclose(predicted, cgp.predict(model, data.fillna(data.shift(time=1))))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
+@pytest.mark.parametrize("undated", [np.asarray, pd.DataFrame])
+@pytest.mark.parametrize("options", [{}, {"season": 24}, {"season": 24, "detrend": 1}])
+@pytest.mark.parametrize("first", [212, 1000])
+def test_a_moved_window_with_no_dates_is_forecast_in_phase(rng, undated, options, first):
+    phase = 2 * np.pi * (np.arange(1224)[:, None] / 24 + rng.random(6))
+    values = rng.standard_normal((1224, 6)) + 10 * np.sin(phase)
+    model = cgp.fit(undated(values[:1000]), lags=1, **options)
+    mean = cgp.forecast(model, undated(values[first:1212]), steps=12)["mean"].values
+    assert np.mean((mean - values[1212:]) ** 2) < 2

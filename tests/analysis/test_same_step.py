@@ -19,6 +19,7 @@ def test_partial_correlations_are_those_of_statsmodels_residuals(small):
     np.testing.assert_allclose(found, expected[links["source"], links["target"]], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", cases.SHOCKS)
 @pytest.mark.parametrize(("nodes", "steps"), [(40, 1000), (150, 500)])
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
@@ -35,6 +36,7 @@ def test_links_of_a_slowly_sampled_process_point_downstream():
     assert min(found, pointing) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.realdata
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 def test_the_strongest_links_of_traffic_are_road_neighbours():

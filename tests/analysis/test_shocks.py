@@ -25,5 +25,6 @@ def test_errors_of_responses_are_near_statsmodels(rng):
     np.testing.assert_allclose(errors, expected, rtol=0.25)  # Ours come from 200 draws.
 
 
+@pytest.mark.slow
 def test_intervals_of_responses_cover():
     assert 0.9 <= np.concatenate([cases.coverage(seed) for seed in range(8)]).mean() <= 0.98

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from statsmodels.tsa.ar_model import AutoReg
 
 import dask_cgp as cgp
-from dask_cgp.model_selection.cross_validation import blocked_folds, train_test_parts
+from dask_cgp.choosing.cross_validation import blocked_folds, train_test_parts
 from dask_cgp.numerics import spans
 
 
@@ -21,6 +21,7 @@ def test_folds_are_consecutive_blocks_that_cover_every_step(lengths, nodes):
         assert abs(len(steps[test]) - folds.steps / 5) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 @pytest.mark.parametrize("route", ["gram", "wide"])
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import dask_cgp as cgp
 from tests import reference
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lags", [1, 2, 3])
 def test_the_order_is_found_and_said(lags):
     data = cgp.simulate("kr", nodes=60, steps=3000, lags=lags)[0]

@@ -1,8 +1,11 @@
 import numpy as np
+import pytest
 from scipy.signal import lfilter
 from statsmodels.regression.linear_model import burg
 
-from dask_cgp.prepare import automatic
+import dask_cgp as cgp
+from dask_cgp.choosing import own_lags
+from tests.troubles import decision
 
 
 def test_own_orders_are_those_of_burgs_method(rng):
@@ -10,6 +13,20 @@ def test_own_orders_are_those_of_burgs_method(rng):
     values = np.array([lfilter([1], own, rng.standard_normal(3000)) for own in filters])
     errors = [[burg(row, order, demean=False)[1] for order in (4, 5)] for row in values]
     expected = -3000 * np.diff(np.log(errors))[:, 0]
-    automatic._burg_gains(values.copy(), values.copy(), gains := np.zeros((2, 5)))
+    own_lags._burg_gains(values.copy(), values.copy(), gains := np.zeros((2, 5)))
     np.testing.assert_allclose(gains[:, 4], expected, rtol=0.02, atol=3)
-    assert automatic.own_orders(values.T, 12)[1] == 5
+    assert own_lags.own_orders(values.T, 12)[1] == 5
+
+
+def test_no_node_of_many_gets_a_long_order_by_chance(rng):
+    assert own_lags.own_orders(rng.standard_normal((300, 400)), 40).max() <= 2
+
+
+@pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
+def test_long_own_lags_are_kept_where_they_predict_better_and_announced(rng):
+    values = lfilter([1], [1, -0.3, *[0] * 10, -0.5], rng.standard_normal((1500, 6)), axis=0)
+    with pytest.warns(cgp.ChoiceWarning, match=r"own lags of up to 1\d steps.*own_lags=0"):
+        model = cgp.fit(values, season=None)
+    chosen = decision(model, "own lags")
+    assert chosen["value"] >= 12
+    assert chosen["tried"]["8"] > 1.2

@@ -6,6 +6,7 @@ import dask_cgp as cgp
 METHODS = ["refined", "simplified", "lasso_var"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_chosen_penalty_is_nearly_the_best_on_new_data(method):
     data = cgp.simulate("kr", nodes=50, steps=6000, lags=2)[0]
@@ -27,6 +28,7 @@ def test_noisier_nodes_get_larger_penalties(data):
     assert ratios.max() < 1.2 * ratios.min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("density", [0, 0.05, 0.4])
 def test_density(method, density):
@@ -35,6 +37,7 @@ def test_density(method, density):
     assert len(cgp.edges(model)) / (40 * 39) == pytest.approx(density, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

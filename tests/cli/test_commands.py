@@ -58,6 +58,7 @@ def test_simulate_writes_the_series_and_the_truth(cli, tmp_path):
     assert "simulated" in cli("info", tmp_path / "truth").stdout
 
 
+@pytest.mark.slow
 def test_the_demo_recovers_most_of_the_graph(cli):
     assert int(re.search(r"(\d+)% of the true edges", cli("demo").stdout)[1]) > 80
 

@@ -20,6 +20,7 @@ def test_other_failures_exit_with_1(cli, store, tmp_path):
     assert "Traceback" in cli("fit", store, tmp_path / "r", "--debug", code=1).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "unneeded"),
     [

@@ -10,6 +10,7 @@ from tests.clusters import wait_for
 from tests.faults import posix_signals, start_fit
 
 
+@pytest.mark.slow
 @posix_signals
 @pytest.mark.parametrize(
     ("number", "flags"),
@@ -31,6 +32,7 @@ def test_a_signal_stops_the_job_cleanly(big_store, tmp_path, number, flags):
     assert [path.name for path in tmp_path.iterdir()] == ["c"]
 
 
+@pytest.mark.slow
 @posix_signals
 def test_a_signal_does_not_wait_for_a_long_task(store, tmp_path):
     script = """if True:

@@ -20,6 +20,7 @@ def counting(monkeypatch, module, name):
     return calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["gram", "wide"])
 def test_a_killed_client_resumes_without_redoing_work(big_store, tmp_path, monkeypatch, route):
     job = start_fit(big_store, tmp_path, "--route", route)
@@ -40,6 +41,7 @@ def test_a_killed_client_resumes_without_redoing_work(big_store, tmp_path, monke
     assert 0 < redone <= len(solves) - redone - kept
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["store", "memory", "lazy"])
 def test_a_checkpoint_of_other_data_or_options_is_not_used(data, tmp_path, form):
     def fit(data, **options):

@@ -14,6 +14,7 @@ from tests.option_sets import THREE_LAGS
 from tests.reference import assert_same_model, pairs
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_model_as_threads(cluster, small_blocks):
     data = cgp.simulate("er", nodes=80, steps=300)[0]
     options = {"lags": 3, "lambda1": 0.12, "tol": 1e-7}
@@ -27,6 +28,7 @@ def test_a_cluster_gives_the_same_model_as_threads(cluster, small_blocks):
     xr.testing.assert_allclose(predicted, cgp.predict(expected, data))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 def test_sixteen_worker_processes_give_the_same_default_model(tmp_path):
     values = troubled(["delays", "drivers"], nodes=150, steps=600).values
@@ -40,6 +42,7 @@ def test_sixteen_worker_processes_give_the_same_default_model(tmp_path):
     assert pairs(cgp.edges(found, fdr=0.05)) == pairs(cgp.edges(expected, fdr=0.05))
 
 
+@pytest.mark.slow
 def test_the_client_reads_no_values(cluster, store, model, monkeypatch):
     read, get = [], zarr.storage.LocalStore.get
 
@@ -61,6 +64,7 @@ def test_threads_open_no_socket(data, monkeypatch):
     assert cgp.fit(data.chunk(time=50), lags=2).attrs["converged"]
 
 
+@pytest.mark.slow
 @posix_signals
 @pytest.mark.parametrize("route", ["gram", "wide"])
 def test_workers_killed_during_the_pass_and_the_rows(tmp_path, small_blocks, route):

@@ -30,6 +30,7 @@ def wide(request, monkeypatch, tmp_path):
         yield tmp_path
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 @pytest.mark.parametrize(
     "options",
@@ -56,6 +57,7 @@ def test_both_routes_give_the_same_model(wide, options):
     assert not list(wide.iterdir())
 
 
+@pytest.mark.slow
 def test_the_default_and_edge_scores_on_the_wide_route(data, model, wide, monkeypatch):
     assert_same_model(cgp.fit(data, lags=2, route="wide"), model, atol=1e-5)
     expected = cgp.edge_scores(model, data).compute()
@@ -63,6 +65,7 @@ def test_the_default_and_edge_scores_on_the_wide_route(data, model, wide, monkey
     xr.testing.assert_allclose(cgp.edge_scores(model, data).compute(), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_nothing_on_the_wide_route_grows_as_n_squared():
     script = """if True:

@@ -28,6 +28,7 @@ def test_huber(rng, small_blocks):
     assert 0.1 < (abs(residuals.value) > thresholds).mean() < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["refined", "simplified", "svar", "extended"])
 def test_huber_beats_squares_on_heavy_tails(rng, method):
     values, truth = heavy_tailed(20, 1000, rng)

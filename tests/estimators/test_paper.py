@@ -132,6 +132,7 @@ def test_simplified_takes_the_first_lag_then_fits_c(lambda2):
     assert model["noise_variance"].sum() == pytest.approx(2 * loss.value)
 
 
+@pytest.mark.slow
 @pytest.mark.realdata
 def test_weather_flows_east(cli, cluster, tmp_path):
     stations = datasets.stations()

@@ -8,6 +8,7 @@ from tests import reference
 from tests.reference import pairs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("graph", ["kr", "er", "sbm", "pl"])
 def test_it_beats_the_simplified_algorithm_at_its_best(graph):
     data, truth = cgp.simulate(graph, nodes=100, steps=3000, seed=5)
@@ -54,6 +55,7 @@ def test_running_out_of_rounds_is_reported(data):
         assert not cgp.fit(data, lags=2, lambda1=0.05, tol=1e-9, max_iter=1).attrs["converged"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("nodes", "steps", "lags"), [(10, 1000, 2), (25, 8000, 3)])
 def test_c_does_not_grow_to_let_edges_past_a_high_penalty(nodes, steps, lags):
     data, _ = cgp.simulate("kr", nodes=nodes, steps=steps, lags=lags, seed=7 * (lags - 2))
@@ -97,6 +99,7 @@ def test_distant_lags_can_be_named(rng):
     assert cgp.edges(model, 0.01)[["source", "target", "lag"]].values.tolist() == [[1, 2, 24]]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 @pytest.mark.parametrize(
     "options", [{"loss": "huber"}, {"density": 0.3}, {"l1_ratio": 0.5}, {"standardize": False}]

@@ -101,6 +101,7 @@ def test_the_conditions_reject_other_answers(lags):
     assert replace(rows, alphas=1.2 * rows.alphas).violation(0.5) > 0.1
 
 
+@pytest.mark.slow
 def test_skglm_finds_the_same_rows(tmp_path):
     concavity = 0.25
     rows = Rows.fitted(1, concavity)

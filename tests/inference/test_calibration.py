@@ -4,6 +4,7 @@ import statsmodels.api as sm
 
 from dask_cgp.inference import calibration, stepwise
 from dask_cgp.numerics.moments.time_blocks import TimeBlock, WideDesign
+from dask_cgp.numerics.term_columns import Columns
 
 
 def test_robust_errors_are_the_larger_of_hc3_and_the_classical(rng):
@@ -14,8 +15,7 @@ def test_robust_errors_are_the_larger_of_hc3_and_the_classical(rng):
     design = WideDesign.on_the_past(block.values, block.values, [block], np.ones((1, 4)))
     terms, held = np.arange(4), np.arange(4) < 2
     swept = (moments := design.moments(0, terms)).copy()
-    roles = np.where(held, stepwise.FORCED, stepwise.CANDIDATE)
-    stepwise.Bars(np.full(1, np.inf), 0.0, 299).test(swept, roles, 0 * terms, np.ones(4))
+    stepwise.Bars(Columns(1, 4), np.full(1, np.inf), 299).test(swept, held, terms, np.ones(4))
 
     found = calibration.robust_inflation(design, 0, terms, moments, swept, held, 299)
 

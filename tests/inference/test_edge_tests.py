@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
-from scipy import stats
 from scipy.signal import lfilter
 
 import dask_cgp as cgp
-from dask_cgp.inference import edge_tests
 from tests.reference import pairs
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Placebo")
 @pytest.mark.parametrize(("memory", "common"), [(0.0, 0.0), (0.9, 0.0), (0.9, 1.0)])
 def test_no_graph_gives_no_edges(memory, common):
@@ -25,16 +24,3 @@ def test_a_weak_penalty_does_not_flatter_the_edges():
     found = pairs(cgp.edges(model, fdr=0.05))
     assert len(cgp.edges(model)) > 5 * len(found)
     assert len(found - pairs(cgp.edges(truth))) < 0.1 * len(found)
-
-
-def test_the_best_of_weighted_tests_is_standard_normal(rng):
-    z = edge_tests.sidak(rng.standard_normal((4000, 3)), np.array([0.7, 0.25, 0.05]))
-    assert stats.kstest(abs(z).max(axis=1), stats.halfnorm.cdf).pvalue > 0.01
-
-
-def test_q_values_match_scipy(rng):
-    z = np.append(rng.standard_normal(30), rng.uniform(2, 6, 20))
-    everything = np.append(2 * stats.norm.sf(abs(z)), np.ones(450))
-    np.testing.assert_allclose(
-        edge_tests.q_values(z, 500), stats.false_discovery_control(everything)[:50]
-    )

@@ -3,7 +3,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import sparse, stats
 
-from dask_cgp.inference import stepwise
+from dask_cgp.inference import pair_scores
 from dask_cgp.numerics.moments.covariances import GramDesign
 
 
@@ -16,7 +16,7 @@ def test_scores_are_t_tests_given_the_sure_regressors(rng):
     )
     members, kept = sparse.csr_array(np.ones((1, 5))), sparse.eye_array(1, 5, format="csr")
 
-    (z,) = stepwise.first_lag_scores(problem, np.array([0]), members, kept, 80)
+    (z,) = pair_scores.first_lag_scores(problem, np.array([0]), members, kept, 80)
 
     for regressor in range(5):
         columns = sorted({0, 1, 2, regressor})

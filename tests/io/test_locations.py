@@ -29,6 +29,7 @@ def test_paths_are_spelled_as_fsspec_lists_them(store, monkeypatch):
     assert path == "C:/data/x.zarr"
 
 
+@pytest.mark.slow
 def test_a_folder_made_in_the_console_is_empty(s3, model, store):
     for name in ("r", "out", "c"):
         s3.fs.call_s3("put_object", Bucket="graphs", Key=f"{name}/")

@@ -19,6 +19,7 @@ def test_a_result_is_replaced_only_on_request(saved, data):
     assert [path.name for path in saved.parent.iterdir()] == [saved.name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "target", ["series.zarr", "series.zarr/x/in", "notes", "notes/a.txt", "result.zarr", "."]
 )
@@ -42,6 +43,7 @@ def test_a_failed_write_leaves_the_old_result(saved, model, data, monkeypatch):
     xr.testing.assert_identical(cgp.load(saved), model)
 
 
+@pytest.mark.slow
 def test_overwriting_leaves_a_whole_result_at_every_moment(s3, data, model, monkeypatch):
     new = cgp.fit(data, **SIMPLIFIED)
     cgp.save(model, "s3://graphs/r")

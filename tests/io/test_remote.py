@@ -16,6 +16,7 @@ from tests.option_sets import SIMPLIFIED
 from tests.reference import assert_same_model
 
 
+@pytest.mark.slow
 def test_credentials_reach_workers_and_nothing_else(object_store, cli, data, tmp_path, request):
     with running_cluster(tmp_path, workers=1) as cluster:  # Started with no credentials.
         s3 = request.getfixturevalue("s3")
@@ -49,6 +50,7 @@ def test_storage_failures_have_one_line_causes(s3, cli, store, monkeypatch):
     assert "dask-cgp[gcs]" in cli("info", "gs://bucket/r", code=2).stderr
 
 
+@pytest.mark.slow
 def test_server_errors_are_survived(s3, data):
     cgp.convert(data, "s3://graphs/x")
     luck, failed = random.Random(0), []
@@ -65,6 +67,7 @@ def test_server_errors_are_survived(s3, data):
     assert set(failed) == {500, 503}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:zarr", "ignore::FutureWarning:zarr")
 def test_anonymous_and_requester_pays_are_for_the_input_alone(s3, data, cli):
     public = s3.options | {"s3_additional_kwargs": {"ACL": "public-read"}}
@@ -80,6 +83,7 @@ def test_anonymous_and_requester_pays_are_for_the_input_alone(s3, data, cli):
         assert seen == {("/graphs/x", present), ("/graphs/r", not present)}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:zarr", "ignore::FutureWarning:zarr")
 def test_a_passing_fault_is_no_damage(s3, model, cli, monkeypatch):
     cgp.save(model, "s3://graphs/r")

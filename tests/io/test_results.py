@@ -25,6 +25,7 @@ def test_round_trip(data, tmp_path, options):
     json.loads((tmp_path / "r/.zmetadata").read_text(), parse_constant=pytest.fail)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "labels",
     [
@@ -42,6 +43,7 @@ def test_awkward_labels_are_stored(data, tmp_path, labels):
     assert len(set(model["node"].values)) == 12
 
 
+@pytest.mark.slow
 def test_every_lost_or_spoiled_file_is_noticed(saved, model):
     for path, content in contents(saved).items():
         for damage in (path.unlink, lambda path=path, cut=content[:-3]: path.write_bytes(cut)):

@@ -65,6 +65,7 @@ def test_select_in_commands_and_jobs(field, cli, tmp_path):
     assert_same_model(cgp.load(tmp_path / "out"), cgp.fit(field[100:, :2], **LASSO))
 
 
+@pytest.mark.slow
 def test_only_what_is_read_is_asked_after(s3, field, tmp_path):
     both = xr.Dataset({"t": field, "other": field}).chunk(time=20, lat=1)
     both.to_zarr("s3://graphs/x", zarr_format=2, storage_options=s3.options)

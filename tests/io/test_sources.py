@@ -49,6 +49,7 @@ def test_a_tree_of_several_groups_asks_which():
     assert_is_the_panel(understood(tree, group="a")[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form",
     [
@@ -71,6 +72,7 @@ def test_csv(data, model, tmp_path):
     assert_same_model(cgp.fit(tmp_path / "x.csv", lags=2), model)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:zarr", "ignore::FutureWarning:zarr")
 @pytest.mark.realdata
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from tests.reference import assert_same_model
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:zarr", "ignore::FutureWarning:zarr")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("zarr_format", "key"), [(2, "x/2.0"), (3, "x/c/2/0")])
 def test_absent_chunks_are_not_read_as_zeros(data, tmp_path, zarr_format, key):
     counts = (100 * data).astype("int32")
@@ -20,6 +21,7 @@ def test_absent_chunks_are_not_read_as_zeros(data, tmp_path, zarr_format, key):
     assert as_zeros.attrs["steps"] == 398
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_bucket_that_forbids_listing(s3, data, cli, tmp_path, version):
     data.chunk(time=50).to_zarr(

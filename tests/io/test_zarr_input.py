@@ -60,6 +60,7 @@ def test_groups(data, expected, tmp_path):
     assert_same_model(cgp.fit(tmp_path / "x", group="raw/daily", **FIXED), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:zarr", "ignore::FutureWarning:zarr")
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_stores_written_without_xarray(data, expected, tmp_path, zarr_format):
@@ -71,6 +72,7 @@ def test_stores_written_without_xarray(data, expected, tmp_path, zarr_format):
     assert cgp.fit(tmp_path / "group", **FIXED)["node"].values.tolist() == list("abcdefghijkl")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:zarr", "ignore::FutureWarning:zarr")
 @pytest.mark.parametrize("zarr_format", [2, 3])
 @pytest.mark.parametrize("consolidated", [True, False])

@@ -57,6 +57,7 @@ def test_the_raw_archive_gives_the_160_stations():
     assert raw.shape == expected.shape
 
 
+@pytest.mark.slow
 def test_quick_temperature(stations, tmp_path, capsys):
     temperature.main([str(stations), "--quick", "--output", str(tmp_path)])
     assert "100% come from further west" in capsys.readouterr().out
@@ -64,6 +65,7 @@ def test_quick_temperature(stations, tmp_path, capsys):
     assert len(list(tmp_path.glob("*.png"))) == 2
 
 
+@pytest.mark.slow
 def test_quick_synthetic_resumes(tmp_path):
     arguments = ["--quick", "--output", str(tmp_path)]
     synthetic.main(arguments)

@@ -1,107 +1,71 @@
-"""With no options, the listed edges are true where data break the paper's assumptions."""
+import json
+import sys
+from pkgutil import resolve_name
 
 import numpy as np
 import pytest
-from scipy.signal import butter, filtfilt
+from scipy.signal import lfilter
+from statsmodels.tsa.ar_model import AutoReg
 
-import dask_cgp as cgp
+from dask_cgp.choosing import factors
+from dask_cgp.numerics import significance
 from jobs import datasets
-from jobs.benchmarks import believable
-from jobs.benchmarks.troubles import TROUBLES, troubled
-from tests.reference import pairs
-from tests.troubles import SMALL, summary_of
+from jobs.scorecard import __main__ as command
+from jobs.scorecard import ablation, cases, measures, table
 
-pytestmark = pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
+BASELINE = json.loads(command.BASELINE.read_text())
 
 
-@pytest.mark.parametrize("trouble", TROUBLES)
-def test_edges_are_found_and_few_are_false(trouble):
-    process = troubled([trouble], seed=11, **SMALL)
-    listed = believable.listed(process.values)
-    assert len(listed & process.edges) >= 0.85 * len(process.edges)
-    # Of about 80 edges, 4 are expected to be false.
-    assert len(listed - process.edges) <= 11
+def test_the_baseline_has_every_seed_of_every_case():
+    every = cases.all_cases()
+    assert {key: len(BASELINE[key]["seconds"]) for key in every} == {
+        key: case.seeds for key, case in every.items()
+    }
+    assert every.keys() == BASELINE.keys() or not datasets.FOLDER.exists()
 
 
-@pytest.mark.parametrize("trouble", ["rhythms", "volatility", "drivers", "shift", "walks", "rare"])
-def test_no_graph_gives_next_to_no_edges(trouble):
-    assert len(believable.listed(troubled([trouble], parents=0, seed=11, **SMALL).values)) <= 2
+def test_only_a_change_beyond_the_seeds_spread_is_flagged():
+    baseline = {"case": {"found": [0.8, 0.9, 1.0], "false": [0.05] * 3, "seconds": [1.0] * 3}}
+
+    def cells(found, false):
+        figures = {"found": [found] * 3, "false": [false] * 3, "seconds": [1.0] * 3}
+        return table.row("case", figures, baseline)[1:3]
+
+    assert cells(0.81, 0.059) == ["81.0%", "5.9%"]
+    assert cells(0.79, 0.039) == ["79.0% (**worse** than 90.0%)", "3.9% (better than 5.0%)"]
+    assert "**worse**" in cells(0.9, 0.061)[1]
 
 
-@pytest.mark.parametrize("lambda1", ["auto", 0.1])
-def test_short_noise_has_no_edges(rng, lambda1):
-    assert not believable.listed(rng.standard_normal((30, 200)), lambda1=lambda1)
+def test_the_autoregression_is_that_of_statsmodels(rng):
+    values = lfilter([1], [1, -0.4, 0.2, -0.3], rng.standard_normal((600, 1)), axis=0) + 5
+    constant, *weights = AutoReg(values[:500, 0], 3).fit().params
+    expected = constant + np.convolve(values[497:-1, 0], weights, "valid")
+    np.testing.assert_allclose(measures.autoregression([values[:500]], [values], 0)[500:], expected)
 
 
-@pytest.mark.parametrize("delay", [1, 3, 5])
-def test_a_noisy_copy_is_one_edge_with_its_delay(rng, delay):
-    source = rng.standard_normal(600)
-    copy = 0.8 * np.roll(source, delay) + 0.5 * rng.standard_normal(600)
-    table = cgp.edges(cgp.fit(np.column_stack([source, copy])), fdr=0.05, details=True)
-    assert table[["source", "target", "lag"]].values.tolist() == [[0, 1, delay]]
-    assert table.loc[0, "weight"] == pytest.approx(0.8, abs=0.08)
+def test_a_switch_reaches_the_modules_that_import_its_name_and_is_undone():
+    with ablation.switched(ablation.SWITCHES["reach of delays"]):
+        assert factors.STEPS_PER_SEARCH == significance.STEPS_PER_SEARCH == 5
+    assert factors.STEPS_PER_SEARCH == significance.STEPS_PER_SEARCH == 20
 
 
-def test_intervals_cover_the_true_weights_under_changing_variance():
-    process = troubled(["volatility"], nodes=60, steps=1000, seed=11)
-    units = np.linspace(1, 30, 60)
-    table = cgp.edges(cgp.fit(process.values * units), fdr=0.05, details=True)
-    true = process.filters[0].toarray() * np.divide.outer(units, units)
-    table["true"] = true[table["target"], table["source"]]
-    table = table[table["true"] != 0]
-    assert len(table) > 100
-    assert 0.89 < table["true"].between(table["lower"], table["upper"]).mean() < 0.995
+@pytest.mark.parametrize("name", ablation.SWITCHES)
+def test_every_switch_changes_what_it_names(name):
+    changes = ablation.SWITCHES[name].changes
+    assert all(resolve_name(f"dask_cgp.{place}") != value for place, value in changes.items())
+    with ablation.switched(ablation.SWITCHES[name]):
+        assert all(resolve_name(f"dask_cgp.{place}") is value for place, value in changes.items())
 
 
-@pytest.mark.parametrize(
-    ("trouble", "heading", "words", "recorded", "off"),
-    [
-        ("cycle", "Seasons", "seasons of 24, 12", "cycle", {"season": None}),
-        ("walks", "Walks", "random walk, so", "differenced", {"transform": None}),
-        ("wild", "Despiked", "lone reading", "despiked", {"despike": False}),
-    ],
-)
-def test_a_treatment_is_told_recorded_and_can_be_switched_off(
-    trouble, heading, words, recorded, off
-):
-    values = troubled([trouble], nodes=12, steps=1200).values
-    with pytest.warns(cgp.FitWarning) as caught:
-        model = cgp.fit(values)
-    assert any(words in str(warning.message) for warning in caught)
-    assert heading in summary_of(model)
-    assert recorded in model
-    for plain in (cgp.fit(values, **off), cgp.fit(troubled(nodes=12, steps=1200).values)):
-        assert heading not in summary_of(plain)
-        assert recorded not in plain
+@pytest.mark.slow
+def test_the_command_fails_where_a_figure_is_worse(tmp_path, monkeypatch, capsys):
+    def run(*flags):
+        monkeypatch.setattr(sys, "argv", ["scorecard", "12 series: none", "--processes=1", *flags])
+        return command.main()
 
-
-def test_the_placebo_corrects_tests_that_are_too_eager(rng):
-    values = filtfilt(*butter(4, [0.02, 0.16], "band"), rng.standard_normal((800, 20)), axis=0)
-    with pytest.warns(cgp.FitWarning, match="Placebo sources.*corrected"):
-        model = cgp.fit(values[200:600])
-    assert model.attrs["placebo_spread"] > 1.1
-    assert summary_of(model)["q-values"].startswith("corrected for")
-    assert len(cgp.edges(model, fdr=0.05)) <= 5
-    assert summary_of(cgp.fit(rng.standard_normal((400, 20))))["q-values"].startswith("passed")
-
-
-def test_q_values_of_a_few_steps_are_not_to_be_trusted(rng):
-    with pytest.warns(cgp.FitWarning, match="cannot be trusted"):
-        model = cgp.fit(rng.standard_normal((11, 6)))
-    assert summary_of(model)["q-values"].startswith("NOT TO BE TRUSTED")
-
-
-@pytest.mark.realdata
-def test_real_series_that_cannot_be_linked():
-    assert len(believable.listed(believable.across_subjects(11)[0])) <= 5
-    values, true = believable.planted(21)
-    listed = believable.listed(values)
-    assert len(listed & true) >= 11
-    assert len(listed - true) <= 5
-
-
-@pytest.mark.realdata
-def test_rivers_run_downstream():
-    gauges, true = datasets.flood()
-    listed = pairs(cgp.edges(cgp.fit(gauges), fdr=0.05))
-    assert 2 * len(listed & true) / (len(listed) + len(true)) >= 0.25
+    assert run("--save", str(tmp_path / "now.json")) == 0
+    scores = json.loads((tmp_path / "now.json").read_text())
+    scores["12 series: none"]["error"] = [0.5] * 5
+    (tmp_path / "now.json").write_text(json.dumps(scores))
+    assert run("--baseline", str(tmp_path / "now.json")) == 1
+    assert "(**worse** than 0.500)" in capsys.readouterr().out

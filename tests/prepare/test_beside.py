@@ -67,6 +67,7 @@ def test_chosen_steps_keep_their_lags(driven, rng, route):
     assert model.attrs["steps"] == len(steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["gram", "wide"])
 def test_an_edge_of_the_winter_alone(rng, route):
     days = pd.date_range("2010-01-01", periods=2500)

@@ -12,7 +12,9 @@ from tests.reference import pairs
 each_method = pytest.mark.parametrize("method", ["refined", "simplified", "lasso_var"])
 
 
+@pytest.mark.slow
 @each_method
+@pytest.mark.filterwarnings("ignore:Allowed for 1 hidden common factor")
 def test_forbidden_edges_are_never_in_the_graph(data, model, method):
     strongest = cgp.edges(model).head(5)
     forbidden = [*pairs(strongest), ("a", None), (None, "l"), ("d", "d")]
@@ -33,6 +35,7 @@ def test_unpenalized_edges_survive_any_penalty(data, method):
 
 
 @each_method
+@pytest.mark.filterwarnings("ignore:Allowed for 1 hidden common factor")
 def test_a_largest_distance_equals_forbidding_the_far_pairs(data, rng, method):
     lat, lon = rng.uniform(50, 70, 12), rng.uniform(160, 200, 12)
     placed = data.assign_coords(lat=("node", lat), lon=("node", (lon + 180) % 360 - 180))
@@ -45,6 +48,7 @@ def test_a_largest_distance_equals_forbidding_the_far_pairs(data, rng, method):
     assert len(cgp.edges(near)) > 10
 
 
+@pytest.mark.slow
 @each_method
 def test_flat_coordinates_and_edge_files(cli, data, tmp_path, method):
     data.assign_coords(km=("node", np.arange(12.0))).to_zarr(tmp_path / "x", zarr_format=2)
@@ -72,6 +76,7 @@ def test_bad_knowledge_is_refused(data, method, options, cause):
         cgp.fit(data, lags=2, method=method, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 @pytest.mark.parametrize("route", ["gram", "wide"])
 def test_a_forbidden_pair_has_no_term_at_any_delay(free_values, free, route):
@@ -83,6 +88,7 @@ def test_a_forbidden_pair_has_no_term_at_any_delay(free_values, free, route):
     assert (cgp.edges(model, fdr=0.01)["lag"] > 1).any()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 @pytest.mark.parametrize("route", ["gram", "wide"])
 def test_a_distance_limits_every_delay(free_values, route):

@@ -26,6 +26,7 @@ def marked(mark, frame=PANEL):
     return frame
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mark", [-200, 0, -1, 888.8, 6999, -7.77e7])
 @pytest.mark.parametrize("options", [{}, ONE_LAG, ONE_LAG | {"transform": "difference"}])
 def test_any_value_that_repeats_far_outside_is_named(mark, options):
@@ -142,6 +143,7 @@ def test_sentinels_are_suspected_and_can_be_declared(data):
         xr.testing.assert_allclose(cgp.predict(model, marked), cgp.predict(expected, data))
 
 
+@pytest.mark.slow
 def test_scattered_holes_cost_few_edges(rng):
     data, truth = cgp.simulate("kr", nodes=200, steps=2000)
     with pytest.warns(cgp.FitWarning, match="Filled"):

@@ -14,6 +14,7 @@ def test_too_many_nodes_are_refused_at_once():
         cgp.fit(xr.DataArray(da.zeros((50, 10**5, 10**5)), dims=("time", "y", "x")), lags=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [(1, 12), (400, 1), (400, 12)])
 def test_awkward_chunks_become_tasks_of_a_bounded_size(data, model, tmp_path, monkeypatch, chunks):
     data.to_zarr(tmp_path / "x", zarr_format=2, encoding={"x": {"chunks": chunks}})

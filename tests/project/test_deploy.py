@@ -42,6 +42,7 @@ def closed(schema):
     )
 
 
+@pytest.mark.slow
 def test_manifests_match_their_schemas():
     (cronjob,), (daskjob, policy), (compose,) = map(
         manifests, ["cronjob.yaml", "daskjob.yaml", "compose.yaml"]
@@ -91,6 +92,7 @@ def commands(kind):
     return [pod["spec"]["containers"][0]["command"] for pod in pods]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["compose", "cronjob", "daskjob"])
 def test_the_commands_in_a_manifest_run(s3, cli, tmp_path, kind):
     environment, servers = os.environ | {"PATH": PATH}, []
@@ -129,6 +131,7 @@ def test_the_commands_in_a_manifest_run(s3, cli, tmp_path, kind):
     assert cgp.load("s3://graphs/nightly").attrs["steps"] == 1497
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs bash and setsid")
 def test_the_slurm_script_with_a_stand_in_for_sbatch(store, tmp_path):
     loopback = "--no-nanny --host 127.0.0.1 --dashboard-address 127.0.0.1:0"

@@ -17,6 +17,7 @@ def examples(file):
     return re.findall(r"```python\n(.*?)```", file.read_text(), re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 @pytest.mark.parametrize("file", list(filter(examples, PAGES)), ids=lambda file: file.name)
 def test_examples_run(file, tmp_path, monkeypatch):

@@ -33,6 +33,7 @@ def repository(folder):
     return f"git+{folder.as_uri()}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", [wheel, repository])
 def test_an_install_goes_from_a_file_to_the_report(source, model, data, tmp_path):
     site, offline = tmp_path / "site", ["--no-index", "--no-deps", "--no-build-isolation"]

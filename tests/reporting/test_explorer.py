@@ -81,6 +81,7 @@ def assert_selected(page, model, name, fdr=0.05):
     assert_lists(rows(page, "followers"), table[table["source"] == name], ["target"])
 
 
+@pytest.mark.slow
 def test_clicking_a_node_lists_its_drivers_and_followers(show, fitted):
     page = show(fitted)
     assert 3 in cgp.edges(fitted, 0.05)["lag"].values
@@ -93,6 +94,7 @@ def test_clicking_a_node_lists_its_drivers_and_followers(show, fitted):
     assert page.locator("#leaders").is_visible()
 
 
+@pytest.mark.slow
 def test_a_search_finds_nodes_and_their_names_stay_text(show, fitted):
     page = show(fitted)
     for typed, name in [
@@ -121,6 +123,7 @@ def test_a_search_finds_nodes_and_their_names_stay_text(show, fitted):
     assert page.locator("img:not([src^='data:'])").count() == 0
 
 
+@pytest.mark.slow
 def test_the_slider_lists_what_edges_does_at_each_rate(show, fitted):
     page, counts = show(fitted), set()
     assert page.inner_text("#rate-text") == "5%"
@@ -146,6 +149,7 @@ def test_same_step_links_can_be_switched_on(show, fitted, series):
     assert set(rows(page, "own-links")[0][:2]) == {NAMES[9], NAMES[12]}
 
 
+@pytest.mark.slow
 def test_the_keyboard_does_all_that_the_mouse_does(show, fitted, series):
     page = show(fitted, data=series)
 
@@ -221,6 +225,7 @@ def test_an_arrow_is_painted_and_its_head_is_at_the_target(show):
     assert page.is_disabled("#show-links")
 
 
+@pytest.mark.slow
 def test_a_large_graph_says_what_is_left_out(show, monkeypatch):
     monkeypatch.setattr(explorer, "MOST_EDGES", 110_000)
     _, model = cgp.simulate("kr", nodes=20_000, steps=5)
@@ -254,6 +259,7 @@ def test_edges_beyond_the_limit_are_the_least_sure(show, fitted, monkeypatch):
     assert weights == sorted(weights)
 
 
+@pytest.mark.slow
 def test_a_model_with_no_edge_and_no_trust_says_so(show, series):
     page = show(cgp.fit(series[:10], lambda1=99.0, lags=1))
     assert "0 edges. The q-values cannot be trusted" in page.inner_text("#count")
@@ -261,6 +267,7 @@ def test_a_model_with_no_edge_and_no_trust_says_so(show, series):
     assert page.inner_text("#prediction .headline") == "Not measured"
 
 
+@pytest.mark.slow
 def test_two_reports_work_side_by_side_in_a_notebook(browser, fitted, tmp_path):
     notebook = tmp_path / "notebook.html"
     notebook.write_text("<meta charset=utf-8>" + 2 * cgp.report(fitted)._repr_html_(), "utf-8")

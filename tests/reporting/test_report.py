@@ -18,6 +18,7 @@ def graph_in(page):
     return json.loads(re.search(r'application/json">(.*?)</script>', page)[1])
 
 
+@pytest.mark.slow
 def test_the_page_opens_with_the_input_the_trust_and_the_held_out_error(model):
     page = cgp.report(model).html
     opening = page[page.index("<main>") : page.index('id="explorer"')]
@@ -30,6 +31,7 @@ def test_the_page_opens_with_the_input_the_trust_and_the_held_out_error(model):
     assert all(words in page for words in ("No: 30% more", "may be off", "without bound"))
 
 
+@pytest.mark.slow
 def test_a_result_of_format_1_makes_a_report(tmp_path):
     zipfile.ZipFile(SAMPLES / "result-format-1.zip").extractall(tmp_path)
     model = cgp.load(next(tmp_path.rglob(".zgroup")).parent)
@@ -38,6 +40,7 @@ def test_a_result_of_format_1_makes_a_report(tmp_path):
     assert len(graph_in(page)["edges"]["source"]) == len(cgp.edges(model))
 
 
+@pytest.mark.slow
 def test_what_the_report_lacks_is_said(model, data, monkeypatch):
     monkeypatch.setattr(pictures, "find_spec", lambda name: None)
     with pytest.warns(cgp.FitWarning, match="18 complete steps"):
@@ -50,6 +53,7 @@ def test_what_the_report_lacks_is_said(model, data, monkeypatch):
         cgp.report(model, ouput="page.html")
 
 
+@pytest.mark.slow
 def test_one_command_goes_from_a_file_to_the_explorer(cli, data, tmp_path):
     source, result, page = tmp_path / "in.csv", tmp_path / "out.zarr", tmp_path / "new/page.html"
     data[5, 0] = np.nan

@@ -13,6 +13,7 @@ from dask_cgp.scheduled import publication, running
 from tests.job_files import spec, toml
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_a_job_killed_at_each_step_of_publication(s3, data, tmp_path):
     cgp.convert(data[:300], "s3://graphs/x")
@@ -43,6 +44,7 @@ def test_a_job_killed_at_each_step_of_publication(s3, data, tmp_path):
     assert seen == [298] * 4 + [398]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("remote", [True, False])
 def test_a_slow_run_cannot_move_the_pointer_backwards(s3, data, tmp_path, monkeypatch, remote):
     job = spec("s3://graphs/out" if remote else str(tmp_path / "out"), str(tmp_path / "x"))
@@ -70,6 +72,7 @@ def test_a_slow_run_cannot_move_the_pointer_backwards(s3, data, tmp_path, monkey
     )
 
 
+@pytest.mark.slow
 def test_racing_runs_each_take_their_own_number(s3, model):
     root = Location.of("s3://graphs/out")
     racers = [publication.Publication.open(root, []) for _ in range(4)]

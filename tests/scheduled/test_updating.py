@@ -17,6 +17,7 @@ PLAIN = {"own_lags": 0, "max_delay": 0, "factors": 0, "despike": False}
 PLAIN |= {"transform": None, "season": None}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 @pytest.mark.parametrize(
     ("options", "last", "stride"),
@@ -45,6 +46,7 @@ def test_updates_equal_a_full_fit(data, tmp_path, options, last, stride):
     assert max(summary["steps_read"] for summary in summaries) < 200
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 def test_an_update_fetches_only_new_chunks_and_a_bounded_overlap(s3, data):
     url, options = "s3://graphs/x", {"storage_options": s3.options}
@@ -60,10 +62,13 @@ def test_an_update_fetches_only_new_chunks_and_a_bounded_overlap(s3, data):
     assert {int(path.split("/")[-1][:-2]) for path in fetched if path.endswith(".0")} == {
         *range(20, 25)
     }
-    assert second["lambda1"] == pytest.approx(first["lambda1"] * (358 / 398) ** 0.5)
+    strengths = [cgp.load(run["result"]).attrs["choices"]["strength"] for run in (first, second)]
+    assert strengths[0] == strengths[1] > 0  # It is in standard errors, and the noise is the same.
+    assert second["lambda1"] == pytest.approx(first["lambda1"] * (358 / 398) ** 0.5, rel=0.01)
     assert json.loads(s3.fs.cat(f"graphs/out/summaries/{second['run']}.json")) == second
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 @pytest.mark.parametrize("change", ["values", "times", "nodes", "options", "penalties", "moments"])
 def test_a_change_leads_to_a_full_fit_with_its_reason(data, tmp_path, change):

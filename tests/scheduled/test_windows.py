@@ -7,6 +7,7 @@ from tests.scheduled.updates import FIXED, job, write
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 
 
+@pytest.mark.slow
 def test_a_window_by_dates_and_what_changed(data, tmp_path):
     write(data, tmp_path / "x")
     cgp.run(job(tmp_path, window={"end": "2020-06-30"}))

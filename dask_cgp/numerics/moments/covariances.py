@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from dask_cgp.numerics.arrays import Floats, HoldsArrays, Ints
+from dask_cgp.numerics.arrays import TINY, Floats, HoldsArrays, Ints
 from dask_cgp.numerics.graph_filters import (
     Linearisation,
     all_terms,
@@ -16,7 +16,7 @@ from dask_cgp.numerics.graph_filters import (
     shifted,
 )
 from dask_cgp.numerics.jit import kernel
-from dask_cgp.numerics.solvers.lasso import JITTER, TINY
+from dask_cgp.numerics.solvers.lasso import JITTER
 from dask_cgp.numerics.solvers.working_set import (
     WorkingSets,
     solve_by_moments,

@@ -10,12 +10,12 @@ the minimax concave penalty (MCP), p_j gives way to `max(p_j - |w_j| / gamma_j, 
 
 import numpy as np
 
-from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.arrays import TINY, Floats, Ints
 from dask_cgp.numerics.jit import NONE, ZERO, inlined, kernel, subkernel
 
 MAX_ROUNDS, MAX_TANGENTS, REFINEMENTS = 500, 2000, 4
 # Keeps the Cholesky factor real when regressors are duplicated or outnumber the steps.
-JITTER, TINY = 1e-13, 1e-300
+JITTER = 1e-13
 
 
 def solve_lasso(

@@ -214,6 +214,7 @@ def random_layout(rng, folder):
     return folder / "x", names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", np.arange(200).reshape(4, -1), ids=lambda seeds: str(seeds[0]))
 def test_any_combination_gives_the_same_graph_or_a_question(seeds, tmp_path):
     options = {"lags": 1, "method": "lasso_var", "lambda1": 0.2, "tol": 1e-9}

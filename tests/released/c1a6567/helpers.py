@@ -72,7 +72,7 @@ def answers(model, given):
     return {
         **_columns("edges", cgp.edges(model)),
         **_columns("discoveries", cgp.edges(model, 0.05)[["source", "target"]]),
-        **_columns("details", cgp.edges(model, details=True)),
+        **_columns("details", cgp.edges(model, details=True).drop(columns=["lower", "upper"])),
         **_columns("effects", cgp.driver_effects(model) if beside else {}),
         "forecast.mean": mean.values,
         "forecast.time": mean["time"].values.astype("datetime64[D]").astype(str),

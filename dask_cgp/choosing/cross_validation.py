@@ -3,17 +3,18 @@
 Steps are never shuffled, since neighbours would give each other away (Bergmeir and Benitez 2012).
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
 from dask_cgp.engine.execution import concurrently
-from dask_cgp.engine.problem import LaggedProblem, Splitter, Timeline
+from dask_cgp.engine.problem import LaggedProblem, Splitter, Timeline, columns_of
 from dask_cgp.estimators.interface import (
     LEAST_FREE_NOISE,
     LEAST_NOISE,
@@ -30,10 +31,37 @@ from dask_cgp.numerics.moments.covariances import own_past_weights
 from dask_cgp.numerics.solvers.working_set import least_squares
 from dask_cgp.options import FitOptions
 
+# Five folds trade bias against variance well (Hastie et al. 2009, Elements, section 7.10).
 BLOCKS = 5
-# Holding out more values than this costs fits, and no longer changes what is chosen.
-ENOUGH_VALUES, ENOUGH_FOR_STRUCTURE, ENOUGH_ROWS = 200_000, 80_000, 64
-CALMEST_FOLD = 0.02  # as a share of a node's error over all folds
+# Time: a mean over so many held-out values is good to 0.3%, or to 0.5% for the refined method,
+# which scores a sample of so many rows. Differences between like fits are known far better.
+ENOUGH_VALUES, ENOUGH_SAMPLED_VALUES, ENOUGH_ROWS = 200_000, 80_000, 64
+# The few steps that the lags take must not call for a further fold.
+FOLD_SLACK = 0.01
+# This share of a node's error is added in each fold, or its calmest fold would decide a ratio: a
+# river that stands still for a fold is then judged on the scale of its floods.
+CALMEST_FOLD = 0.02
+# A search ends after this many rivals in a row bring nothing. The paper's methods, whose
+# results are kept as released, choose their order so.
+PATIENCE = 2
+ERROR_RATIOS = "the scores are held-out errors over the winner's"
+
+
+class Margin(NamedTuple):
+    """What a rival must gain to count: both of these."""
+
+    nats: float  # of log-likelihood, over all held-out values
+    share: float  # of the error
+
+    def needed(self, values: float) -> float:
+        """Return the margin as a share of the error, where so many values are held out."""
+        return max(2 * self.nats / values, self.share)
+
+
+# What a richer model must gain: a factor, or the free form. Kass and
+# Raftery (1995, JASA 90) call over five nats very strong evidence. The share keeps a long
+# record from taking terms that move its standard errors by under 0.05%.
+CLEAR_GAIN = Margin(nats=6.0, share=1e-3)
 
 
 def splitter_for(options: FitOptions) -> Splitter:
@@ -41,7 +69,7 @@ def splitter_for(options: FitOptions) -> Splitter:
 
 
 def fold_count(values: int, enough: int = ENOUGH_VALUES) -> int:
-    return min(round(enough * BLOCKS / values + 0.49) or 1, BLOCKS)
+    return min(math.ceil(enough * BLOCKS / values - FOLD_SLACK) or 1, BLOCKS)
 
 
 def blocked_folds(targets: Ints, nodes: int, enough: int = ENOUGH_VALUES) -> Timeline:
@@ -55,12 +83,7 @@ def blocked_folds(targets: Ints, nodes: int, enough: int = ENOUGH_VALUES) -> Tim
 
 def structure_folds(targets: Ints, nodes: int) -> Timeline:
     """Hold out enough to compare structures by, on a sample of the rows."""
-    return blocked_folds(targets, min(nodes, ENOUGH_ROWS), ENOUGH_FOR_STRUCTURE)
-
-
-def sample_of_rows(nodes: int, enough: int = ENOUGH_ROWS) -> Ints | None:
-    """Return nodes enough to compare fits by, evenly spread; or None if that is all of them."""
-    return None if nodes <= 1.25 * enough else np.linspace(0, nodes - 1, enough).round().astype(int)
+    return blocked_folds(targets, min(nodes, ENOUGH_ROWS), ENOUGH_SAMPLED_VALUES)
 
 
 def train_test_parts(timeline: Timeline) -> list[tuple[list[int], list[int]]]:
@@ -82,11 +105,15 @@ class Trial:
         return geometric_mean(self.errors)
 
     def gains_over(self, other: Self) -> Floats:
-        """Return the log of the ratio of the errors, in each fold that both have."""
-        folds = min(len(self.by_fold), len(other.by_fold))
-        old, new = other.by_fold[-folds:], self.by_fold[-folds:]
+        """Return the mean log of the ratio of the errors, in each fold."""
         floors = CALMEST_FOLD * np.minimum(other.errors, self.errors)
-        return np.log((old + floors) / (new + floors)).mean(axis=1)
+        return np.log((other.by_fold + floors) / (self.by_fold + floors)).mean(axis=1)
+
+    def error_over(self, other: Self) -> float:
+        return float(np.exp(-self.gains_over(other).mean()))
+
+    def in_units(self, variances: Floats) -> Self:
+        return replace(self, errors=self.errors * variances, by_fold=self.by_fold * variances)
 
     def sure_gain_over(self, other: Self) -> float:
         """Return the mean of `gains_over`, less its standard error."""
@@ -108,7 +135,7 @@ class CrossValidation:
         self, problem: LaggedProblem, rows: Ints | None = None, folds: int = BLOCKS
     ) -> None:
         """Use up to the last `folds`. Only `rows` are judged and, if rows are separate, fitted."""
-        self._problem = problem
+        self.problem = problem
         self._folds = [
             (problem.of_parts(train), problem.of_parts(test))
             for train, test in train_test_parts(problem.timeline)[-folds:]
@@ -117,23 +144,19 @@ class CrossValidation:
         self._rows = rows
         self.held_out_values = (problem.nodes if rows is None else len(rows)) * self._steps.sum()
 
-    def share_for(self, nats: float) -> float:
-        """Return the share of the error that is worth this much held-out log-likelihood."""
-        return 2 * nats / self.held_out_values
-
     def score(self, request: Request, start: Trial | None = None) -> Trial:
         def fit(fold: int) -> tuple[Estimate, Floats]:
             train, test = self._folds[fold]
             # Penalties that stand equally far above the noise fall with the root of the steps.
-            lambda1 = request.lambda1 * np.sqrt(self._problem.steps / train.steps)
+            lambda1 = request.lambda1 * np.sqrt(self.problem.steps / train.steps)
             begin = start.estimates[fold] if start else None
             own = replace(request, lambda1=lambda1, start=begin, rough=True, rows=self._rows)
             estimate = method_of(own).fit(train, own)
             return estimate, estimate.mean_squares(test, self._rows)
 
         # Fits of all rows keep the workers busy by themselves, and together would not fit them.
-        sampled, folds = request.terms or request.held, range(len(self._folds))
-        if sampled and request.options.loss == "squared":
+        folds = range(len(self._folds))
+        if self._rows is not None and request.options.loss == "squared":
             estimates, errors = zip(*concurrently(fit, len(folds)), strict=True)
         else:
             estimates, errors = zip(*map(fit, folds), strict=True)
@@ -146,10 +169,10 @@ class CrossValidation:
 
         No other fold is both unseen by a pilot and later than all that was trained on.
         """
-        (train, test), ratios = self._folds[-1], np.full(self._problem.nodes, np.nan)
+        (train, test), ratios = self._folds[-1], np.full(self.problem.nodes, np.nan)
         rows = np.arange(len(ratios)) if self._rows is None else self._rows
-        if trial.request.terms:
-            alone = _free_autoregression_errors(train, test, trial.request.terms, rows)
+        if isinstance(trial.request.fits, Terms):
+            alone = _free_autoregression_errors(train, test, trial.request.fits, rows)
         else:
             weights = own_past_weights(train.own_products()[rows])
             filters = np.column_stack([np.ones(len(rows)), -weights])
@@ -159,7 +182,7 @@ class CrossValidation:
         return ratios
 
     def _floors(self, request: Request) -> Floats:
-        least = LEAST_FREE_NOISE if request.terms else LEAST_NOISE
+        least = LEAST_FREE_NOISE if isinstance(request.fits, Terms) else LEAST_NOISE
         floors = least * node_variances(self._folds[0][0])
         return floors if self._rows is None else floors[self._rows]
 
@@ -168,15 +191,10 @@ def _free_autoregression_errors(
     train: LaggedProblem, test: LaggedProblem, terms: Terms, rows: Ints
 ) -> Floats:
     """Fit some nodes on the own lags that the terms give them, and return their errors on test."""
-    assert train.factors is not None
-    lags, sources = np.arange(1, train.lags + 1), sum(train.factors.shape)
-    row, lag = np.nonzero(
-        (lags <= terms.own_orders[rows, None]) | np.isin(lags, (1, *terms.own_lags))
-    )
-    shape = len(rows), train.lags * sources
-    own = csr_array((np.ones(len(row)), (row, lag * sources + rows[row])), shape=shape)
-    fits = (
-        train.free_rows().only(rows).map("Measuring series", least_squares, csr_array(shape), own)
-    )
+    columns, lags = columns_of(train), np.arange(1, train.lags + 1)[:, None]
+    lag, node = np.nonzero((lags <= terms.own_orders) | np.isin(lags, (1, *terms.own_lags)))
+    own = columns.ones(node, lag + 1, node)[rows]
+    given = csr_array(own.shape), own
+    fits = train.free_rows().only(rows).map("Measuring series", least_squares, *given)
     weights = sparse.vstack([weights for weights, _ in fits], format="csr")
     return test.free_rows().only(rows).mean_squares(weights)

@@ -1,0 +1,162 @@
+"""Score rival choices on held-out steps, each at most once."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from dask_cgp.choosing.choices import Choices, FreeForm, GraphForm
+from dask_cgp.choosing.cross_validation import (
+    ENOUGH_ROWS,
+    CrossValidation,
+    Trial,
+    blocked_folds,
+    fold_count,
+    structure_folds,
+    train_test_parts,
+)
+from dask_cgp.choosing.design import deep_problem, request_for, search_in, terms_of, treatment_of
+from dask_cgp.engine.problem import LaggedProblem
+from dask_cgp.estimators.interface import (
+    Estimate,
+    HeldSignal,
+    Request,
+    noise_level,
+    sample_of_rows,
+)
+from dask_cgp.estimators.methods import concavities, method_of
+from dask_cgp.keywords import Loss
+from dask_cgp.numerics.arrays import Ints
+from dask_cgp.prepare.constraints import LabelledConstraints
+from dask_cgp.prepare.passes import Passes
+
+# The best penalty's usual share of the universal threshold, for a lasso and at a concavity of 0.5.
+# Searches start there, and other choices are compared there. The results of the paper's methods,
+# which are kept as released, rest on both.
+LASSO_SHARE, MCP_SHARE = 0.52, 0.72
+# Among very many nodes it is raised until only so many sources pass it by chance in a row. At
+# 100,000 nodes 25 did, and their noise decided the form.
+CHANCE_EDGES = 10
+
+
+def usual_strength(nodes: int, request: Request) -> float:
+    """Return where the best lambda1 tends to be, in standard errors of a gradient."""
+    universal = np.sqrt(2 * np.log(nodes + 1))  # Donoho and Johnstone (1994), Biometrika 81(3)
+    sparing = -special.ndtri(min(CHANCE_EDGES / nodes, 1.0) / 2) / MCP_SHARE
+    share = LASSO_SHARE + 2 * request.concavity * (MCP_SHARE - LASSO_SHARE)
+    return float(max(universal, sparing) * share / request.options.l1_ratio)
+
+
+def at_usual_penalty(problem: LaggedProblem, request: Request) -> Request:
+    """Return the request with its method's first concavity, at the usual strength."""
+    request = replace(request, concavity=concavities(request)[0], by_noise=True)
+    return replace(request, lambda1=usual_strength(problem.nodes, request) * noise_level(problem))
+
+
+class Contest:
+    """The series under one treatment, cut into folds. Choices that share that treatment compete."""
+
+    def __init__(
+        self, passes: Passes, known: LabelledConstraints, choices: Choices, loss: Loss = "squared"
+    ) -> None:
+        """Later choices may have fewer lags and factors than these, and no more."""
+        self.passes, self._known, self._first = passes, known, choices
+        if choices.own_orders is None:
+            self.prepared = passes.prepare(treatment_of(choices), choices.order, blocked_folds)
+        else:
+            self.prepared = deep_problem(passes, choices, structure_folds)
+        self.problem = self.prepared.problem
+        options = replace(passes.options, loss=loss)
+        self.request = request_for(options, known, self.prepared, quiet=True)
+        self._validations: dict[GraphForm | FreeForm, CrossValidation] = {}
+        self._pilots: dict[int, Estimate] = {}
+        self._trials: dict[Any, Trial] = {}
+
+    def under(self, loss: Loss) -> Self:
+        if loss == self.request.options.loss:
+            return self
+        return type(self)(self.passes, self._known, self._first, loss)
+
+    @cached_property
+    def free_problem(self) -> LaggedProblem:
+        return search_in(self.prepared, self.passes, self._first).problem
+
+    @cached_property
+    def has_free_terms(self) -> bool:
+        """Say whether the free form can have anything that a graph of order 1 has not."""
+        fitted = terms_of(self.passes, self._first, self.prepared.nodes.used)[1]
+        return fitted.up_to(self.problem.lags).lags > 1 or self._first.factors > 0
+
+    @cached_property
+    def rows(self) -> Ints:
+        """Return the nodes that stand for all, where each row is a problem of its own."""
+        return sample_of_rows(self.free_problem, ENOUGH_ROWS)
+
+    @cached_property
+    def before_last_fold(self) -> LaggedProblem:
+        return self.problem.of_parts(train_test_parts(self.problem.timeline)[-1][0])
+
+    def pilot(self, form: GraphForm) -> Estimate:
+        """Return a rough fit of the graph process that has not seen the last fold."""
+        if form.order not in self._pilots:
+            is_first = form.pilot_order in (0, form.order)
+            start = None if is_first else self.pilot(GraphForm(form.pilot_order))
+            problem = self.before_last_fold.up_to(form.order)
+            request = replace(at_usual_penalty(problem, self.request), rough=True, start=start)
+            self._pilots[form.order] = method_of(request).fit(problem, request)
+        return self._pilots[form.order]
+
+    def has_pilot(self, choices: Choices) -> bool:
+        """Say whether rivals refit only a sample of a pilot's rows, and not the whole graph."""
+        options = self.request.options
+        is_plain = options.method == "refined" and options.loss == "squared"
+        return is_plain and isinstance(choices.form, GraphForm)
+
+    def validation(self, choices: Choices) -> CrossValidation:
+        if choices.form not in self._validations:
+            problem = self.problem
+            if isinstance(choices.form, FreeForm):
+                problem = self.free_problem
+            elif choices.order != problem.lags:
+                problem = problem.up_to(choices.order)
+            if isinstance(choices.form, FreeForm) or self.has_pilot(choices):
+                validation = CrossValidation(problem, self.rows)
+            else:
+                validation = CrossValidation(
+                    problem, None, fold_count(problem.nodes * problem.steps)
+                )
+            self._validations[choices.form] = validation
+        return self._validations[choices.form]
+
+    def strength(self, choices: Choices) -> float:
+        """Return that of the choices or, until one is chosen, the usual one."""
+        request = replace(self.request, concavity=choices.concavity)
+        return choices.strength or usual_strength(self.problem.nodes, request)
+
+    def reshaped(self, choices: Choices, concavity: float) -> Choices:
+        """Change the concavity, and keep any strength as far from the usual one as it was."""
+        usual = replace(choices, strength=None)
+        other = replace(usual, concavity=concavity)
+        if choices.strength is None:
+            return other
+        return replace(
+            other, strength=choices.strength * (self.strength(other) / self.strength(usual))
+        )
+
+    def trial(self, choices: Choices, start: Trial | None = None) -> Trial:
+        strength, validation = self.strength(choices), self.validation(choices)
+        key = choices.form, choices.longest_own_lag, choices.factors, choices.concavity, strength
+        if key not in self._trials:
+            lambda1 = choices.lambda1(validation.problem, strength)
+            request = replace(
+                self.request, lambda1=lambda1, concavity=choices.concavity, by_noise=True
+            )
+            if isinstance(choices.form, FreeForm):
+                terms = terms_of(self.passes, choices, self.prepared.nodes.used)[1]
+                request = replace(request, fits=terms.up_to(self.problem.lags))
+            elif self.has_pilot(choices):
+                request = replace(request, fits=HeldSignal(self.pilot(choices.form)))
+            self._trials[key] = validation.score(request, start)
+        return self._trials[key]

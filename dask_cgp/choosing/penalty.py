@@ -1,0 +1,122 @@
+"""Choose the penalty on the graph: its strength and its concavity."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from dask_cgp.choosing.choices import Choices, Decision, FreeForm
+from dask_cgp.choosing.contest import Contest
+from dask_cgp.choosing.cross_validation import ERROR_RATIOS, Margin, Trial
+from dask_cgp.errors import warn
+from dask_cgp.estimators.interface import Estimate
+from dask_cgp.estimators.methods import concavities
+
+# The walk takes at most so many paces, each of this ratio, and longer ones after every few. The
+# results of the paper's methods, which are kept as released, rest on these and on the margin.
+RATIO, LONGEST_WALK, PACES_OF_A_LENGTH = 0.85, 14, 4
+FURTHER_PACE = Margin(nats=0.5, share=2e-5)
+# Time: leaving the pilot's penalty takes more rounds over all pairs. Past so many nodes those
+# rounds are most of a fit, and must bring this share of the error.
+MANY_NODES, WORTH_MORE_ROUNDS = 5000, 3e-3
+
+
+def with_penalty(contest: Contest, choices: Choices) -> tuple[Choices, Estimate | None]:
+    """Complete the choices. Return also the fit that the solver should start from, if any."""
+    log = choices.log
+    if not contest.passes.options.tunes_penalty:
+        log.pop("concavity", None)
+        return replace(choices, concavity=concavities(contest.request)[0]), None
+    # The free form's concavity came first, as its terms were compared under it.
+    is_open = not isinstance(choices.form, FreeForm) or contest.request.options.loss != "squared"
+    choices = replace(choices, concavity=concavities(contest.request)[0]) if is_open else choices
+    choices = replace(choices, strength=log.note(choose_strength(contest, choices)))
+    if is_open and (shape := log.note(choose_concavity(contest, choices))) != choices.concavity:
+        choices = contest.reshaped(choices, shape)
+        choices = replace(choices, strength=log.note(choose_strength(contest, choices)))
+    if isinstance(choices.form, FreeForm):
+        return choices, None
+    if contest.has_pilot(choices):
+        return choices, contest.pilot(choices.form)
+    return choices, contest.trial(choices).estimates[-1]
+
+
+def choose_concavity(contest: Contest, choices: Choices) -> Decision[float]:
+    """Try each shape afresh, or it would keep another's optimum."""
+    shapes = concavities(contest.request)
+    trials = {shape: contest.trial(contest.reshaped(choices, shape)) for shape in shapes}
+    best = min(shapes, key=lambda shape: trials[shape].error_over(trials[shapes[0]]))
+    tried = {f"{shape:g}": trial.error_over(trials[best]) for shape, trial in trials.items()}
+    return Decision("concavity", best, f"the lowest error; {ERROR_RATIOS}", tried)
+
+
+def choose_strength(contest: Contest, choices: Choices) -> Decision[float]:
+    """Walk from the strength so far, at first the usual one, while the held-out error falls."""
+    is_free, usual = isinstance(choices.form, FreeForm), contest.strength(choices)
+    # A lasting gain must stand out from its own spread, which takes a pace twice as long.
+    gain, ratio = (_lasting_gain, RATIO**2) if is_free else (_gain, RATIO)
+    best, trials = _walk(contest, choices, gain, ratio)
+    costly = contest.has_pilot(choices) and contest.problem.nodes > MANY_NODES
+    if costly and _gain(trials[best], trials[usual]) < WORTH_MORE_ROUNDS:
+        best = usual
+    trials = dict(sorted(trials.items(), reverse=True))
+    fitted = len(trials[best].errors) / contest.problem.nodes  # the share of the rows
+    tried = {
+        "tried_strength": list(trials),
+        "tried_concavity": [choices.concavity] * len(trials),
+        "tried_edges": [
+            np.mean([fold.edge_count for fold in trial.estimates]) / fitted
+            for trial in trials.values()
+        ],
+        "tried_error": [trial.error for trial in trials.values()],
+    }
+    rule = "more edges must gain more than that gain varies" if is_free else "the lowest error"
+    return Decision(
+        "lambda1",
+        best,
+        f"{rule}; {ERROR_RATIOS}",
+        {f"{strength:.3g}": trial.error / trials[best].error for strength, trial in trials.items()},
+        {name: ("try1", values) for name, values in tried.items()}
+        | {"held_out_ratio": ("used", contest.validation(choices).against_own_past(trials[best]))},
+        {"held_out_error": trials[best].error},
+    )
+
+
+def _walk(
+    contest: Contest, choices: Choices, gain: Callable[[Trial, Trial], float], falling: float
+) -> tuple[float, dict[float, Trial]]:
+    """Lower the strength while that gains or, if it does not, raise it. Return the best and all."""
+    best = first = contest.strength(choices)
+    trials = {first: contest.trial(choices)}
+    enough = FURTHER_PACE.needed(contest.validation(choices).held_out_values)
+    for ratio in (falling, 1 / falling):
+        last = first
+        for pace in range(LONGEST_WALK):
+            # Far from the usual strength, the error changes slowly.
+            strength = last * ratio ** (1 + pace // PACES_OF_A_LENGTH)
+            trial = contest.trial(replace(choices, strength=strength), trials[last])
+            trials[strength] = trial
+            best = strength if gain(trial, trials[best]) > 0 else best
+            if gain(trial, trials[last]) < enough:
+                break
+            last = strength
+        else:
+            lambda1 = trial.request.lambda1
+            warn(f"The held-out error was still falling at lambda1={lambda1:.3g}, the last tried.")
+        if last != first:
+            break
+    return best, trials
+
+
+def _gain(trial: Trial, other: Trial) -> float:
+    return 1 - trial.error / other.error
+
+
+def _lasting_gain(trial: Trial, other: Trial) -> float:
+    """Give the sparser fit the benefit of the doubt. The free form is for series that change.
+
+    Ablation: "lasting gain".
+    """
+    if trial.request.lambda1 < other.request.lambda1:
+        return trial.lasting_gain_over(other)
+    return -other.lasting_gain_over(trial)

@@ -1,0 +1,166 @@
+"""Choose the seasons: the periods at which several nodes have a line in their spectrum.
+
+A line stands far above the periodogram on both sides, which a random rhythm does not, nor the edge
+of a filter's band. Frequencies are in bins of half a cycle over the record.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft, ndimage, optimize
+
+from dask_cgp.choosing.choices import Choices, Decision
+from dask_cgp.estimators.interface import LEAST_NOISE
+from dask_cgp.numerics.arrays import HUGE, ROUNDING, Floats, Ints
+from dask_cgp.numerics.preprocessing import HARMONICS, Basis, Transform
+from dask_cgp.numerics.significance import LEVEL
+from dask_cgp.options import is_auto
+from dask_cgp.prepare.last_steps import LastSteps, carry_of, mean_of_known, residuals
+from dask_cgp.prepare.passes import Passes
+
+# Hours, days and weeks in the usual steps, from minutes to months.
+CALENDAR_PERIODS = (
+    7,
+    12,
+    24,
+    48,
+    96,
+    144,
+    168,
+    288,
+    336,
+    672,
+    1440,
+    2016,
+    365.25 / 7,
+    365.25,
+    8766,
+)
+CALENDAR_PARTS = (1, 2, 3, 4)  # A half, a third or a quarter of one is usual too.
+# The manual's definition of a season: so many cycles, in one of every so many nodes.
+FEWEST_CYCLES, NODES_PER_SHARER = 4, 10
+# Each wave costs every node two weights. These keep that under 4% of the steps.
+MOST_WAVES, STEPS_PER_WAVE = 16, 50
+# Where less of the clock than this has steps, the gaps' own lines would pass for seasons.
+LEAST_COVER = 0.25
+# Time: a share of the nodes can be told from a sample of so many.
+SAMPLED_NODES = 256
+# A line's main lobe and first side lobe take so many bins to either side. It must stand out from
+# twice as many beyond those: enough for a steady mean, and narrower than any filter's band.
+LINE_WIDTH = 4
+# Among the many bins of a long record, those few lie in a dip somewhere by chance. So the floor is
+# also at least what the median of so many gives, which is good to about a third.
+FLANK = 32
+# A rounder period is taken if it drifts by under this share of a cycle over the record: up to
+# Rayleigh's quarter wave for one that the calendar suggests, and less for any whole number.
+CALENDAR_DRIFT, WHOLE_DRIFT = 0.25, 0.1
+
+
+def choose_seasons(
+    steps: LastSteps, passes: Passes, choices: Choices
+) -> Decision[tuple[float, ...]]:
+    options = passes.options
+    if not is_auto(options.season) or passes.panel.run_count > 1:
+        return Decision("seasons", (), "separate runs need not share a phase, so none is sought")
+    transform = Transform(options.transform_name, random_walks=choices.differenced)
+    found, tried = seasonal_lines(
+        steps.signal(transform, steps.basis(options.degree, [])), steps.positions
+    )
+    evidence = (
+        "sharp lines in the spectra of a tenth of the nodes; the scores are their heights over "
+        "what counts as a line"
+    )
+    periods = tuple(float(f"{1 / frequency:.9g}") for frequency in sorted(found))
+    return Decision("seasons", periods, evidence, {f"{1 / f:.4g}": h for f, h in tried.items()})
+
+
+def seasonal_lines(signal: Floats, positions: Ints) -> tuple[list[float], dict[float, float]]:
+    """Return the frequencies of the lines. Return also their heights, and the next highest's."""
+    values = _whitened(signal, positions)
+    (steps, nodes), found, heights_of = values.shape, list[float](), dict[float, float]()
+    # Twice what the highest bin of noise reaches, as the floor is only an estimate.
+    bar, few = 2 * np.log(max(steps, 1) / LEVEL), min(max(2, nodes // NODES_PER_SHARER), nodes)
+    while nodes and len(found) < min(MOST_WAVES, steps // STEPS_PER_WAVE):
+        power = np.abs(fft.rfft(values, 2 * steps, axis=0)) ** 2
+        floor = np.maximum(_near_mean(power), _higher_flank(power) / np.log(2))
+        with np.errstate(all="ignore"):
+            heights = np.nan_to_num(power / floor, posinf=HUGE)
+        heights[: 2 * FEWEST_CYCLES - 1] = 0
+        for frequency in found:  # What is left of a line whose size varies.
+            heights[np.abs(np.arange(len(power)) - 2 * steps * frequency) < LINE_WIDTH + 1] = 0
+        shared = np.partition(heights, nodes - few, axis=1)[:, nodes - few]
+        if shared[peak := int(shared.argmax())] < bar:
+            return found, heights_of | ({peak / (2 * steps): shared[peak] / bar} if peak else {})
+        strong = heights[peak] >= shared[peak]
+        lines = values[:, strong] / np.sqrt(floor[peak, strong] + ROUNDING * power[peak, strong])
+        found.append(_rounded(_peak_frequency(lines, peak), steps, found))
+        heights_of[found[-1]] = shared[peak] / bar
+        values = residuals(values, Basis(1, 0, (), [1 / f for f in found]).at(np.arange(steps)))
+        if np.mean(values**2) < LEAST_NOISE**2:  # Only rounding is left.
+            break
+    return found, heights_of
+
+
+def _whitened(signal: Floats, positions: Ints) -> Floats:
+    """Put a sample of the nodes on an unbroken clock, and flatten their spectra.
+
+    The leakage from a red spectrum's low frequencies would hide lines.
+    """
+    carry, span = carry_of(signal), int(positions[-1] - positions[0]) + 1
+    alive = np.argsort(carry.astype(np.float32), kind="stable")[: np.isfinite(carry).sum()]
+    if len(positions) < LEAST_COVER * span:
+        return np.empty((0, 0))
+    alive = alive[:: len(alive) // SAMPLED_NODES + 1]
+    signal, values = signal[:, alive], np.zeros((span, len(alive)))
+    values[positions - positions[0]] = np.nan_to_num(signal / np.sqrt(mean_of_known(signal**2)))
+    return values[1:] - carry[alive].clip(0, 1) * values[:-1]
+
+
+def _higher_flank(power: Floats) -> Floats:
+    """Return the higher of the medians just below and just above each bin, a few bins at a time."""
+    width, bins = min(FLANK, len(power) // 2), np.arange(len(power))
+    padded = np.pad(power, ((width + LINE_WIDTH // 2,) * 2, (0, 0)), "reflect")
+    windows = sliding_window_view(padded, width, axis=0)[::LINE_WIDTH]
+    medians = np.partition(windows, width // 2, axis=2)[:, :, width // 2]
+    below, above = (
+        np.minimum((bins + offset) // LINE_WIDTH, len(medians) - 1)
+        for offset in (0, width + LINE_WIDTH + 1)
+    )
+    return np.maximum(medians[below], medians[above])
+
+
+def _near_mean(power: Floats) -> Floats:
+    """Return the higher of the means on each side of a bin's own peak. A narrow band has one."""
+    reach = LINE_WIDTH + 2 * LINE_WIDTH
+    side = np.arange(-reach, reach + 1) >= LINE_WIDTH
+    means = (
+        ndimage.convolve1d(power, w / side.sum(), 0, mode="mirror") for w in (side, side[::-1])
+    )
+    return np.maximum(*means)
+
+
+def _peak_frequency(values: Floats, peak: int) -> float:
+    """Return the frequency within a bin of this one at which the columns have most power."""
+    turns = 1j * np.pi * np.arange(len(values)) / len(values)
+
+    def weakness(place: float) -> float:
+        return -float(np.linalg.norm(np.exp(place * turns) @ values))
+
+    bounds = peak - 1, min(peak + 1, len(values))
+    return float(optimize.minimize_scalar(weakness, bounds=bounds).x / (2 * len(values)))
+
+
+def _rounded(frequency: float, steps: int, found: Sequence[float]) -> float:
+    """Prefer a harmonic, a calendar's period or a whole one, where the record cannot tell."""
+    harmonics = [k * base for base in found for k in range(1, HARMONICS + 1)]
+    calendar = [k / period for period in CALENDAR_PERIODS for k in CALENDAR_PARTS]
+    whole = [1 / round(1 / frequency)]
+    for rivals, drift in (
+        (harmonics, CALENDAR_DRIFT),
+        (calendar, CALENDAR_DRIFT),
+        (whole, WHOLE_DRIFT),
+    ):
+        if close := [f for f in rivals if abs(f - frequency) * steps < drift and 2 * f <= 1]:
+            return min(close, key=lambda f: abs(f - frequency))
+    return frequency

@@ -1,1 +1,0 @@
-"""Blocked cross-validation, and the choice of penalties and of the lag order by it."""

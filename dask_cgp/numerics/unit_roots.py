@@ -1,0 +1,41 @@
+"""Which series are random walks: the augmented test of Dickey and Fuller (1979), over a panel."""
+
+import numpy as np
+
+from dask_cgp.numerics.arrays import ROUNDING, TINY, Flags, Floats, Ints
+from dask_cgp.numerics.moments.covariances import own_past_errors, own_past_weights
+
+# The test's 5% point with a mean taken off, and about how far each degree of trend moves it
+# (MacKinnon 2010, "Critical values for cointegration tests": -2.86, -3.41, -3.83).
+CRITICAL_T, T_PER_DEGREE = -2.86, -0.5
+# Among walks, one in twenty fails at 5% by chance, and so is taken for one up to this score.
+# Ablation: "walks among walks".
+CRITICAL_T_AMONG_WALKS = -4.5
+# The test has little power, so a walk must also carry this share of each step on to the next. Least
+# squares finds about 1 - 5 / T in a walk of T steps, which is 0.87 at the fewest that are tested.
+# Where most series are no walks, one must carry the higher share. Ablation: "a few walks".
+LEAST_CARRY, LEAST_CARRY_OF_A_FEW = 0.8, 0.98
+
+
+def dickey_fuller(products: Floats, steps: Ints | int) -> Floats:
+    """Return each node's t-statistic, from its (node, lag 0..M, lag 0..M) mean products."""
+    lags = products.shape[1] - 1
+    past = products[:, 1:, 1:] + (ROUNDING * products[:, 1:2, 1:2] + TINY) * np.eye(lags)
+    # The regression in levels is the test's regression in differences, whose weight on the last
+    # level is the sum of these weights less 1.
+    slope = own_past_weights(products).sum(axis=1) - 1
+    spread = np.linalg.solve(past, np.ones(lags)).sum(axis=1) / np.maximum(steps - lags - 1, 1)
+    return slope / np.sqrt(np.maximum(own_past_errors(products) * spread, TINY))
+
+
+def random_walks(t: Floats, carry: Floats, degree: int) -> Flags:
+    """Flag the nodes that cannot be told from random walks.
+
+    `carry` is each node's regression on its last step, and NaN for a node with no values.
+    """
+    t = t - T_PER_DEGREE * degree
+    walks = (t > CRITICAL_T) & (carry > LEAST_CARRY)
+    if 2 * walks.sum() > np.isfinite(carry).sum():
+        return (t > CRITICAL_T_AMONG_WALKS) & (carry > LEAST_CARRY)
+    persistent = carry > LEAST_CARRY_OF_A_FEW
+    return walks & persistent & (2 * walks[persistent].sum() > persistent.sum())

@@ -1,0 +1,33 @@
+"""The series' leading principal components, which stand for hidden common factors."""
+
+import numpy as np
+
+from dask_cgp.engine.problem import LaggedProblem
+from dask_cgp.estimators.interface import nodes_by_carry
+from dask_cgp.numerics.arrays import ROUNDING, Floats
+from dask_cgp.options import MOST_FACTORS
+
+# Randomised subspace iteration, with so many spare vectors and as many rounds (Halko, Martinsson
+# and Tropp 2011, SIAM Review 53(2), ask for 5 to 10 of the first and a few of the second).
+SPARE_VECTORS = 8
+
+
+def principal_components(problem: LaggedProblem, count: int) -> Floats:
+    """Return the (factor, node) weights of at least so many components, of unit variance.
+
+    The same are found whatever the count, up to `MOST_FACTORS`.
+    """
+    nodes, count = problem.nodes, max(count, MOST_FACTORS)
+    problem, width = problem.with_sources(np.zeros((0, nodes)), (1,)), count + SPARE_VECTORS
+    if nodes > width * (SPARE_VECTORS + 2):  # Else all the directions at once cost less.
+        vectors = np.empty((nodes, width))
+        vectors[nodes_by_carry(problem)] = np.random.default_rng(0).standard_normal((nodes, width))
+        for _ in range(SPARE_VECTORS):
+            vectors = np.linalg.qr(problem.covariance_times(vectors))[0]
+    else:
+        vectors = np.eye(nodes)
+    variances, rotation = np.linalg.eigh(vectors.T @ problem.covariance_times(vectors))
+    components = vectors @ rotation / np.sqrt(variances.clip(ROUNDING * variances[-1]))
+    weights = components.T[::-1][:count]
+    # The sign is free, so the largest weights are made positive.
+    return weights * np.where((weights * abs(weights)).sum(axis=1, keepdims=True) < 0, -1.0, 1.0)

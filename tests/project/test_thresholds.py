@@ -1,0 +1,64 @@
+"""Each number that decides a result has one home, a name and a source."""
+
+import ast
+import re
+from collections import Counter
+from pathlib import Path
+
+import pytest
+
+import dask_cgp as cgp
+from jobs.scorecard.ablation import SWITCHES
+from tests.paths import ROOT
+
+PACKAGE = Path(cgp.__file__).parent
+CORE = sorted(PACKAGE.glob("choosing/*.py")) + [
+    PACKAGE / f"{name}.py"
+    for name in """fitting estimators/density estimators/interface estimators/refined
+    inference/calibration inference/discoveries inference/edge_tests inference/model_checks
+    inference/pair_scores inference/stepwise numerics/significance numerics/unit_roots
+    prepare/components prepare/last_steps prepare/passes""".split()
+]
+ARITHMETIC = (0, 0.5, 1, 2)
+each_file = pytest.mark.parametrize("file", CORE, ids=lambda file: file.stem)
+
+
+def numbers_in(node):
+    constants = (own.value for own in ast.walk(node) if isinstance(own, ast.Constant))
+    return [value for value in constants if type(value) in (int, float)]
+
+
+def thresholds_in(file):
+    tree = ast.parse(file.read_text(encoding="utf-8"))
+    return [node for node in tree.body if isinstance(node, ast.Assign) and numbers_in(node)]
+
+
+@each_file
+def test_no_function_holds_a_bare_number(file):
+    tree = ast.parse(file.read_text(encoding="utf-8"))
+    bodies = (node.body for node in ast.walk(tree) if isinstance(node, ast.FunctionDef))
+    found = {value for body in bodies for line in body for value in numbers_in(line)}
+    assert found - set(ARITHMETIC) == set()
+
+
+@each_file
+def test_every_threshold_has_a_comment(file):
+    lines = file.read_text(encoding="utf-8").splitlines()
+    for node in thresholds_in(file):
+        assert lines[node.lineno - 2].startswith("#") or "  # " in lines[node.lineno - 1], (
+            node.lineno
+        )
+
+
+def test_no_name_has_two_homes():
+    targets = (node.targets[0] for file in CORE for node in thresholds_in(file))
+    names = Counter(own.id for t in targets for own in ast.walk(t) if isinstance(own, ast.Name))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_the_comments_the_ablation_and_the_manual_name_the_same_switches():
+    text = " ".join(re.sub(r"\s*\n\s*#?\s*", " ", file.read_text("utf-8")) for file in CORE)
+    lists = re.findall(r'Ablation: ((?:"[^"]+"(?:, )?)+)', text)
+    assert {name for own in lists for name in re.findall(r'"([^"]+)"', own)} == SWITCHES.keys()
+    manual = (ROOT / "docs" / "benchmarks.md").read_text(encoding="utf-8")
+    assert [name for name in SWITCHES if f"\n| {name} |" not in manual] == []
