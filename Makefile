@@ -5,17 +5,22 @@ LOCK := requirements-dev.txt
 # Modules are compiled as they are first imported: most of the test tools' never are.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test oldest lint docs notebooks hooks benchmark lock clean
+.PHONY: demo test test-slow oldest lint docs notebooks hooks benchmark scorecard lock clean
 
 demo: .venv/installed
 	$(BIN)/dask-cgp demo output/demo --overwrite
 
 # One BLAS thread for each test process: more only spin against the other process.
+PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 \
+	--dist worksteal
+
 # pytest imports the package for its warning filters before coverage starts, so measure that apart.
 test: .venv/installed-dev
 	$(if $(COVERAGE),$(BIN)/coverage run -m dask_cgp --version)
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 \
-		--dist worksteal $(if $(COVERAGE),--cov --cov-append) $(TESTS)
+	$(PYTEST) $(if $(COVERAGE),--cov --cov-append) $(or $(TESTS),-m "not slow")
+
+test-slow: .venv/installed-dev
+	$(PYTEST) -m slow $(TESTS)
 
 # A fit, a checkpoint and an update on the lowest versions that pyproject.toml allows.
 oldest: | $(BIN)/uv
@@ -45,6 +50,9 @@ hooks: .venv/installed-dev
 
 benchmark: .venv/installed-dev
 	$(BIN)/python -m jobs.benchmarks.speed
+
+scorecard: .venv/installed-dev
+	$(BIN)/python -m jobs.scorecard
 
 # Keeps the pins that still fit. To move them: make lock UPGRADE=--upgrade
 lock: | $(BIN)/uv

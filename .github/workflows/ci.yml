@@ -77,7 +77,8 @@ jobs:
       - name: Test as .ci/run does
         run: |
           python -m coverage run -m dask_cgp --version
-          python -m pytest --numprocesses 2 --dist worksteal --cov --cov-append
+          python -m pytest --numprocesses 2 --dist worksteal -m "not slow" --cov --cov-append
+          python -m pytest --numprocesses 2 --dist worksteal -m slow
 
       - name: Summarise branch coverage
         run: python -m coverage report --format markdown >> "$GITHUB_STEP_SUMMARY"
