@@ -55,7 +55,7 @@ PATH_STRENGTHS = 10.0, 1.2
 LONGEST_PATH = 1000  # Each point is a model in memory.
 # Only for the progress bar: the share of a fit that is done after choosing, and after solving.
 MILESTONES = {"refined": (0.42, 0.62), "tuned": (0.85, 0.99), "given": (0.2, 0.99)}
-SOLVES_TO_CHOOSE, SOLVES_TO_REFINE = 10, 3
+SOLVES_TO_CHOOSE, SOLVES_TO_REFINE = 10, 3  # It also counts the work of those two, in solves.
 
 
 @defaults_from_like

@@ -92,7 +92,9 @@ class Contest:
     @cached_property
     def rows(self) -> Ints:
         """Return the nodes that stand for all, where each row is a problem of its own."""
-        return sample_of_rows(self.free_problem, ENOUGH_ROWS)
+        # A sample can tip a near-tie, which is not worth risking to save under half the work.
+        nodes = self.problem.nodes
+        return sample_of_rows(self.free_problem, ENOUGH_ROWS if nodes > 2 * ENOUGH_ROWS else nodes)
 
     @cached_property
     def before_last_fold(self) -> LaggedProblem:

@@ -13,8 +13,9 @@ from dask_cgp.estimators.interface import Estimate
 from dask_cgp.estimators.methods import concavities
 
 # The walk takes at most so many paces, each of this ratio, and longer ones after every few. The
-# results of the paper's methods, which are kept as released, rest on these and on the margin.
+# results of the paper's methods, which are kept as released, rest on these.
 RATIO, LONGEST_WALK, PACES_OF_A_LENGTH = 0.85, 14, 4
+# It ends at a pace that gains less than this, which those results rest on too.
 FURTHER_PACE = Margin(nats=0.5, share=2e-5)
 # Time: leaving the pilot's penalty takes more rounds over all pairs. Past so many nodes those
 # rounds are most of a fit, and must bring this share of the error.

@@ -82,6 +82,7 @@ def effect_score(steps: LastSteps, step: Ints, node: Ints) -> float:
 
     A regression on all the other steps says what a spike should do to each series at each delay,
     if it is real. The score is the likelihood ratio of that against its doing nothing.
+    Ablation: "effects of spikes".
     """
     calm = steps.despiked(np.ones(len(steps.usual_move), bool)).levels
     calm = np.nan_to_num(residuals(calm, np.ones((len(calm), 1))))

@@ -63,7 +63,8 @@ def stability(estimate: Estimate, options: FitOptions) -> dict[str, Any]:
 def random_walks(problem: LaggedProblem, names: list[Any], options: FitOptions) -> dict[str, Any]:
     """Name the nodes that still cannot be told from random walks, as they were fitted."""
     t = unit_roots.dickey_fuller(problem.own_products(), problem.steps)
-    walking = unit_roots.random_walks(t, own_carry(problem), options.degree)
+    degree = None if options.detrend is None else options.degree
+    walking = unit_roots.random_walks(t, own_carry(problem), degree)
     if found := [names[node] for node in np.flatnonzero(walking)]:
         warn(
             f"{counted(len(found), 'node')} ({listing(found)}) cannot be told from a random walk. "

@@ -8,6 +8,7 @@ from dask_cgp.numerics.moments.covariances import own_past_errors, own_past_weig
 # The test's 5% point with a mean taken off, and about how far each degree of trend moves it
 # (MacKinnon 2010, "Critical values for cointegration tests": -2.86, -3.41, -3.83).
 CRITICAL_T, T_PER_DEGREE = -2.86, -0.5
+CRITICAL_T_ABOUT_ZERO = -1.94  # The same, with nothing taken off.
 # Among walks, one in twenty fails at 5% by chance, and so is taken for one up to this score.
 # Ablation: "walks among walks".
 CRITICAL_T_AMONG_WALKS = -4.5
@@ -28,12 +29,13 @@ def dickey_fuller(products: Floats, steps: Ints | int) -> Floats:
     return slope / np.sqrt(np.maximum(own_past_errors(products) * spread, TINY))
 
 
-def random_walks(t: Floats, carry: Floats, degree: int) -> Flags:
+def random_walks(t: Floats, carry: Floats, degree: int | None) -> Flags:
     """Flag the nodes that cannot be told from random walks.
 
     `carry` is each node's regression on its last step, and NaN for a node with no values.
+    `degree` is that of the trend that was taken off, if any was.
     """
-    t = t - T_PER_DEGREE * degree
+    t = t - (CRITICAL_T_ABOUT_ZERO - CRITICAL_T if degree is None else T_PER_DEGREE * degree)
     walks = (t > CRITICAL_T) & (carry > LEAST_CARRY)
     if 2 * walks.sum() > np.isfinite(carry).sum():
         return (t > CRITICAL_T_AMONG_WALKS) & (carry > LEAST_CARRY)
