@@ -26,7 +26,7 @@ test-slow: .venv/installed-dev
 oldest: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv-oldest
 	$(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest-direct \
-		--editable ".[graph,hpc,netcdf,plot,s3,tables]"
+		--editable ".[graph,hpc,icechunk,netcdf,plot,s3,tables]"
 	NUMBA_CACHE_DIR=.venv-oldest/kernels .venv-oldest/bin/python -m tests.oldest
 
 lint: .venv/installed-dev

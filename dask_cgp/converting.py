@@ -8,7 +8,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dask_cgp.engine.execution import Workers
+from dask_cgp.engine.execution import computed
+from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import warn
 from dask_cgp.io.attributes import with_attributes
 from dask_cgp.io.bare_arrays import warn_if_transposed
@@ -19,7 +20,8 @@ from dask_cgp.io.sources import Run, open_run
 from dask_cgp.io.tables.table import Table
 from dask_cgp.keywords import ReadKeywords
 from dask_cgp.numerics.arrays import Floats
-from dask_cgp.numerics.preprocessing import Transform, held, is_sentinel
+from dask_cgp.numerics.preprocessing import held, is_sentinel
+from dask_cgp.numerics.transforms import Transform
 from dask_cgp.options import ReadOptions
 from dask_cgp.prepare.dimensions import node_coords
 from dask_cgp.prepare.missing_values import report_unmet_marks
@@ -66,7 +68,7 @@ def convert(
     data = Location.of_input(data, options) if is_location(data) else data
     output.check([data] if isinstance(data, Location) else [])
     opened, marks = open_run(data, options), options.sentinels
-    clean, met = Transform(None, marks).levels, np.zeros(len(marks), bool)
+    clean, met = Transform(sentinels=marks).levels, np.zeros(len(marks), bool)
     if isinstance(opened, Table):
         shape = opened.coords.sizes["time"], opened.coords.sizes["node"]
         array, words = _checked(opened.labelled(da.empty(shape, chunks=-1)), options)[::2]
@@ -83,7 +85,8 @@ def convert(
         array, time, words = _checked(opened, options)
         array = lazily(array, ChunkLayout.of(array, time, Workers.at_hand()))
         if marks:
-            met = np.array([is_sentinel(array.data, mark).any() for mark in marks], bool)
+            found = np.stack([is_sentinel(array.data, mark).any() for mark in marks])
+            met = computed(xr.Variable("mark", found)).values
             array = xr.apply_ufunc(
                 clean, array, dask="parallelized", output_dtypes=[np.float64], keep_attrs=True
             )
@@ -95,7 +98,8 @@ def convert(
 
 def _checked(array: xr.DataArray, options: ReadOptions) -> tuple[xr.DataArray, Any, str]:
     """Add the attributes, and refuse now what `fit` would. Return time, and how it was read."""
-    part = Part.of(array, options, Workers.at_hand())
+    part = Part.of(array, options, Workers.at_hand(is_first=True))
+    array = part.original
     if options.attributes is not None:
         array = with_attributes(array, options)
     # Under the usual name, `fit` finds the runs again without being told.

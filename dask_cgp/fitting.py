@@ -19,7 +19,7 @@ from dask_cgp.engine.codec import digest
 from dask_cgp.engine.reduction import Reducer, reduce_series
 from dask_cgp.errors import InputError
 from dask_cgp.estimators.density import estimate_at_density
-from dask_cgp.estimators.interface import Estimate, autoregression_errors, noise_level
+from dask_cgp.estimators.interface import Estimate, autoregression_errors, noise_level, own_carry
 from dask_cgp.estimators.methods import estimate, estimate_path
 from dask_cgp.inference import model_checks
 from dask_cgp.inference.discoveries import with_discoveries
@@ -39,12 +39,13 @@ from dask_cgp.keywords import (
     MissingPolicy,
     PathKeywords,
     Route,
-    TransformName,
+    Transforms,
 )
 from dask_cgp.model import build_model
 from dask_cgp.options import FitOptions, check_number, check_whole, is_auto
 from dask_cgp.prepare.constraints import LabelledConstraints
 from dask_cgp.prepare.missing_values import report_suspected_marks, report_unmet_marks
+from dask_cgp.prepare.node_transforms import asked_transform
 from dask_cgp.prepare.panel import Panel
 from dask_cgp.prepare.passes import Passes
 from dask_cgp.progress import part, showing_progress
@@ -91,9 +92,10 @@ def fit(
     coordinates: Sequence[str] | None = FitOptions.coordinates,
     detrend: Literal["constant"] | int | None = FitOptions.detrend,
     standardize: bool = FitOptions.standardize,
-    transform: TransformName | Auto | None = FitOptions.transform,
+    transform: Transforms = FitOptions.transform,
     season: float | Sequence[float] | Auto | None = FitOptions.season,
     despike: bool | Auto = FitOptions.despike,
+    run_levels: bool | Auto = FitOptions.run_levels,
     missing: MissingPolicy = FitOptions.missing,
     max_gap: int = FitOptions.max_gap,
     tol: float = FitOptions.tol,
@@ -113,8 +115,9 @@ def fit(
     ----------
     data : path, URL, Dataset, DataArray, DataFrame, array or list
         A path or URL (zarr, NetCDF, CSV, Parquet, Excel and others; a folder, glob or archive with
-        a file per node), an xarray object, a DataFrame of any library or a (time, node) array; or
-        a list of these, one per separate run.
+        a file per node; Icechunk; kerchunk references), a zarr store, group or array, an xarray
+        object, a DataFrame of any library or a (time, node) array; or a list of these, one per
+        separate run.
     lags : int or "auto", default "auto"
         The lag order M, or "auto" to choose it by blocked cross-validation. A number also bounds
         the next two options, unless they are given.
@@ -182,19 +185,25 @@ def fit(
         What to take off each series first: its mean, a polynomial of this degree, or nothing.
     standardize : bool, default True
         Fit on series of unit variance. Results are in the data's units either way.
-    transform : {"auto", "difference", "log", "log_return"} or None, default "auto"
+    transform : {"auto", "difference", "log", "log_return"}, None or mapping, default "auto"
         Fit these in place of the values. `predict` and `forecast` undo it. With "auto", the refined
-        method takes differences of the nodes that behave like random walks.
+        method takes differences of random walks and of counters, and takes off jumps in level. A
+        dict or a Series gives some nodes their own, by name or by FRED-MD's code from 1 to 7; the
+        others stay "auto".
     season : float, sequence of float, "auto" or None, default "auto"
         Take off cycles of these many steps. `predict` and `forecast` put them back. With "auto",
-        the refined method looks for cycles that several nodes share.
+        the refined method looks for cycles that several nodes share, and for a calendar: a level
+        for each time of day and kind of day, or for each month or quarter.
     despike : bool or "auto", default "auto"
         For the refined method: replace a lone reading that is far from both its neighbours by their
         mean. "auto" does so unless such readings come in bursts, or have effects on other nodes.
+    run_levels : bool or "auto", default "auto"
+        Give each of several runs its own mean, as subjects have. With "auto", the refined method
+        does so if the runs differ beyond chance. `predict` follows each new run's level.
     missing : {"auto", "fill", "split", "drop", "raise"}, default "auto"
-        What to do with missing values. "auto" interpolates gaps of up to `max_gap` steps, skips
-        longer ones, and excludes a node if that would cost too many steps. The others always
-        interpolate, skip the steps, exclude the node, or refuse.
+        What to do with missing values. "auto" interpolates a few short gaps, and otherwise fits
+        each node on its own steps. The others always interpolate, skip the steps for all nodes,
+        exclude the node, or refuse.
     max_gap : int, default 5
         The longest gap that "auto" interpolates, in steps.
     tol : float, default 0.0001
@@ -222,6 +231,7 @@ def fit(
         - `na_values`: a value that means missing, such as -9999, or a list of them.
         - `absent_chunks`: what chunks that a store lacks hold, "missing" (the default) or
           "fill_value".
+        - `revision`: the Icechunk branch, tag or snapshot id. By default, the branch "main".
         - `group`: the zarr or NetCDF group.
         - `sheet`: the workbook's sheet.
         - `header`: the header's line, or 0 for none. It also picks among a file's tables.
@@ -249,7 +259,7 @@ def fit(
         - `c` (lag, power): the filter of a lag is `sum(c[lag, power] * A**power)`. The VAR methods
           keep their later lags in `term_lag`, `term_source`, `term_target` and `term_weight`.
         - `status`, `filled` (node): "used" or why the node was excluded, and how many of its
-          missing values were filled.
+          missing values were filled. With gaps that were not, `unseen` and `own_steps`.
         - `trend` (node, degree), `scale` (node): what was taken off, and then divided by.
         - `noise_variance`, `own_past_variance` (node): the mean squared one-step residual, and that
           of an autoregression on the node's own past.
@@ -271,8 +281,8 @@ def fit(
         For whatever was filled, excluded, assumed or left unconverged, and for q-values that were
         corrected or cannot be trusted.
     ChoiceWarning
-        For the lags, delays, factors, seasons and differences, if they were chosen. `choices` lists
-        every decision, with its rivals.
+        For the lags, delays, factors, seasons, levels and differences, if they were chosen.
+        `choices` lists every decision, with its rivals.
 
     Examples
     --------
@@ -439,11 +449,15 @@ def _with_notes(
         report_unmet_marks(options, panel.marks_met(options.sentinels))
     prepared.report(panel, options)
     replaced = passes.replaced_readings(transform)
-    announce_treatment(choices, panel, replaced)
-    walks = model_checks.random_walks(prepared.problem, panel.names(prepared.nodes.used), options)
+    announce_treatment(choices, panel, options, replaced)
+    walks = model_checks.random_walks(
+        prepared.problem, panel.names(prepared.nodes.used), options, passes.asked
+    )
     if design.search:
         choices = replace(choices, depth=design.search.problem.lags)
-    variables = choices.as_variables(prepared.problem, transform.spike_limits, replaced)
+    variables = choices.as_variables(
+        prepared.problem, panel.series.nodes, transform.spike_limits, replaced
+    )
     attrs = prepared.attrs | walks | choices.as_attrs(calendar_rule(options.where))
     return replace(
         design, prepared=replace(prepared, attrs=attrs), variables=variables | known.records()
@@ -461,11 +475,17 @@ def to_dataset(
         "input": panel.in_words,
         **prepared.attrs,
         **model_checks.convergence(found, panel.names(nodes.used), options.tol),
-        **model_checks.stability(found, options),
+        **model_checks.stability(found, asked_transform(options, panel.coords)),
     }
     own_past = autoregression_errors(prepared.problem, found.dynamics.lags)
     own_past = own_past * nodes.scale[nodes.used] ** 2
     records = design.variables | {"own_past_variance": ("used", own_past)}
+    if options.missing == "auto":
+        records["carry"] = "used", own_carry(prepared.problem).clip(-1, 1)
+    if nodes.unseen is not None:
+        records["own_steps"] = "used", prepared.problem.row_steps
+    if snapshots := [s for part in panel.parts if (s := part.original.encoding.get("snapshot"))]:
+        attrs["snapshot"] = ", ".join(dict.fromkeys(snapshots))
     if nodes.inputs:
         attrs["last_instant"] = float(panel.time_axes[-1].instants[-1])
     return build_model(

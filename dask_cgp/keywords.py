@@ -12,6 +12,10 @@ Loss: TypeAlias = Literal["squared", "huber"]
 GraphSource: TypeAlias = Literal["first", "commutator"]
 CoefficientSource: TypeAlias = Literal["data", "filters"]
 TransformName: TypeAlias = Literal["difference", "log", "log_return"]
+# By node, a name or a code of FRED-MD. A pandas Series serves as well as a mapping.
+Transforms: TypeAlias = (
+    TransformName | Auto | Mapping[Any, TransformName | Auto | int | None] | None
+)
 MissingPolicy: TypeAlias = Literal["auto", "fill", "split", "drop", "raise"]
 GraphName: TypeAlias = Literal["kr", "sbm", "er", "pl"]
 Route: TypeAlias = Literal["auto", "gram", "wide"]
@@ -25,6 +29,7 @@ class FormatKeywords(TypedDict, total=False):
     attributes: Any
     na_values: float | str | Sequence[float | str] | None
     absent_chunks: Literal["missing", "fill_value"]
+    revision: str | None
     group: str | None
     sheet: str | None
     header: int | None
@@ -70,9 +75,10 @@ class PathKeywords(ReadKeywords, total=False):
     coordinates: Sequence[str] | None
     detrend: Literal["constant"] | int | None
     standardize: bool
-    transform: TransformName | Auto | None
+    transform: Transforms
     season: float | Sequence[float] | Auto | None
     despike: bool | Auto
+    run_levels: bool | Auto
     missing: MissingPolicy
     max_gap: int
     tol: float

@@ -16,15 +16,18 @@ from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, FreeTerms, coefficient_table
 from dask_cgp.numerics.term_columns import Columns
 
-FORMAT_VERSION, READABLE_VERSIONS = 2, (1, 2)
+FORMAT_VERSION, READABLE_VERSIONS = 3, (1, 2, 3)
 USED = "used"
 
 DESCRIPTIONS = {
     "position": "place of the node along the node dimension",
     "status": "'used', or why the node was excluded",
     "filled": "number of missing values that were filled",
+    "unseen": "number of missing values that were left as they are",
+    "own_steps": "number of steps at which the node was predicted",
+    "carry": "share of a deviation that is forecast for the next step, where that is missing",
     "trend": "Legendre coefficients of the trend that was removed",
-    "cycle": "coefficients of the seasonal waves that were removed",
+    "cycle": "coefficients of the seasonal waves and the calendar's slots that were removed",
     "scale": "what the detrended series was divided by for the fit",
     "noise_variance": "mean squared one-step residual, in the data's units",
     "own_past_variance": "the same for an autoregression on the node's own past",
@@ -53,6 +56,8 @@ DESCRIPTIONS = {
     "loading_weight": "effect of one unit of the factor, in the data's units",
     "placebo_correction": "what the standard errors of the edges into the node were multiplied by",
     "differenced": "whether the node was found to be a random walk, and differenced",
+    "counter": "whether the node was found to be a running total, whose falls are resets",
+    "jumps": "number of jumps in level that were taken off",
     "spike_limit": "how far from both its neighbours a reading may lie",
     "despiked": "number of lone bad readings that were replaced",
     "own_order": "number of own lags that the series alone calls for",
@@ -132,6 +137,7 @@ class NodeFacts:
     degree: int
     sentinels: Floats  # a value that seems to mean "missing", or NaN
     inputs: InputFacts | None = None
+    unseen: Ints | None = None  # missing values that were left to their own node
 
     @property
     def used(self) -> Ints:
@@ -172,6 +178,8 @@ def build_model(
     }
     for name, (dim, data) in estimate.records.items():
         variables[name] = per_node(data) if dim == "used" else (dim, np.asarray(data))
+    if nodes.unseen is not None:
+        variables["unseen"] = "node", nodes.unseen
     if estimate.free and nodes.inputs:
         variables |= _input_variables(estimate.free, variables["direct_std_error"][1], nodes)
     if estimate.c is None:
@@ -208,7 +216,7 @@ def build_model(
     }
     header = {
         "dask_cgp": "result",
-        "format_version": FORMAT_VERSION,
+        "format_version": _format_for(variables, attrs),
         "package_version": __version__,
         "nodes": len(nodes.status),
         "lags": lags,
@@ -217,6 +225,13 @@ def build_model(
     for name in DESCRIPTIONS.keys() & model.variables.keys():
         model[name].attrs["long_name"] = DESCRIPTIONS[name]
     return model
+
+
+def _format_for(variables: Mapping[str, Any], attrs: Mapping[str, Any]) -> int:
+    """A model keeps to format 2 unless a release that reads only that would mispredict from it."""
+    by_node = isinstance(attrs.get("options", {}).get("transform"), Mapping)
+    is_new = {"counter", "jumps"} & variables.keys() or {"run_levels", "calendar"} & attrs.keys()
+    return FORMAT_VERSION if is_new or by_node else 2
 
 
 def _on_all_nodes(factors: Floats, nodes: NodeFacts) -> Floats:
@@ -322,6 +337,13 @@ def random_walks_of(model: xr.Dataset) -> Flags:
         if "differenced" in model
         else np.zeros(model.sizes["node"], bool)
     )
+
+
+def own_steps_of(model: xr.Dataset) -> Floats:
+    """Return the steps that each node was fitted on. A simulated model is exact."""
+    if "own_steps" in model:
+        return np.fmax(model["own_steps"].values, 1.0)
+    return np.full(model.sizes["node"], float(model.attrs.get("steps", np.inf)))
 
 
 def pairs_of(model: xr.Dataset) -> dict[str, np.ndarray]:

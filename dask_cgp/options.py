@@ -22,6 +22,7 @@ from dask_cgp.keywords import (
     MissingPolicy,
     Route,
     TransformName,
+    Transforms,
 )
 
 MAX_NODES = 2_000_000
@@ -76,6 +77,9 @@ WHOLE_RANGES: dict[str, tuple[Any, Any]] = {
     "max_gap": (0, math.inf),
     **dict.fromkeys(("neighbors", "max_iter"), (1, math.inf)),
 }
+# Each transform's code in FRED-MD.
+TRANSFORM_CODES: dict[Any, int] = {"auto": 1, None: 1, "difference": 2, "log": 4, "log_return": 5}
+TRANSFORM_CODES |= {code: code for code in range(1, 8)}
 PREPARING = ("detrend", "transform", "season", "missing", "max_gap")
 # How one file is spelled says nothing of the next, so only these carry over from a fit.
 REMEMBERED = ("variable", "time", "trial", "node", "na_values")
@@ -166,6 +170,7 @@ class ReadOptions:
     attributes: Any = None
     na_values: Any = None
     absent_chunks: str = "missing"
+    revision: str | None = None
     group: str | None = None
     sheet: str | None = None
     header: int | None = None
@@ -197,6 +202,10 @@ class ReadOptions:
         for name, choices in pairs.items():
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), choices)
+        if self.revision is not None and not (isinstance(self.revision, str) and self.revision):
+            raise InputError(
+                f"revision must name a branch, tag or snapshot; got {self.revision!r}."
+            )
         if self.header is not None:
             check_whole("header", self.header, 0, other="the header's line, or 0 for none")
         if self.separator is not None and len(str(self.separator)) != 1:
@@ -290,24 +299,29 @@ class FitOptions(ReadOptions, EstimatorOptions):
     coordinates: Sequence[str] | None = None
     detrend: Literal["constant"] | int | None = "constant"
     standardize: bool = True
-    transform: TransformName | Auto | None = "auto"
+    transform: Transforms = "auto"
     season: float | Sequence[float] | Auto | None = "auto"
     despike: bool | Auto = "auto"
+    run_levels: bool | Auto = "auto"
     missing: MissingPolicy = "auto"
     max_gap: int = 5
     route: Route = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.transform is not None:
+        if hasattr(self.transform, "items"):
+            by_node = {node: _transform(node, name) for node, name in self.transform.items()}  # type: ignore[union-attr]
+            object.__setattr__(self, "transform", by_node)
+        elif self.transform is not None:
             check_choice("transform", self.transform, ("auto", *get_args(TransformName)))
         for name in filter(self.is_given, ("own_lags", "max_delay")):
             many = isinstance(given := getattr(self, name), list | tuple | range | np.ndarray)
             for lag in given if many else [given]:
                 highest = LONGEST_LAG if many else MAX_LAGS
                 check_whole(name, lag, int(many), highest, 'a list of lags, or "auto"')
-        if not (is_auto(self.despike) or isinstance(self.despike, bool | np.bool_)):
-            raise InputError(f'despike must be "auto", True or False, not {self.despike!r}.')
+        for name in ("despike", "run_levels"):
+            if not (is_auto(given := getattr(self, name)) or isinstance(given, bool | np.bool_)):
+                raise InputError(f'{name} must be "auto", True or False, not {given!r}.')
         for period in self.periods:
             check_number("season", period, 2.0, other="the steps in a cycle")
         for name, choices in CHOICES.items():
@@ -382,6 +396,11 @@ class FitOptions(ReadOptions, EstimatorOptions):
     def needs_gram(self) -> bool:
         return self.is_dense or self.method == "svar"
 
+    @property
+    def solves_rows_apart(self) -> bool:
+        """Say whether each node can be fitted on its own steps."""
+        return not (self.is_dense or (self.needs_gram and self.loss == "huber"))
+
     @classmethod
     def preparing_like(cls, attrs: Mapping[str, Any]) -> Self:
         """Return options that prepare data as they were for the model with these attrs."""
@@ -394,10 +413,6 @@ class FitOptions(ReadOptions, EstimatorOptions):
     def degree(self) -> int:
         """The degree of the trend that is fitted. With `detrend=None` it serves the scale only."""
         return 0 if self.detrend is None or self.detrend == "constant" else int(self.detrend)
-
-    @property
-    def transform_name(self) -> str | None:
-        return None if is_auto(self.transform) else self.transform
 
     @property
     def periods(self) -> list[float]:
@@ -422,7 +437,7 @@ class FitOptions(ReadOptions, EstimatorOptions):
     def adapts(self) -> bool:
         """Say whether anything at all is chosen by the data, and so can go out of date."""
         chosen = self.own_lags, self.max_delay, self.factors, self.transform, self.season
-        automatic = any(map(is_auto, (*chosen, self.despike)))
+        automatic = any(map(is_auto, (*chosen, self.despike))) or isinstance(self.transform, dict)
         return self.cross_validates or (self.algorithm == "refined" and automatic)
 
     def for_estimators(self) -> EstimatorOptions:
@@ -434,6 +449,19 @@ class FitOptions(ReadOptions, EstimatorOptions):
         del record["storage_options"]
         record |= {name: record[name] is not None for name in TABLES}
         return {name: _plain(value) for name, value in record.items()}
+
+
+def _transform(node: Any, given: Any) -> Any:
+    """Check one node's transform. A file has no None, and a table reads a code as a float."""
+    name = None if is_word(given, "none") else given
+    if isinstance(name, bool | np.bool_) or not (
+        isinstance(name, Hashable) and name in TRANSFORM_CODES
+    ):
+        raise InputError(
+            f"The transform of {node!r} must be one of 'auto', 'difference', 'log', 'log_return', "
+            f"None, or a code of FRED-MD from 1 to 7; got {given!r}."
+        )
+    return int(name) if isinstance(name, Real) else name
 
 
 def _plain(value: Any) -> Any:

@@ -6,8 +6,8 @@ from typing import Unpack
 from dask.utils import format_bytes
 
 from dask_cgp.choosing.reach import largest_shape
-from dask_cgp.engine.execution import Workers
 from dask_cgp.engine.routes import choose_route
+from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import aligned, counted
 from dask_cgp.io.sources import Data, open_arrays
 from dask_cgp.keywords import FitKeywords

@@ -13,6 +13,12 @@ from scipy.io import loadmat
 FOLDER = Path(os.environ.get("DASK_CGP_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
+def all_stations() -> pd.DataFrame:
+    """Return the 2011 daily mean temperatures of all 219 stations, some of which opened late."""
+    file = FOLDER / "uscrn_2011" / "t_daily_avg_2011.csv"
+    return pd.read_csv(file, index_col=0, parse_dates=True)
+
+
 def stations() -> xr.DataArray:
     """Return the 2011 daily mean temperatures of the 160-station set, holes left in.
 
@@ -21,9 +27,7 @@ def stations() -> xr.DataArray:
     """
     sites = pd.read_csv(FOLDER / "uscrn_2011" / "stations.csv", index_col="station")
     sites = sites[sites["conus"] & (sites["n_missing"] <= 2)]
-    table = pd.read_csv(
-        FOLDER / "uscrn_2011" / "t_daily_avg_2011.csv", index_col=0, parse_dates=True
-    )
+    table = all_stations()
     coords = {
         "time": table.index.to_numpy(),
         "station": sites.index.to_numpy(str),

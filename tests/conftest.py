@@ -15,6 +15,7 @@ from tests.drivers import AHEAD, STEPS
 from tests.free_terms import NODES, UNITS
 from tests.object_store import empty_google_bucket, running_object_store, serving
 from tests.option_sets import EXACT
+from tests.web_server import Site
 
 pytest.register_assert_rewrite("tests.estimators.objectives", "tests.io.tables.savings")
 
@@ -89,6 +90,14 @@ def s3(object_store, monkeypatch):
     yield object_store
     object_store.before = None
     object_store.fs.rm("graphs", recursive=True)
+
+
+@pytest.fixture
+def web(tmp_path, monkeypatch):
+    """A web server for the test's folder. Retries hardly wait."""
+    monkeypatch.setattr("dask_cgp.io.web.FIRST_PAUSE_SECONDS", 0.001)
+    with serving(site := Site(tmp_path)) as site.url:
+        yield site
 
 
 @pytest.fixture

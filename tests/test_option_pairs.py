@@ -8,6 +8,7 @@ import pytest
 
 import dask_cgp as cgp
 from dask_cgp.options import FitOptions
+from jobs.benchmarks import records
 from jobs.benchmarks.troubles import TROUBLES, troubled
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
@@ -36,6 +37,14 @@ OPTIONS = [
     {"missing": "split"},
     {"route": "wide"},
     {"method": "lasso_var"},
+]
+
+FIELD_OPTIONS = [own for own in OPTIONS if "missing" not in own]
+FIELD_OPTIONS += [
+    {},
+    {"loss": "huber"},
+    {"transform": {"n1": "difference"}},
+    {"standardize": False},
 ]
 
 
@@ -85,6 +94,29 @@ def test_units_order_and_like_change_nothing(draw):
 
     assert_same_answers(cgp.fit(other, **options), model)
     assert_same_answers(cgp.fit(other, like=model, **drivers), model)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("draw", range(24))
+def test_nor_do_they_on_records_from_the_field(draw):
+    """Each option meets gaps of a node's own, and one more thing that happens to a record."""
+    rng, options = np.random.default_rng(draw), FIELD_OPTIONS[draw]
+    values = troubled(nodes=NODES, steps=STEPS, seed=draw).values
+    spoil = [records.jumps, records.counters, weekends, lambda values, _: values][draw % 4]
+    gaps = [records.long_gaps, records.ragged, records.scattered(0.1)][draw % 3]
+    table = pd.DataFrame(gaps(spoil(values, rng), rng), DAYS).add_prefix("n")
+    other = (table * 10 ** rng.uniform(-3, 3, NODES)).iloc[:, rng.permutation(NODES)]
+    model, drivers = cgp.fit(table, **options), {"exog": options.get("exog")}
+
+    assert (model["status"] == "used").all()
+    assert_same_answers(cgp.fit(other, **options), model)
+    assert_same_answers(cgp.fit(other, like=model, **drivers), model)
+    assert cgp.predict(model, table, **drivers)[100:].notna().mean(axis=None) > 0.5
+    assert cgp.edge_scores(model, table, **drivers).notnull().all()
+
+
+def weekends(values, rng):
+    return values - 3 * ((DAYS.day_of_week > 4) | (rng.random(STEPS) < 0.03))[:, None]
 
 
 @pytest.mark.slow

@@ -66,7 +66,7 @@ jobs:
         if: matrix.dependencies == 'oldest'
         run: |
           uv pip compile pyproject.toml --resolution lowest-direct --no-deps \
-            --extra graph --extra hpc --extra netcdf --extra plot --extra s3 --extra tables \
+            --extra graph --extra hpc --extra icechunk --extra netcdf --extra plot --extra s3 --extra tables \
             --output-file "$RUNNER_TEMP/oldest.txt"
           uv pip install --constraint "$RUNNER_TEMP/oldest.txt" --editable ".[dev]"
 

@@ -12,7 +12,7 @@ from dask_cgp.analysis.prediction import predicted_values
 from dask_cgp.errors import InputError
 from dask_cgp.io.sources import Data
 from dask_cgp.model import adjacency_of, check_model, is_polynomial, pairs_of
-from dask_cgp.numerics.preprocessing import Transform
+from dask_cgp.numerics.transforms import Transform
 from dask_cgp.prepare.dimensions import node_identities
 
 
@@ -75,7 +75,7 @@ def score(
     if data is not None:
         panel, options = open_like(model, data, {"exog": exog})
         predicted = predicted_values(model, panel, options)
-        actual = panel.transformed(Transform(None, options.sentinels)).series.values
+        actual = panel.transformed(Transform(sentinels=options.sentinels)).series.values
         scores["mean_squared_error"] = float(np.nanmean((predicted - actual) ** 2))
         if truth is not None:
             ideal = predicted_values(truth, panel, options)

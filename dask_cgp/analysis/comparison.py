@@ -14,12 +14,13 @@ from scipy import special
 from dask_cgp.analysis.graph import labelled_pairs
 from dask_cgp.choosing.choices import Choices
 from dask_cgp.errors import InputError, listing, warn
-from dask_cgp.model import USED, check_model, dynamics_of, random_walks_of
+from dask_cgp.model import USED, check_model, dynamics_of, own_steps_of, random_walks_of
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, filter_columns
 from dask_cgp.numerics.significance import q_values, sidak
 from dask_cgp.options import check_number
 from dask_cgp.prepare.dimensions import node_identities
+from dask_cgp.prepare.node_transforms import transform_of
 
 KEY = ["source", "target", "lag"]
 
@@ -72,6 +73,7 @@ def compare(model_a: xr.Dataset, model_b: xr.Dataset, *, fdr: float = 0.05) -> p
     for side, (model, own) in enumerate(zip(models, places, strict=True)):
         absent = lacking[side]
         errors[side, absent] = (errors[1 - side] * sizes[side] / sizes[1 - side])[absent]
+        errors[side, absent] *= _for_least_overlap(model, own[source], own[target])[absent]
         bar = _threshold(model, own[target])
         doubts += absent * np.maximum(bar / 2, bar - 1.5) * errors[side]
         weights[side] = np.nan_to_num(weights[side]) + _implied(
@@ -110,7 +112,11 @@ def _shared_nodes(a: xr.Dataset, b: xr.Dataset) -> tuple[Ints, Ints]:
         for model in (a, b)
         if model.attrs["clock"]["kind"] == "calendar"
     ]
-    if len({None if name == "auto" else name for name in transforms}) > 1:
+    codes = [
+        pd.Series(transform_of(model).codes, node_identities(model).to_flat_index())
+        for model in (a, b)
+    ]
+    if (codes[0] - codes[1]).abs().max() > 0:
         raise InputError(f"The models are of different things: transform is {listing(transforms)}.")
     if len(steps) == 2 and not 0.6 < steps[0] / steps[1] < 1.5:
         raise InputError("The models' steps differ in length, so their weights cannot be compared.")
@@ -171,15 +177,23 @@ def _through_factors(model: xr.Dataset, source: Ints, target: Ints, lag: Ints) -
 
 
 def _usual_errors(model: xr.Dataset, source: Ints, target: Ints) -> Floats:
-    return (
-        np.sqrt(model["noise_variance"].values[target] / model.attrs["steps"])
-        / model["scale"].values[source]
-    )
+    steps = own_steps_of(model)
+    variances = model["noise_variance"].values[target] / np.minimum(steps[source], steps[target])
+    return np.sqrt(variances) / model["scale"].values[source]
+
+
+def _for_least_overlap(model: xr.Dataset, source: Ints, target: Ints) -> Floats:
+    """Return the factor on an edge's error if the gaps of its two ends never coincide.
+
+    The ends then share the fewest steps, and the model may lack the edge only for that reason.
+    """
+    steps = own_steps_of(model)[[source, target]]
+    return np.sqrt(steps.min(axis=0) / (steps.sum(axis=0) - model.attrs["steps"]).clip(1))
 
 
 def _threshold(model: xr.Dataset, target: Ints) -> Floats:
     """Return the z below which an edge into each target stays out of the model."""
-    noise = np.sqrt(model["noise_variance"].values / model.attrs["steps"]) / model["scale"].values
+    noise = np.sqrt(model["noise_variance"].values / own_steps_of(model)) / model["scale"].values
     bar = (model["penalty"].values / noise)[target]
     if model.attrs["options"]["lambda1"] == "auto":  # What the tests are sure of was then added.
         bar = bar.clip(max=-special.ndtri(0.05 / model.sizes["node"] ** 2))

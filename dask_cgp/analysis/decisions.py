@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_cgp.choosing.announcements import profile_in_words
 from dask_cgp.choosing.choices import Choices, FreeForm, reasons
 from dask_cgp.errors import InputError, counted
 from dask_cgp.model import USED, check_model, random_walks_of
@@ -31,7 +32,8 @@ def choices(model: xr.Dataset) -> pd.DataFrame:
         not listed.
 
         - `choice`: its name, such as "factors".
-        - `value`: what was chosen: a number, a word, or a tuple of periods or of nodes' labels.
+        - `value`: what was chosen: a number, True or False, some words, or a tuple of periods or
+          of nodes' labels.
         - `tried`: a dict of each rival's score. It is empty where a rule decided alone.
         - `evidence`: the rule, and what the scores are. For a model that was fitted `like`
           another, or by a release that kept no such record, it says so.
@@ -73,9 +75,10 @@ def in_words(table: pd.DataFrame, most: int | None = None) -> pd.DataFrame:
 
 
 def _is_open(options: dict[str, Any], names: str) -> bool:
-    """Say whether any of these options left room to choose. A list of lags only adds to them."""
+    """Say whether any of these options left room to choose. A list or a dict settles a part."""
     return any(
         is_auto(options.get(name))
+        or isinstance(options.get(name), dict)
         or (name in ("own_lags", "max_delay") and isinstance(options.get(name), list))
         for name in names.split(", ")
     )
@@ -87,8 +90,17 @@ def _by_the_data(model: xr.Dataset) -> Iterator[tuple[str, Any, str]]:
     if chosen.own_orders is not None:
         replaced = np.flatnonzero(model.get("despiked", 0))
         yield "spikes", tuple(names[replaced].tolist()), "despike"
+        yield (
+            "counters",
+            tuple(names[np.flatnonzero(model.get("counter", 0))].tolist()),
+            "transform",
+        )
+        if attrs["runs"] > 1:
+            yield "run levels", chosen.run_levels, "run_levels"
+        yield "jumps", tuple(names[np.flatnonzero(model.get("jumps", 0))].tolist()), "transform"
         yield "differences", tuple(names[random_walks_of(model)].tolist()), "transform"
         yield "seasons", chosen.seasons, "season"
+        yield "calendar", profile_in_words(chosen.profile) if chosen.profile else "none", "season"
         yield "own lags in tests", int(chosen.own_orders.max()), "own_lags"
         yield "delays", chosen.longest_delay, "max_delay"
         yield "own lags", chosen.longest_own_lag, "own_lags"
@@ -115,13 +127,16 @@ def _by_a_rule(model: xr.Dataset) -> Iterator[tuple[str, Any, dict[str, float], 
         evidence = "it grows with the series' variance and the nodes for each step"
         yield "lambda3", attrs["lambda3"], {}, evidence, "lambda3"
     excluded, filled = np.sum(model["status"].values != USED), int(model["filled"].sum())
-    if excluded or filled or attrs["steps_skipped"]:
+    unseen = int(np.sum(model.get("unseen", 0)))
+    if excluded or filled or unseen or attrs["steps_skipped"]:
         value = (
             f"{counted(filled, 'value')} filled, {counted(attrs['steps_skipped'], 'step')} "
             f"skipped, {counted(excluded, 'node')} excluded"
-        )
-        evidence = (
-            "short gaps are filled and longer ones skipped, unless a node costs too many steps"
+        ) + f", {counted(unseen, 'value')} left to their own nodes" * bool(unseen)
+        evidence = "a few short gaps are filled; " + (
+            "any others cost only the node that has them"
+            if unseen
+            else "a longer one that is left is skipped for all nodes"
         )
         yield "missing values", value, {}, evidence, "missing"
     yield "route", attrs["route"], {}, "the quicker of those that fit the workers' memory", "route"

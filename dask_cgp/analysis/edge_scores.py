@@ -14,6 +14,7 @@ from dask_cgp.analysis.grids import node_coordinates, pair_coordinates
 from dask_cgp.analysis.new_data import match_nodes, open_like
 from dask_cgp.choosing.choices import Choices
 from dask_cgp.choosing.design import deep_problem, search_in, treatment_of
+from dask_cgp.choosing.treatment import placed_on
 from dask_cgp.errors import InputError
 from dask_cgp.estimators.interface import Estimate
 from dask_cgp.inference.pair_scores import all_pair_scores, first_lag_scores
@@ -25,6 +26,7 @@ from dask_cgp.numerics.graph_filters import FreeTerms, Linearisation
 from dask_cgp.numerics.term_columns import Columns
 from dask_cgp.options import FitOptions
 from dask_cgp.prepare.constraints import EdgesOf, LabelledConstraints
+from dask_cgp.prepare.own_gaps import Presence
 from dask_cgp.prepare.passes import Passes, Prepared
 
 
@@ -48,8 +50,8 @@ def edge_scores(model: xr.Dataset, data: Data, **reading: Unpack[ReadKeywords]) 
     Returns
     -------
     xarray.DataArray
-        `edge_score`, as (target, source), and NaN for excluded nodes. The data are read now; the
-        table, which has N x N entries, is lazy.
+        `edge_score`, as (target, source), and NaN for excluded nodes and for pairs that are never
+        seen together. The data are read now; the table, which has N x N entries, is lazy.
 
     Examples
     --------
@@ -79,15 +81,16 @@ def edge_scores(model: xr.Dataset, data: Data, **reading: Unpack[ReadKeywords]) 
         kept |= {name: recorded[name] for name in ("lags", "own_lags", "max_delay")}
     options = FitOptions.preparing_like(model.attrs)
     passes = Passes(panel, replace(options, lambda1=0.0, na_values=read.na_values, **kept))
+    choices = placed_on(passes, choices)
     score = _at_lag_one if choices.own_orders is None else _at_all_delays
-    scores, used = score(model, passes, choices, wanted)
-    scores = _among_all(scores, used, model.sizes["node"])
+    scores, prepared = score(model, passes, choices, wanted)
+    scores = _among_all(scores, wanted[prepared.nodes.used], model.sizes["node"], prepared.presence)
     return xr.DataArray(scores, pair_coordinates(model), ("target", "source"), name="edge_score")
 
 
 def _at_all_delays(
     model: xr.Dataset, passes: Passes, choices: Choices, wanted: Ints
-) -> tuple[da.Array, Ints]:
+) -> tuple[da.Array, Prepared]:
     """Repeat the refined method's tests on these data."""
     prepared = deep_problem(passes, choices)
     prepared.report(passes.panel, passes.options)
@@ -103,12 +106,12 @@ def _at_all_delays(
     constraints = LabelledConstraints(passes.panel, passes.options).by_position(
         prepared, quiet=True
     )
-    return all_pair_scores(search, constraints, estimate), used
+    return all_pair_scores(search, constraints, estimate), prepared
 
 
 def _at_lag_one(
     model: xr.Dataset, passes: Passes, choices: Choices, wanted: Ints
-) -> tuple[da.Array, Ints]:
+) -> tuple[da.Array, Prepared]:
     if passes.panel.inputs is not None:
         raise InputError('With outside drivers, only method="refined" has scores. Fit with that.')
     prepared = passes.prepare(treatment_of(choices), model.attrs["lags"])
@@ -126,8 +129,8 @@ def _at_lag_one(
     known = LabelledConstraints(passes.panel, passes.options).by_position(prepared, quiet=True)
     own = sparse.hstack([known.with_free_diagonal().unpenalized] * len(dynamics.matrices), "csr")
     coefs = sparse.hstack(dynamics.matrices, format="csr")
-    scores = rows.lazy_map(first_lag_scores, coefs.shape[1], coefs, own, problem.steps)
-    return scores * inliers[:, None], used
+    scores = rows.lazy_map(first_lag_scores, coefs.shape[1], coefs, own, problem.row_steps)
+    return scores * inliers[:, None], prepared
 
 
 def _with_drivers(
@@ -152,17 +155,26 @@ def _thresholds(model: xr.Dataset, used: Ints, scale: Floats) -> Floats | None:
     return model["huber_threshold"].values[used] / scale if "huber_threshold" in model else None
 
 
-def _among_all(scores: da.Array, used: Ints, nodes: int) -> da.Array:
+def _among_all(scores: da.Array, used: Ints, nodes: int, presence: Presence | None) -> da.Array:
     """Keep the first lag's columns, and put NaN rows and columns in for the unused nodes."""
     stops = np.cumsum(scores.chunks[0])
     bounds = [0, *used[stops[:-1]], nodes]
-    spread = partial(_spread, used=used, bounds=bounds)
+    spread = partial(_spread, used=used, bounds=bounds, presence=presence)
     chunks = tuple(np.diff(bounds).tolist()), (nodes,)
     return scores.map_blocks(spread, chunks=chunks, meta=np.empty((0, 0)))
 
 
-def _spread(block: Floats, used: Ints, bounds: list[int], block_id: tuple[int, ...] = ()) -> Floats:
+def _spread(
+    block: Floats,
+    used: Ints,
+    bounds: list[int],
+    presence: Presence | None,
+    block_id: tuple[int, ...] = (),
+) -> Floats:
     start, stop = bounds[block_id[0] : block_id[0] + 2]
     spread = np.full((stop - start, bounds[-1]), np.nan)
-    spread[np.ix_(used[(start <= used) & (used < stop)] - start, used)] = block[:, : len(used)]
+    rows, block = np.flatnonzero((start <= used) & (used < stop)), block[:, : len(used)]
+    if presence:
+        block = np.where([presence.apart_from(row) for row in rows.tolist()], np.nan, block)
+    spread[np.ix_(used[rows] - start, used)] = block
     return spread

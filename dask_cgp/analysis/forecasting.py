@@ -8,14 +8,17 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from dask_cgp.analysis.new_data import Predictor, Recent, input_columns, open_like
+from dask_cgp.analysis.new_data import Recent, input_columns, open_like, predictor_for
 from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.estimators.interface import gcv_errors
 from dask_cgp.io.sources import Data, open_beside
 from dask_cgp.keywords import ReadKeywords
+from dask_cgp.model import own_steps_of
 from dask_cgp.numerics import propagation
 from dask_cgp.numerics.arrays import Floats
 from dask_cgp.numerics.calendars import COMPACT, compact_seconds
+from dask_cgp.numerics.levels import LEVEL_WINDOWS
+from dask_cgp.numerics.transforms import CHANGE_IN_GROWTH
 from dask_cgp.options import check_number, check_whole
 from dask_cgp.prepare.beside import SideSeries
 from dask_cgp.prepare.panel import Part
@@ -36,7 +39,8 @@ def forecast(
     """Continue `data` for some steps, with prediction intervals.
 
     The interval holds the value with probability `level` if the model is right and its shocks are
-    normal. If the data's last residuals move together across nodes, it allows for that.
+    normal. If the data's last residuals move together across nodes, it allows for that. Missing
+    values at the end of the data are forecast as in `predict`, and widen the intervals.
 
     Parameters
     ----------
@@ -70,19 +74,24 @@ def forecast(
     check_number("level", level, 0.01, 0.9999)
     recent, pushes = _recent_and_pushes(model, data, dict(reading), steps)
     predictor, dynamics = recent.predictor, recent.predictor.dynamics
-    past = _last_values(recent)
-    future = np.array(list(propagation.continued(dynamics, past, steps, pushes)))
-    future += (
-        predictor.basis.at(recent.positions[-1] + np.arange(1, steps + 1)) @ predictor.baseline
+    signal = np.array(list(propagation.continued(dynamics, _last_values(recent), steps, pushes)))
+    ahead = recent.positions[-1] + np.arange(1, steps + 1)
+    signal += recent.process.offsets[-1] + predictor.basis.at(ahead) @ predictor.baseline
+    transform, levels = (
+        predictor.transform,
+        [*recent.process.levels[[-min(len(recent.depth), 2), -1]]],
     )
-    summed = predictor.transform.differenced
-    future = np.where(summed, recent.levels[-1] + future.cumsum(axis=0), future)
-    residuals = recent.residuals()
+    for step in signal:
+        levels.append(transform.restored(step, levels[-1], levels[-2]))
+    future, residuals = np.array(levels[2:]), recent.residuals()
     shared = residuals.shape[1] >= FEWEST_RESIDUALS and propagation.are_correlated(residuals)
     variances = propagation.error_variances(
-        dynamics, _noise(model), residuals if shared else None, steps, summed
+        dynamics, _noise(model), residuals if shared else None, steps, transform.orders
     )
-    reach = special.ndtri((1 + level) / 2) * np.sqrt(variances)
+    variances += _from_missing_ends(model, recent, steps)
+    # A change in growth is a share of the level.
+    units = np.where(transform.codes == CHANGE_IN_GROWTH, np.abs(future), 1.0)
+    reach = special.ndtri((1 + level) / 2) * np.sqrt(variances) * units
     if not model.attrs.get("stable", True):
         warn("The model is explosive, so its forecasts grow without bound.")
 
@@ -133,7 +142,7 @@ def _recent_and_pushes(
     if only_ahead:  # With no earlier drivers there are no residuals to look at.
         recent = Recent.of(model.drop_vars("exog_weight"), data, reading | {"exog": None}, 1)
         recent, past = (
-            replace(recent, predictor=Predictor.of(model, *alone)),
+            replace(recent, predictor=predictor_for(model, *alone)),
             model["exog_tail"].values,
         )
     else:
@@ -142,7 +151,11 @@ def _recent_and_pushes(
     if not np.isfinite(inputs := np.vstack([past, values[rows]])).all():
         raise InputError("exog has missing values in the steps ahead. Supply them.")
     positions = recent.positions[-1] + np.arange(1 - len(past), steps + 1)
-    return recent, np.asarray(recent.predictor.driven(inputs, positions))[-steps:]
+    predictor, one_run = recent.predictor, np.zeros((len(inputs), 1), int)
+    pushes = np.asarray(replace(predictor, run_levels=False).driven(inputs, positions, one_run))
+    # What the drivers have added so far is in the run's level.
+    so_far = pushes[:-steps][-LEVEL_WINDOWS[-1] :].mean(axis=0) if predictor.run_levels else 0.0
+    return recent, pushes[-steps:] - so_far
 
 
 def _last_values(recent: Recent) -> Floats:
@@ -153,13 +166,37 @@ def _last_values(recent: Recent) -> Floats:
         raise InputError(
             f"A forecast needs the data to end in {predictor.lead_in} steps with no gap."
         )
-    past = recent.signal[::-1][: predictor.dynamics.lags]
+    process = recent.process
+    past = process.signal[::-1][: predictor.dynamics.lags] - process.offsets[-1]
     if (unknown := np.isnan(past).any(axis=0)).any():
         raise InputError(
             f"The last values of {listing(predictor.names[unknown])} are missing. Supply them, or "
             "end the data earlier."
         )
+    if (lost := np.isnan(process.levels[-1]) & (predictor.transform.orders > 0)).any():
+        warn(
+            f"The forecasts of {listing(predictor.names[lost])} are NaN: the model has only their "
+            "changes, and the data's last steps have no value to start from."
+        )
     return past
+
+
+def _from_missing_ends(model: xr.Dataset, recent: Recent, steps: int) -> Floats | float:
+    """Return the variance that is added where the last values are themselves forecasts."""
+    predictor, ages = recent.predictor, recent.process.gap_ages[-1].clip(max=MOST_RESIDUALS)
+    if predictor.carry is None or not ages.any():
+        return 0.0
+    own = np.nan_to_num(model.get("own_past_variance", model["noise_variance"]).values)
+    # An own autoregression's response to each shock that went unseen, as a value and as a sum.
+    unseen = np.arange(ages.max())[:, None] < ages
+    responses = predictor.carry ** np.arange(ages.max())[:, None] * unseen
+    once = responses.cumsum(axis=0) * unseen
+    orders = predictor.transform.orders
+    summed = np.where(orders > 1, once.cumsum(axis=0) * unseen, once * (orders > 0))
+    unknown = own * (responses**2).sum(axis=0)
+    spread = propagation.error_variances(predictor.dynamics, unknown, None, steps + 1, orders)
+    # `spread` adds up a shock at every step. Its differences leave the effect of the first alone.
+    return np.diff(spread, axis=0) + own * (summed[1:] ** 2).sum(axis=0)
 
 
 def _noise(model: xr.Dataset) -> Floats:
@@ -171,7 +208,7 @@ def _noise(model: xr.Dataset) -> Floats:
     ]
     sizes = np.bincount(np.concatenate(targets), minlength=model.sizes["node"])
     fitted = np.nan_to_num(model["noise_variance"].values)
-    return gcv_errors(fitted, sizes, model.attrs.get("steps", np.inf))
+    return gcv_errors(fitted, sizes, own_steps_of(model))
 
 
 def later_times(part: Part, steps: int) -> Any:

@@ -2,29 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.lib.stride_tricks import sliding_window_view
 
-from dask_cgp.choosing.choices import Choices
+from dask_cgp.analysis.predictor import Predictor, Process
 from dask_cgp.errors import ChoiceWarning, InputError, counted, listing, warn
 from dask_cgp.io.sources import Data, open_arrays
-from dask_cgp.model import USED, check_model, dynamics_of
+from dask_cgp.model import USED, check_model
 from dask_cgp.numerics import spans
-from dask_cgp.numerics.arrays import Flags, Floats, Ints
+from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.calendars import DAY, SERIAL_DATES, SPREADSHEET_EPOCH, are_years
-from dask_cgp.numerics.graph_filters import Dynamics
-from dask_cgp.numerics.interpolation import carry_forward
-from dask_cgp.numerics.preprocessing import Basis, Transform
-from dask_cgp.options import REMEMBERED, FitOptions, ReadOptions
+from dask_cgp.options import REMEMBERED, ReadOptions
 from dask_cgp.prepare.dimensions import comparable, node_identities
-from dask_cgp.prepare.last_steps import FEWEST_STEPS_TO_TREAT, SPIKE_LIMIT, LastSteps
+from dask_cgp.prepare.last_steps import mean_of_known
 from dask_cgp.prepare.panel import Panel
 
 MOST_RECENT_VALUES, FEWEST_SHOCKS = 2**24, 20
+NOTABLE_SHARE = 0.05  # of a node's steps, for a warning that they are missing
 ALL_STEPS = 2**62
 PHASE_STEPS, MOST_SHIFTS = 1024, 10_000
 
@@ -119,127 +117,13 @@ def match_nodes(model: xr.Dataset, panel: Panel) -> Ints:
     return columns
 
 
-def _with_spike_limits(
-    transform: Transform, model: xr.Dataset, panel: Panel, columns: Ints
-) -> Transform:
-    """Take the model's limits, widened for each node that is wilder in these data."""
-    limits = model["spike_limit"].values
-    if panel.series.steps >= FEWEST_STEPS_TO_TREAT:  # On fewer, a spike would set its own limit.
-        here = SPIKE_LIMIT * LastSteps.of(panel.series, transform).usual_move[columns]
-        limits = np.where(np.isfinite(here), np.maximum(limits, here), limits)
-    return replace(transform, spike_limits=limits)
-
-
-@dataclass(frozen=True)
-class Predictor:
-    """A model lined up with some data's columns, as plain arrays that a worker can use."""
-
-    dynamics: Dynamics
-    transform: Transform
-    basis: Basis
-    baseline: Floats  # (basis, node)
-    max_gap: int
-    lead_in: int  # how many earlier steps a prediction needs
-    columns: Ints  # the data's column for each node, or -1
-    used: Flags
-    names: np.ndarray
-    input_weights: Floats  # (node, input, delay), of which there may be none
-    input_baseline: Floats  # (basis, input)
-
-    @classmethod
-    def of(cls, model: xr.Dataset, panel: Panel, reading: ReadOptions) -> Self:
-        fitted, chosen = FitOptions.preparing_like(model.attrs), Choices.of_model(model)
-        degree = model.sizes["degree"] - 1
-        basis = Basis(model.attrs["trend_span"], degree, fitted.periods, chosen.seasons)
-        baseline = np.hstack([model[name].values for name in ("trend", "cycle") if name in model]).T
-        used, names = model["status"].values == USED, model["node"].values
-        columns, max_gap = match_nodes(model, panel), fitted.longest_fill
-        transform = Transform(fitted.transform_name, reading.sentinels, chosen.differenced)
-        if chosen.despiked is not None:
-            transform = _with_spike_limits(transform, model, panel, columns)
-        lead_in = model.attrs["lags"] + Transform(transform.name).differences
-        dynamics = dynamics_of(model)
-        inputs = np.zeros((len(used), 0, 0)), np.zeros((basis.size, 0))
-        if "exog_weight" in model:
-            inputs = model["exog_weight"].values, model["exog_trend"].values.T
-        return cls(
-            dynamics, transform, basis, baseline, max_gap, lead_in, columns, used, names, *inputs
-        )
-
-    def driven(self, inputs: Floats | None, positions: Ints) -> Floats | float:
-        """Return what (step, input) outside drivers add to each (step, node)."""
-        if inputs is None or not self.input_weights.size:
-            return 0.0
-        delays = self.input_weights.shape[2]
-        centred = inputs - self.basis.at(positions) @ self.input_baseline
-        past = sliding_window_view(np.pad(centred, ((delays - 1, 0), (0, 0))), delays, axis=0)
-        return np.tensordot(past[..., ::-1], self.input_weights, ((1, 2), (1, 2)))
-
-    def levels(self, window: np.ndarray, runs: Ints) -> Floats:
-        """Return the model's nodes, transformed but not differenced, with short gaps carried over.
-
-        `runs` gives each step's run in the window.
-        """
-        levels = np.where(self.used, self.transform.levels(window[:, self.columns]), 0.0)
-        if (infinite := np.isinf(levels).any(axis=0)).any():
-            what = (
-                "Values with no finite logarithm"
-                if self.transform.logarithmic
-                else "Infinite values"
-            )
-            raise InputError(f"{what} in {listing(self.names[infinite])}. Replace them with NaN.")
-        if (gappy := np.isnan(levels).any(axis=0)).any():
-            carry_forward(levels, runs, self.max_gap)
-            warn(
-                f"Missing values in {listing(self.names[gappy])} were replaced by the last one "
-                f"seen, for up to {self.max_gap} steps. Predictions that need more are NaN."
-            )
-        return levels
-
-    def signal(self, levels: Floats, before: Floats, positions: Ints) -> Floats:
-        """Return the (step, node) process that the model describes. `before` is for differences."""
-        values = self.transform.signal(levels, np.concatenate([before[:1], before[:-1]]))
-        return np.where(self.used, values - self.basis.at(positions) @ self.baseline, 0.0)
-
-    def despiked(self, levels: Floats, runs: Ints) -> Floats:
-        return self.transform.despiked(levels, np.diff(runs[:, 0]) == 0)
-
-    def past(self, signal: Floats) -> list[Floats]:
-        """Return views of a (step, node) signal as (node, step), 1 to M steps earlier."""
-        lags = self.dynamics.lags
-        padded = np.pad(signal.T, ((0, 0), (lags, 0)))
-        return [padded[:, lags - lag : -lag] for lag in range(1, lags + 1)]
-
-    def as_columns(self, values: Floats, width: int) -> Floats:
-        result = np.full((len(values), width), np.nan)
-        result[:, self.columns[self.columns >= 0]] = values[:, self.columns >= 0]
-        return result
-
-    def predict_window(self, *pieces: np.ndarray, runs: Ints, positions: Ints, skip: int) -> Floats:
-        """Predict all but the first `skip` steps. Any outside drivers are the last columns."""
-        window = np.concatenate(pieces)
-        levels = self.levels(window, runs)
-        clean = self.despiked(levels, runs)
-        past = self.past(self.signal(clean, clean, positions))
-        if clean is not levels:  # Only the step after it can show a reading to be a bad one.
-            past[0] = self.past(self.signal(levels, clean, positions))[0]
-        predicted = self.dynamics.step([signal[:, skip:] for signal in past]).T
-        if inputs := self.input_weights.shape[1]:
-            predicted += np.asarray(self.driven(window[:, -inputs:], positions))[skip:]
-        predicted += self.basis.at(positions[skip:]) @ self.baseline
-        predicted += np.where(self.transform.differenced, np.roll(levels, 1, axis=0)[skip:], 0.0)
-        predicted[(np.arange(len(window)) - runs[:, 0] < self.lead_in)[skip:]] = np.nan
-        return self.as_columns(self.transform.raw(predicted), window.shape[1])
-
-
 @dataclass(frozen=True)
 class Recent:
     """The last steps of some data, as the process that a model describes."""
 
     panel: Panel
     predictor: Predictor
-    levels: Floats  # (step, node)
-    signal: Floats  # (step, node)
+    process: Process
     positions: Ints
     depth: Ints  # how many steps of its own run come before each
 
@@ -250,47 +134,66 @@ class Recent:
         """Read up to `steps` steps, or fewer of very many nodes."""
         check_model(model)
         panel, options = open_like(model, data, reading, ahead)
-        predictor, series = Predictor.of(model, panel, options), panel.series
-        count = (
-            min(steps, MOST_RECENT_VALUES // series.nodes) + predictor.lead_in + predictor.max_gap
-        )
-        first = max(series.steps - count, 0)
+        predictor, series = predictor_for(model, panel, options), panel.series
+        steps = min(steps, MOST_RECENT_VALUES // series.nodes)
+        first = max(series.steps - steps - predictor.memory, 0)
         runs = spans.enclosing(series.runs, np.arange(first, series.steps)) - first
-        levels = predictor.levels(np.asarray(series.values[first:]), runs)
-        levels, positions = (
-            predictor.despiked(levels, runs),
-            trend_positions(model, panel, predictor)[first:],
-        )
+        values = series.last_steps(series.steps - first)
+        levels = predictor.despiked(predictor.levels(values, runs), runs)
+        positions = trend_positions(model, panel, predictor)[first:]
+        process = predictor.process(levels, levels, positions, runs, reach=len(runs))
         depth = np.arange(len(runs)) - runs[:, 0].clip(0)
-        return cls(
-            panel, predictor, levels, predictor.signal(levels, levels, positions), positions, depth
-        )
+        return cls(panel, predictor, process, positions, depth).last(steps)
 
     def last(self, steps: int) -> Self:
         """Return as much as `of` reads for this many steps."""
         count = steps + self.predictor.lead_in + self.predictor.max_gap
-        own = {name: getattr(self, name)[-count:] for name in ("levels", "signal", "positions")}
-        depth = self.depth[-count:]
-        return replace(self, depth=np.minimum(depth, np.arange(len(depth))), **own)
+        process = Process(*(own[-count:] for own in vars(self.process).values()))
+        depth = np.minimum(self.depth[-count:], np.arange(len(process.signal)))
+        return replace(self, process=process, positions=self.positions[-count:], depth=depth)
 
     @property
+    def signal(self) -> Floats:
+        """Return the (step, node) process about its level."""
+        return self.process.signal - self.process.offsets
+
+    @property
+    def runs(self) -> Ints:
+        """Return where each step's run starts, in a column."""
+        return (np.arange(len(self.depth)) - self.depth)[:, None]
+
+    @cached_property
     def complete(self) -> Ints:
-        """Return the steps that are known, as is all that their prediction needs."""
+        """Return the steps that are known, as is all that their prediction needs.
+
+        If gaps leave under half the steps so, and forecasts fill them, all steps count.
+        """
+        predictor = self.predictor
         chosen = True if self.panel.where is None else self.panel.where[-len(self.depth) :]
-        steps = np.flatnonzero((self.depth >= self.predictor.lead_in) & chosen)
-        lags = self.predictor.dynamics.lags
-        unknown = np.append(0, np.isnan(self.signal.sum(axis=1)).cumsum())
-        return steps[unknown[steps + 1] == unknown[steps - lags]]
+        steps = np.flatnonzero((self.depth >= predictor.lead_in) & chosen)
+        bridged = 0 if predictor.repeats_last else predictor.max_gap
+        unknown = np.append(0, (self.process.gap_ages > bridged).any(axis=1).cumsum())
+        whole = steps[unknown[steps + 1] == unknown[steps - predictor.dynamics.lags]]
+        return steps if 2 * len(whole) < len(steps) and predictor.carry is not None else whole
 
     @property
     def inputs(self) -> Floats | None:
         return None if self.panel.inputs is None else self.panel.inputs[-len(self.depth) :]
 
     def residuals(self) -> Floats:
-        """Return the (node, step) one-step errors at the complete steps."""
-        predicted = self.predictor.dynamics.step(self.predictor.past(self.signal))
-        unexplained = self.signal - self.predictor.driven(self.inputs, self.positions)
-        return (unexplained.T - predicted)[:, self.complete]
+        """Return the (node, step) one-step errors at the complete steps.
+
+        Where a node is missing, it has independent noise of its own size. That weakens what it
+        shares with others, and leaves a test of no link as it should be.
+        """
+        predictor, process = self.predictor, self.process
+        driven = predictor.driven(self.inputs, self.positions, self.runs)
+        residuals = (process.signal - driven - predictor.expected(process))[self.complete]
+        if (missing := process.gap_ages[self.complete] > 0).any():
+            sizes = np.sqrt(mean_of_known(np.where(missing, np.nan, residuals**2)))
+            noise = np.random.default_rng(0).standard_normal(residuals.shape)
+            residuals = np.where(missing, sizes * noise, residuals)
+        return residuals.T
 
     def shocks(self, purpose: str) -> Floats:
         """Return `residuals`, if there are enough to say how they move together."""
@@ -298,7 +201,14 @@ class Recent:
             raise InputError(
                 f"{purpose} need {FEWEST_SHOCKS} complete steps, and these data have {steps}."
             )
+        unseen = self.process.gap_ages[self.complete] > 0
+        if len(names := self.predictor.names[np.flatnonzero(unseen.mean(axis=0) > NOTABLE_SHARE)]):
+            warn(f"{purpose} of {listing(names)} come out too weak, by the share that is missing.")
         return self.residuals()
+
+
+def predictor_for(model: xr.Dataset, panel: Panel, reading: ReadOptions) -> Predictor:
+    return Predictor.of(model, panel, reading, match_nodes(model, panel))
 
 
 def trend_positions(model: xr.Dataset, panel: Panel, predictor: Predictor) -> Ints:
@@ -323,7 +233,9 @@ def trend_positions(model: xr.Dataset, panel: Panel, predictor: Predictor) -> In
         # Dates are sure. Row numbers may have started again, most of all if they start at 0.
         if places is None:
             return _in_phase(model, panel, predictor, axes[0].positions)
-        if clock["kind"] != "calendar" and (predictor.basis.sinusoids or not places[0]):
+        if clock["kind"] != "calendar" and (
+            predictor.basis.sinusoids or predictor.basis.profile or not places[0]
+        ):
             return _in_phase(model, panel, predictor, places)
     if any(
         p is None and len(a.positions) != model.attrs["trend_span"]

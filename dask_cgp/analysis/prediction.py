@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_cgp.analysis.new_data import Predictor, open_like, trend_positions
+from dask_cgp.analysis.new_data import open_like, predictor_for, trend_positions
+from dask_cgp.analysis.predictor import Predictor
 from dask_cgp.errors import FitWarning
 from dask_cgp.io.locations import PathOrUrl
 from dask_cgp.io.sources import Data, Run, as_runs
@@ -39,8 +40,10 @@ def predict(
 ) -> Prediction | list[Prediction]:
     """Predict each step of `data` from the steps before it.
 
-    A missing value is replaced by the node's last one for up to the fit's `max_gap` steps, since
-    interpolating would look ahead. Predictions that need a value in a longer gap are NaN.
+    No later value is used. A missing one is replaced by a forecast from the node's last, which
+    fades to its mean. If the fit had another policy than `missing="auto"`, the last value holds for
+    up to its `max_gap` steps, and predictions that need more are NaN. A level that is each run's
+    own, or that jumps, is followed as the mean of the steps so far.
 
     Parameters
     ----------
@@ -58,7 +61,7 @@ def predict(
         Labelled and shaped like `data`: a DataFrame for a DataFrame, an array for an array, a list
         for a list of runs, and otherwise a DataArray, lazy if the data are. It is in the data's own
         units, whatever was done to them for the fit. The first `lags` steps of each run are NaN,
-        and one more if differences were fitted.
+        and one more for each difference that was asked for.
 
     Examples
     --------
@@ -76,9 +79,9 @@ def predict(
 
 def predicted_values(model: xr.Dataset, panel: Panel, options: ReadOptions) -> Any:
     """Return the (step, node) predictions of the panel's values."""
-    predictor = Predictor.of(model, panel, options)
+    predictor = predictor_for(model, panel, options)
     series = replace(panel.series, positions=trend_positions(model, panel, predictor))
-    halo = predictor.lead_in + predictor.max_gap + 1
+    halo = predictor.memory + 1
     series = series if panel.inputs is None else series.beside(panel.inputs)
     return series.filtered(Predictor.predict_window, predictor, halo)[:, : panel.series.nodes]
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 from dask_cgp.analysis.drivers import driver_effects
 from dask_cgp.analysis.graph import edges
+from dask_cgp.choosing.announcements import profile_in_words
 from dask_cgp.choosing.choices import Choices
 from dask_cgp.errors import aligned, counted, listing, printable
 from dask_cgp.estimators.interface import geometric_mean
@@ -124,11 +125,20 @@ def _treatment_lines(model: xr.Dataset) -> list[tuple[str, str]]:
     if "despiked" in model and (counts := model["despiked"].values).any():
         where = listing(names[counts > 0], most=5)
         lines.append(("Despiked", f"{counted(counts.sum(), 'lone reading')} in {where}"))
-    if len(walks := names[random_walks_of(model)]):
+    if len(walks := names[random_walks_of(model) & (model["status"].values == USED)]):
         every = len(walks) == (model["status"].values == USED).sum()
         which = "all that were used" if every else listing(walks, most=5)
         lines.append(("Walks", f"{counted(len(walks), 'node')} differenced: {which}"))
-    if periods := Choices.of_model(model).seasons:
+    if len(counters := names[np.flatnonzero(model.get("counter", 0))]):
+        lines.append(("Counters", f"of those, {listing(counters, most=5)}; a fall is a reset"))
+    if (chosen := Choices.of_model(model)).run_levels:
+        lines.append(("Levels", "each run has its own"))
+    if chosen.has_jumps and (counts := model["jumps"].values).any():
+        where = listing(names[counts > 0], most=5)
+        lines.append(("Jumps", f"{counts.sum():,} in level, taken off {where}"))
+    if chosen.profile:
+        lines.append(("Calendar", f"{profile_in_words(chosen.profile)}, taken off"))
+    if periods := chosen.seasons:
         lines.append(
             ("Seasons", f"{listing(f'{period:.4g}' for period in periods)} steps, taken off")
         )
@@ -188,6 +198,14 @@ def _data_lines(model: xr.Dataset) -> list[tuple[str, str]]:
         lines.append(
             ("Filled", f"{counted(filled.sum(), 'value')} in {listing(names[filled > 0], most=5)}")
         )
+    if "unseen" in model and (unseen := model["unseen"].values).any():
+        where, fewest = listing(names[unseen > 0], most=5), np.nanmin(model["own_steps"].values)
+        text = f"{counted(unseen.sum(), 'value')} in {where}"
+        lines.append(
+            ("Gaps", f"{text}; each node is fitted on its own steps, at least {fewest:,.0f}")
+        )
+    if pairs := attrs.get("untested_pairs"):
+        lines.append(("Untested", f"{counted(pairs, 'possible edge')}, whose ends never overlap"))
     if "steps" in attrs:
         runs = f" in {attrs['runs']:,} runs" if attrs["runs"] > 1 else ""
         skipped = f"; {attrs['steps_skipped']:,} skipped for gaps" if attrs["steps_skipped"] else ""

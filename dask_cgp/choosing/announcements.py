@@ -6,17 +6,41 @@ from dask_cgp.choosing.choices import Choices, FreeForm
 from dask_cgp.errors import ChoiceWarning, counted, listing, warn
 from dask_cgp.estimators.interface import Estimate
 from dask_cgp.numerics.arrays import Ints
+from dask_cgp.numerics.levels import Profile
 from dask_cgp.options import FitOptions, is_auto
 from dask_cgp.prepare.panel import Panel
 
 
-def announce_treatment(choices: Choices, panel: Panel, replaced: Ints | None) -> None:
+def announce_treatment(
+    choices: Choices, panel: Panel, options: FitOptions, replaced: Ints | None
+) -> None:
     if replaced is not None and (names := panel.names(replaced > 0)):
         warn(
             f"Replaced {counted(replaced.sum(), 'lone reading')}, far from both "
             f"neighbours, by their mean, in {listing(names)}. despike=False keeps them."
         )
-    if choices.differenced is not None and (names := panel.names(choices.differenced)):
+    if choices.counters is not None and (names := panel.names(choices.counters)):
+        warn(
+            f"{counted(len(names), 'node')} ({listing(names)}) only rise but for resets, so the "
+            "graph links their increments, and a fall counts as missing. transform=None fits the "
+            "values.",
+            ChoiceWarning,
+        )
+    if choices.run_levels and is_auto(options.run_levels):
+        warn("Each run was given its own level. run_levels=False gives all one.", ChoiceWarning)
+    if choices.jumps:
+        warn(
+            f"Took off {counted(len(choices.jumps.nodes), 'jump')} in level, in "
+            f"{listing(panel.names(np.unique(choices.jumps.nodes)))}. transform=None leaves them "
+            "in.",
+            ChoiceWarning,
+        )
+    if choices.profile:
+        warn(
+            f"Took off {profile_in_words(choices.profile)}. season=None leaves that in.",
+            ChoiceWarning,
+        )
+    if names := panel.names(choices.walks(panel.series.nodes)):
         warn(
             f"{counted(len(names), 'node')} ({listing(names)}) came close to a random "
             "walk, so the graph links their differences. transform=None fits the values.",
@@ -25,6 +49,13 @@ def announce_treatment(choices: Choices, panel: Panel, replaced: Ints | None) ->
     if choices.seasons:
         periods = listing(f"{period:.4g}" for period in choices.seasons)
         warn(f"Took off seasons of {periods} steps. season=None leaves them in.", ChoiceWarning)
+
+
+def profile_in_words(profile: Profile) -> str:
+    if profile.kind_count == 1:
+        return f"a level for each step of a cycle of {profile.day}"
+    odd = f", with {counted(len(profile.odd_days), 'day')} out of turn" * bool(profile.odd_days)
+    return f"a calendar of {profile.kind_count} kinds of day of {counted(profile.day, 'step')}{odd}"
 
 
 def announce_terms(choices: Choices, options: FitOptions, estimate: Estimate) -> None:

@@ -11,6 +11,8 @@ from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.estimators.interface import noise_level
 from dask_cgp.model import dynamics_of
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
+from dask_cgp.numerics.levels import Jumps, Profile
+from dask_cgp.numerics.transforms import Transform
 from dask_cgp.options import is_auto
 from dask_cgp.prepare.passes import USUAL_LAGS
 
@@ -23,9 +25,8 @@ class GraphForm:
     """The method's own filters: for the refined method, polynomials in the graph."""
 
     order: int
-    pilot_order: int = (
-        0  # If the order was chosen: that of the first pilot, which the next refines.
-    )
+    # If the order was chosen: that of the first pilot, which the next refines.
+    pilot_order: int = 0
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,13 @@ class Choices:
 
     despiked: Flags | None = None  # the nodes whose lone wild readings are replaced
     differenced: Flags | None = None
+    counters: Flags | None = None  # those of them that only rise, but for resets
+    run_levels: bool = False
     seasons: tuple[float, ...] = ()  # the periods that were found, in steps
+    # These two say when things happened in the data, so `placed_on` finds them anew in others.
+    profile: Profile | None = None
+    jumps: Jumps | None = None
+    has_jumps: bool = False  # whether they are looked for
     own_orders: Ints | None = None  # the own lags that each node's tests hold fixed
     longest_own_lag: int = 1  # that the model may have
     longest_delay: int = 1
@@ -79,6 +86,15 @@ class Choices:
     def order(self) -> int:
         return self.form.order if isinstance(self.form, GraphForm) else 1
 
+    def walks(self, nodes: int) -> Flags:
+        """Flag the nodes that are differenced, and are no counters."""
+        walks = np.zeros(nodes, bool) if self.differenced is None else self.differenced
+        return walks if self.counters is None else walks & ~self.counters
+
+    def transform(self, asked: Transform) -> Transform:
+        """Return the differences that were asked for and those that were chosen."""
+        return replace(asked, random_walks=self.differenced, counters=self.counters)
+
     def lambda1(self, problem: LaggedProblem, strength: float) -> float:
         """Return the penalty of a strength, rounded so that the order of sums does not show."""
         unit = noise_level(problem) if self.strength_follows_noise else problem.steps**-0.5
@@ -92,13 +108,17 @@ class Choices:
     @classmethod
     def of_model(cls, model: xr.Dataset) -> Self:
         attrs, search = model.attrs, model.attrs.get("search", {})
-        limits, differenced, own_orders = (
+        limits, differenced, counters, own_orders = (
             model[name].values if name in model else None
-            for name in ("spike_limit", "differenced", "own_order")
+            for name in ("spike_limit", "differenced", "counter", "own_order")
         )
         choices = cls(
             despiked=None if limits is None else np.isfinite(limits),
             differenced=differenced,
+            counters=counters,
+            run_levels=bool(attrs.get("run_levels")),
+            profile=Profile(**attrs["calendar"]) if "calendar" in attrs else None,
+            has_jumps="jumps" in model,
             seasons=tuple(attrs.get("seasons", ())),
             own_orders=own_orders,
             longest_own_lag=search.get("own_order", 1),
@@ -143,6 +163,11 @@ class Choices:
             },
         }
         attrs = {"choices": record} | {n: own for d in log.values() for n, own in d.attrs.items()}
+        attrs |= {"run_levels": True} if self.run_levels else {}
+        if self.profile:
+            attrs["calendar"] = {
+                n: np.asarray(own).tolist() for n, own in vars(self.profile).items()
+            }
         if self.own_orders is None:
             return attrs | ({"seasons": list(self.seasons)} if self.seasons else {})
         graph = self.form if isinstance(self.form, GraphForm) else None
@@ -158,11 +183,14 @@ class Choices:
         return attrs | {"form": form, "seasons": list(self.seasons), "search": search}
 
     def as_variables(
-        self, problem: LaggedProblem, spike_limits: Floats | None, replaced: Ints | None
+        self, problem: LaggedProblem, nodes: int, spike_limits: Floats | None, replaced: Ints | None
     ) -> Variables:
         """Return the variables that `of_model` reads, and those of the log, in the data's units."""
+        jumping = self.jumps.nodes if self.jumps else np.empty(0, int)
         by_node = {
             "differenced": self.differenced,
+            "counter": self.counters,
+            "jumps": np.bincount(jumping, minlength=nodes) if self.has_jumps else None,
             "spike_limit": spike_limits,
             "despiked": replaced,
             "own_order": self.own_orders,

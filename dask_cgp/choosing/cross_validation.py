@@ -23,6 +23,7 @@ from dask_cgp.estimators.interface import (
     Terms,
     geometric_mean,
     node_variances,
+    scant_rows,
 )
 from dask_cgp.estimators.methods import method_of
 from dask_cgp.numerics import spans
@@ -140,9 +141,15 @@ class CrossValidation:
             (problem.of_parts(train), problem.of_parts(test))
             for train, test in train_test_parts(problem.timeline)[-folds:]
         ]
-        self._steps = np.array([test.steps for _, test in self._folds])
-        self._rows = rows
-        self.held_out_values = (problem.nodes if rows is None else len(rows)) * self._steps.sum()
+        self._rows, own = rows, slice(None) if rows is None else rows
+        # A fold says nothing of a node whose steps are nearly all in it, or all outside it.
+        self._steps = np.array(
+            [
+                test.row_steps * (~scant_rows(test) & (train.row_steps >= test.row_steps))
+                for train, test in self._folds
+            ]
+        )[:, own]
+        self.held_out_values = max(self._steps.sum(), 1)
 
     def score(self, request: Request, start: Trial | None = None) -> Trial:
         def fit(fold: int) -> tuple[Estimate, Floats]:
@@ -161,8 +168,9 @@ class CrossValidation:
         else:
             estimates, errors = zip(*map(fit, folds), strict=True)
         floors = self._floors(request)
-        pooled = np.average(errors, axis=0, weights=self._steps)
-        return Trial(request, estimates, np.maximum(pooled, floors), np.maximum(errors, floors))
+        by_fold = np.where(self._steps > 0, errors, self._variances)  # So no rival gains there.
+        pooled = np.average(by_fold, axis=0, weights=self._steps + ~self._steps.any(axis=0))
+        return Trial(request, estimates, np.maximum(pooled, floors), np.maximum(by_fold, floors))
 
     def against_own_past(self, trial: Trial) -> Floats:
         """Return each node's error on the last fold over its own autoregression's, or NaN.
@@ -178,13 +186,16 @@ class CrossValidation:
             filters = np.column_stack([np.ones(len(rows)), -weights])
             alone = np.einsum("na,nab,nb->n", filters, test.own_products()[rows], filters)
         floors = self._floors(trial.request)
-        ratios[rows] = trial.by_fold[-1] / np.maximum(alone, floors)
+        ratios[rows] = np.where(self._steps[-1], trial.by_fold[-1] / alone.clip(floors), np.nan)
         return ratios
 
     def _floors(self, request: Request) -> Floats:
         least = LEAST_FREE_NOISE if isinstance(request.fits, Terms) else LEAST_NOISE
-        floors = least * node_variances(self._folds[0][0])
-        return floors if self._rows is None else floors[self._rows]
+        return least * self._variances
+
+    @property
+    def _variances(self) -> Floats:
+        return node_variances(self._folds[0][0])[slice(None) if self._rows is None else self._rows]
 
 
 def _free_autoregression_errors(

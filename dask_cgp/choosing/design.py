@@ -1,6 +1,6 @@
 """Turn choices into the regression that is solved, and the one that its edges are tested on."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -46,7 +46,7 @@ def build_design(passes: Passes, known: LabelledConstraints, choices: Choices) -
 
 
 def treatment_of(choices: Choices) -> Treatment:
-    return Treatment(choices.despiked, choices.differenced, choices.seasons)
+    return Treatment(**{own.name: getattr(choices, own.name) for own in fields(Treatment)})
 
 
 def request_for(

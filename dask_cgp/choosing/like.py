@@ -14,12 +14,16 @@ from dask_cgp.choosing.contest import Contest
 from dask_cgp.choosing.design import ModelDesign
 from dask_cgp.choosing.factors import most_factors
 from dask_cgp.choosing.penalty import with_penalty
+from dask_cgp.choosing.treatment import placed_on
 from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.estimators.interface import Estimate, Terms
 from dask_cgp.estimators.methods import METHODS
-from dask_cgp.model import check_model, dynamics_of
-from dask_cgp.options import REMEMBERED, TABLES, FitOptions, ReadOptions
+from dask_cgp.model import USED, check_model, dynamics_of, random_walks_of
+from dask_cgp.options import REMEMBERED, TABLES, FitOptions, ReadOptions, is_auto
 from dask_cgp.prepare.constraints import EdgesOf, LabelledConstraints
+from dask_cgp.prepare.last_steps import carry_of, mean_of_known
+from dask_cgp.prepare.missing_values import MOSTLY_EMPTY
+from dask_cgp.prepare.node_transforms import transform_of
 from dask_cgp.prepare.panel import UNLABELLED_SUBSET, Panel
 from dask_cgp.prepare.passes import Passes
 
@@ -27,7 +31,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # The model's choices answer these, so it can be followed only if they stay as they were.
-SETTLED = "method", "lags", "own_lags", "max_delay", "factors", "transform", "season", "despike"
+SETTLED = "method lags own_lags max_delay factors transform season despike".split()
 # Only where the optimum is unique can the start not change it.
 CONVEX_METHODS = ("lasso_var", "svar", "simplified")
 
@@ -97,7 +101,10 @@ def follow(
     The graph process is not convex. From a pilot, it finds on the model's data the model again.
     """
     options, series = passes.options, passes.panel.series
-    choices = _for_nodes(model, passes.panel)
+    choices = _with_newcomers(_for_nodes(model, passes.panel), model, passes)
+    choices = placed_on(passes, choices, keep_days=passes.earlier is not None)
+    if not is_auto(options.run_levels):
+        choices = replace(choices, run_levels=bool(options.run_levels))
     if options.algorithm != "refined":
         choices = replace(choices, own_orders=None, form=GraphForm(model.attrs["lags"]))
     if (most := most_factors(options, series.nodes, series.steps)) < choices.factors:
@@ -121,7 +128,10 @@ def _for_nodes(model: xr.Dataset, panel: Panel) -> Choices:
     choices = Choices.of_model(model)
     if (places := panel.places_in(model)) is not None:
         return choices.of_nodes(places)
-    if any(own is not None and np.ptp(own * 1) for own in (choices.despiked, choices.differenced)):
+    by_node = choices.despiked, choices.differenced, choices.counters
+    if any(own is not None and np.ptp(own * 1) for own in by_node) or np.ndim(
+        transform_of(model).codes
+    ):
         raise InputError(UNLABELLED_SUBSET)
     warn(
         "These nodes have no labels, so it is not known which of like's they are. Each is tested "
@@ -129,6 +139,18 @@ def _for_nodes(model: xr.Dataset, panel: Panel) -> Choices:
     )
     longest = 0 if choices.own_orders is None else choices.own_orders.argmax()
     return replace(choices, row_scales=None).of_nodes(np.full(panel.series.nodes, longest))
+
+
+def _with_newcomers(choices: Choices, model: xr.Dataset, passes: Passes) -> Choices:
+    """A node that was absent from the model's data is differenced if most others are."""
+    status, places = model["status"].values, passes.panel.places_in(model)
+    most_walk = 2 * random_walks_of(model)[status == USED].sum() > np.sum(status == USED)
+    if choices.differenced is None or places is None or not most_walk:
+        return choices
+    if (absent := (status[places] == MOSTLY_EMPTY) & passes.open_nodes).any():
+        levels = passes.last_steps.levels
+        absent &= carry_of(levels - mean_of_known(levels)) > 0.5
+    return replace(choices, differenced=choices.differenced | absent)
 
 
 def as_start(model: xr.Dataset, design: ModelDesign) -> Estimate | None:

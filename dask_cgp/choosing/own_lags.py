@@ -9,10 +9,8 @@ from dask_cgp.choosing.contest import Contest
 from dask_cgp.choosing.cross_validation import ERROR_RATIOS
 from dask_cgp.choosing.lag_order import FURTHER_LAG
 from dask_cgp.choosing.reach import longest_own_lag
-from dask_cgp.numerics.arrays import ROUNDING, Floats, Ints
-from dask_cgp.numerics.jit import kernel
-from dask_cgp.numerics.preprocessing import Transform
-from dask_cgp.numerics.significance import STEPS_PER_WEIGHT
+from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.autoregression import partial_autocorrelations
 from dask_cgp.options import MOST_LAGS
 from dask_cgp.prepare.last_steps import LastSteps
 from dask_cgp.prepare.passes import USUAL_LAGS, Passes
@@ -20,8 +18,8 @@ from dask_cgp.prepare.passes import USUAL_LAGS, Passes
 
 def choose_own_orders(steps: LastSteps, passes: Passes, choices: Choices) -> Decision[Ints]:
     options, highest = passes.options, longest_own_lag(passes.panel.series)
-    transform = Transform(options.transform_name, random_walks=choices.differenced)
-    signal = steps.signal(transform, steps.basis(options.degree, options.periods, choices.seasons))
+    basis = steps.basis(options, choices.seasons, choices.profile)
+    signal = steps.signal(choices.transform(passes.asked), basis)
     orders = own_orders(steps.apart(signal), highest)
     tried = {str(n): float(count) for n, count in zip(*np.unique_counts(orders), strict=True)}
     evidence = f"Akaike's criterion for each node, up to {highest} lags; the scores count nodes"
@@ -47,34 +45,8 @@ def own_orders(signal: Floats, highest: int) -> Ints:
     Among many nodes that picks a long order by chance now and then. So no order exceeds both the
     median and the longest that Schwarz's criterion finds, counting all the panel's values.
     """
-    gains = np.zeros((signal.shape[1], highest))
-    _burg_gains(signal.T.copy(), signal.T.copy(), gains)
-    gains = gains.cumsum(axis=1)
+    reflections, counts = partial_autocorrelations(signal, highest)
+    gains = np.cumsum(-counts * np.log1p(-(reflections**2)), axis=1)  # twice the log-likelihood
     lags, alive = np.arange(1, highest + 1), gains[:, 0] > 0
     orders, sure = ((gains - cost * lags).argmax(axis=1) + 1 for cost in (2, np.log(signal.size)))
     return np.minimum(orders, max(sure.max(), int(np.median(orders[alive])) if alive.any() else 1))
-
-
-@kernel
-def _burg_gains(forwards: Floats, backwards: Floats, gains: Floats) -> None:
-    """Fill in twice the log-likelihood that each further lag gains. NaN parts the stretches.
-
-    The errors of prediction in each direction start as the series, and are overwritten.
-    """
-    for node in range(len(gains)):
-        for lag in range(gains.shape[1]):
-            forward, backward = forwards[node, lag + 1 :], backwards[node]
-            cross, power, count = 0.0, 0.0, 0
-            for step in range(len(forward)):
-                if not np.isnan(forward[step] + backward[step]):
-                    cross += 2 * forward[step] * backward[step]
-                    power += forward[step] ** 2 + backward[step] ** 2
-                    count += 1
-            if count < STEPS_PER_WEIGHT * (lag + 1) or not abs(cross) < power * (1 - ROUNDING):
-                break
-            reflection = cross / power
-            gains[node, lag] = -count * np.log1p(-(reflection**2))
-            for step in range(len(forward)):
-                ahead, behind = forward[step], backward[step]
-                forward[step] = ahead - reflection * behind
-                backward[step] = behind - reflection * ahead

@@ -10,11 +10,12 @@ from dask_cgp.choosing.choices import Choices, Decision, FreeForm
 from dask_cgp.choosing.contest import Contest
 from dask_cgp.choosing.cross_validation import ERROR_RATIOS
 from dask_cgp.numerics.arrays import Flags, Floats
-from dask_cgp.numerics.preprocessing import Transform
 from dask_cgp.numerics.significance import STEPS_PER_WEIGHT
+from dask_cgp.numerics.transforms import Transform
 from dask_cgp.numerics.unit_roots import LEAST_CARRY, dickey_fuller, random_walks
-from dask_cgp.options import FitOptions, is_auto
-from dask_cgp.prepare.last_steps import FEWEST_STEPS_TO_TREAT, LastSteps, carry_of
+from dask_cgp.options import is_auto
+from dask_cgp.prepare.last_steps import FEWEST_STEPS_TO_TREAT, TOO_FEW_STEPS, LastSteps, carry_of
+from dask_cgp.prepare.passes import Passes
 
 # The test has `12 (T / 100) ** (1 / 4)` lags (Schwert 1989, J. Bus. Econ. Statist. 7(2)).
 SCHWERT = 12 / 100**0.25
@@ -26,31 +27,39 @@ OVERRULING_GAIN = 0.05
 
 
 def choose_differenced(
-    steps: LastSteps, options: FitOptions
+    steps: LastSteps, passes: Passes, counters: Flags | None = None
 ) -> tuple[Decision[Flags | None], list[Flags | None]]:
     """Return the unit-root test's answer, and any other that held-out steps should try.
 
     Walks may be tied to each other, and then their levels tell more. Series that are not quite
-    walks may drive each other by their changes.
+    walks may drive each other by their changes. Counters are differenced in any case.
     """
+    options, sure = passes.options, False if counters is None else counters
     # With one lag given, no term may reach the step that a difference would need.
-    if not is_auto(options.transform) or options.lags == 1:
+    if not passes.open_nodes.any() or options.lags == 1:
         return Decision("differences", None, "lags=1 leaves no step for a difference"), []
     if len(steps.levels) < FEWEST_STEPS_TO_TREAT:
-        evidence = f"under {FEWEST_STEPS_TO_TREAT} steps are too few to tell"
-        return Decision("differences", None, evidence), []
-    levels = steps.apart(steps.signal(Transform(), steps.basis(options.degree, [])))
+        return Decision("differences", None, TOO_FEW_STEPS), []
+    levels = steps.apart(steps.signal(Transform(), steps.basis(options)))
+    levels[:, ~passes.open_nodes | sure] = np.nan
     carry, t = carry_of(levels), np.full(levels.shape[1], -np.inf)
     lags = min(int(SCHWERT * np.sqrt(np.sqrt(len(levels)))), len(levels) // FEWEST_STEPS_TO_TREAT)
+    # A node with too few of these steps to be tested follows the others, unless plainly no walk.
+    seen = np.count_nonzero(~np.isnan(steps.levels), axis=0)
+    is_short = (seen < (STEPS_PER_WEIGHT + 1) * (lags + 2)) & (seen < len(steps.levels))
+    followers = is_short & passes.open_nodes & ~(carry < 0.5) & ((seen > 0) | (steps.first > 0))
+    carry[is_short] = np.nan
     t[carry > LEAST_CARRY] = unit_root_scores(levels[:, carry > LEAST_CARRY], lags)
     walks, alive = random_walks(t, carry, options.degree), np.isfinite(carry)
+    most_walk = 2 * walks.sum() > alive.sum()
     tried = {"random walks": float(walks.sum()), "others": float((alive & ~walks).sum())}
     evidence = "the augmented Dickey-Fuller test at 5%; the scores count nodes"
-    decision = Decision("differences", walks if walks.any() else None, evidence, tried)
-    if 2 * walks.sum() > alive.sum():
-        return decision, [None]
+    chosen = walks | sure | (followers & most_walk)
+    decision = Decision("differences", chosen if chosen.any() else None, evidence, tried)
+    if most_walk:
+        return decision, [counters]
     in_doubt = alive.any() and np.median(carry[alive]) > NEARLY_WALKS
-    return decision, [carry > LEAST_CARRY] if in_doubt else []
+    return decision, [(carry > LEAST_CARRY) | sure | followers] if in_doubt else []
 
 
 def unit_root_scores(levels: Floats, lags: int) -> Floats:
@@ -60,7 +69,11 @@ def unit_root_scores(levels: Floats, lags: int) -> Floats:
         np.zeros(levels.shape[1], int),
     )
     for node, table in enumerate(sliding_window_view(levels.T, lags + 2, axis=1)[..., ::-1]):
-        table = table[~np.isnan(table.sum(axis=1))]
+        paired = table[~np.isnan(table[:, 0] + table[:, 1])]
+        if 2 * len(table := table[~np.isnan(table.sum(axis=1))]) < len(paired):
+            # Gaps leave few whole stretches, as weekends do. A missing earlier change is then 0.
+            changes = np.nan_to_num(np.diff(paired, axis=1)).cumsum(axis=1)
+            table = paired[:, :1] + np.pad(changes, ((0, 0), (1, 0)))
         if len(table) >= STEPS_PER_WEIGHT * (lags + 2):
             table -= table.mean(axis=0)
             products[node], steps[node] = table.T @ table / len(table), len(table)

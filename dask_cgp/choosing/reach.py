@@ -6,9 +6,9 @@ import numpy as np
 
 from dask_cgp.choosing.choices import Choices, Decision
 from dask_cgp.choosing.cross_validation import blocked_folds, splitter_for, structure_folds
-from dask_cgp.engine.execution import Workers
 from dask_cgp.engine.routes import Shape, fitting_route
 from dask_cgp.engine.series import Series
+from dask_cgp.engine.workers import Workers
 from dask_cgp.numerics.significance import STEPS_PER_SEARCH
 from dask_cgp.options import LONGEST_DELAY, LONGEST_OWN_LAG, MOST_LAGS, FitOptions, is_auto
 from dask_cgp.prepare.panel import Panel

@@ -13,10 +13,16 @@ from scipy import fft, ndimage, optimize
 from dask_cgp.choosing.choices import Choices, Decision
 from dask_cgp.estimators.interface import LEAST_NOISE
 from dask_cgp.numerics.arrays import HUGE, ROUNDING, Floats, Ints
-from dask_cgp.numerics.preprocessing import HARMONICS, Basis, Transform
+from dask_cgp.numerics.preprocessing import HARMONICS, Basis
 from dask_cgp.numerics.significance import LEVEL
 from dask_cgp.options import is_auto
-from dask_cgp.prepare.last_steps import LastSteps, carry_of, mean_of_known, residuals
+from dask_cgp.prepare.last_steps import (
+    LastSteps,
+    carry_of,
+    mean_of_known,
+    residuals,
+    sample_of_nodes,
+)
 from dask_cgp.prepare.passes import Passes
 
 # Hours, days and weeks in the usual steps, from minutes to months.
@@ -63,10 +69,10 @@ def choose_seasons(
     options = passes.options
     if not is_auto(options.season) or passes.panel.run_count > 1:
         return Decision("seasons", (), "separate runs need not share a phase, so none is sought")
-    transform = Transform(options.transform_name, random_walks=choices.differenced)
-    found, tried = seasonal_lines(
-        steps.signal(transform, steps.basis(options.degree, [])), steps.positions
+    signal = steps.signal(
+        choices.transform(passes.asked), steps.basis(options, profile=choices.profile)
     )
+    found, tried = seasonal_lines(signal, steps.positions)
     evidence = (
         "sharp lines in the spectra of a tenth of the nodes; the scores are their heights over "
         "what counts as a line"
@@ -107,14 +113,13 @@ def _whitened(signal: Floats, positions: Ints) -> Floats:
 
     The leakage from a red spectrum's low frequencies would hide lines.
     """
-    carry, span = carry_of(signal), int(positions[-1] - positions[0]) + 1
-    alive = np.argsort(carry.astype(np.float32), kind="stable")[: np.isfinite(carry).sum()]
+    span = int(positions[-1] - positions[0]) + 1
     if len(positions) < LEAST_COVER * span:
         return np.empty((0, 0))
-    alive = alive[:: len(alive) // SAMPLED_NODES + 1]
-    signal, values = signal[:, alive], np.zeros((span, len(alive)))
+    signal = signal[:, sample_of_nodes(signal, SAMPLED_NODES)]
+    values = np.zeros((span, signal.shape[1]))
     values[positions - positions[0]] = np.nan_to_num(signal / np.sqrt(mean_of_known(signal**2)))
-    return values[1:] - carry[alive].clip(0, 1) * values[:-1]
+    return values[1:] - carry_of(signal).clip(0, 1) * values[:-1]
 
 
 def _higher_flank(power: Floats) -> Floats:

@@ -8,12 +8,20 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dask_cgp.choosing.choices import Decision
+from dask_cgp.choosing.seasons import CALENDAR_PERIODS
 from dask_cgp.errors import listing, warn
 from dask_cgp.numerics.arrays import TINY_ROOT, Flags, Ints
-from dask_cgp.numerics.preprocessing import spike_sizes
 from dask_cgp.numerics.significance import SURE_Z, bonferroni
+from dask_cgp.numerics.transforms import spike_sizes
 from dask_cgp.options import LONGEST_DELAY, is_auto
-from dask_cgp.prepare.last_steps import FEWEST_STEPS_TO_TREAT, LastSteps, carry_of, residuals
+from dask_cgp.prepare.last_steps import (
+    FEWEST_STEPS_TO_TREAT,
+    TOO_FEW_STEPS,
+    LastSteps,
+    carry_of,
+    residuals,
+    standardized,
+)
 from dask_cgp.prepare.passes import Passes, driver_lags
 
 # Spikes are a node's habit if this share come beside other large changes. Ablation: "bursts".
@@ -25,7 +33,7 @@ SOURCES_TESTED = 50
 def choose_despiked(passes: Passes) -> Decision[Flags | None]:
     steps, despike = passes.last_steps, passes.options.despike
     if not despike or len(steps.levels) < FEWEST_STEPS_TO_TREAT:
-        return Decision("spikes", None, f"under {FEWEST_STEPS_TO_TREAT} steps are too few to tell")
+        return Decision("spikes", None, TOO_FEW_STEPS)
     if not is_auto(despike):
         return Decision("spikes", np.isfinite(steps.usual_move), "as asked")
     if not (np.abs(steps.spikes) > bonferroni(steps.levels.size) * steps.usual_move).any():
@@ -55,25 +63,28 @@ def choose_despiked(passes: Passes) -> Decision[Flags | None]:
 
 
 def _habitual(steps: LastSteps, step: Ints, node: Ints) -> Flags:
-    """Flag the nodes whose spikes come in bursts."""
+    """Flag the nodes whose spikes come in bursts, or by the clock, as a daily peak does."""
     moves, nodes = steps.moves, len(steps.usual_move)
     before, after = (
         moves[(step - 2).clip(0), node],
         moves[(step + 1).clip(max=len(moves) - 1), node],
     )
     stormy = np.fmax(before, after) > SURE_Z * steps.usual_move[node]
+    order = np.lexsort((step, node))
+    waits = np.where(np.diff(node[order]) == 0, np.diff(step[order]), 0)
+    stormy[order[1:-1]] |= np.isin(waits[1:], CALENDAR_PERIODS) & (waits[1:] == waits[:-1])
     return np.bincount(node, stormy, nodes) > IN_BURSTS * np.bincount(node, minlength=nodes)
 
 
 def _driven(steps: LastSteps, passes: Passes, step: Ints, node: Ints) -> Flags:
     """Flag the spikes of which the outside drivers explain over half: a holiday is no error."""
-    if passes.panel.inputs is None:
+    if (drivers := passes.last_inputs) is None:
         return np.zeros(len(step), bool)
-    drivers = passes.panel.inputs[-len(steps.levels) :]
-    drivers = (drivers - drivers.mean(axis=0)) / drivers.std(axis=0).clip(TINY_ROOT)
+    drivers = standardized(drivers)
     lags = max(driver_lags(*drivers.shape), 0)
     past = sliding_window_view(np.pad(drivers, ((lags, 0), (0, 0))), lags + 1, axis=0)
-    left = spike_sizes(residuals(steps.levels, past.reshape(len(past), -1)), steps.joined)
+    terms = np.column_stack([np.ones(len(past)), past.reshape(len(past), -1)])
+    left = spike_sizes(residuals(steps.levels, terms), steps.joined)
     return 2 * np.abs(left[step, node]) < np.abs(steps.spikes[step, node])
 
 

@@ -2,34 +2,36 @@
 
 from dataclasses import replace
 
-from dask_cgp.choosing.choices import Choices, FreeForm, GraphForm, Log
+from dask_cgp.choosing.choices import Choices, FreeForm, GraphForm
 from dask_cgp.choosing.contest import Contest
 from dask_cgp.choosing.design import terms_of
 from dask_cgp.choosing.factors import choose_factors, most_factors
 from dask_cgp.choosing.form import choose_form, why_free
 from dask_cgp.choosing.lag_order import choose_graph_order, choose_order
-from dask_cgp.choosing.own_lags import choose_longest_own_lag, choose_own_orders
+from dask_cgp.choosing.own_lags import choose_longest_own_lag
 from dask_cgp.choosing.penalty import choose_concavity, with_penalty
-from dask_cgp.choosing.random_walks import better_treatment, choose_differenced
+from dask_cgp.choosing.random_walks import better_treatment
 from dask_cgp.choosing.reach import choose_longest_delay, given_order, largest_shape
-from dask_cgp.choosing.seasons import choose_seasons
-from dask_cgp.choosing.spikes import choose_despiked
-from dask_cgp.engine.execution import Workers
+from dask_cgp.choosing.treatment import rival_treatments
 from dask_cgp.engine.routes import Shape, choose_route
+from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import warn
 from dask_cgp.estimators.interface import Estimate
 from dask_cgp.estimators.methods import METHODS
 from dask_cgp.options import LONGEST_LAG, is_auto
 from dask_cgp.prepare.constraints import LabelledConstraints
+from dask_cgp.prepare.node_transforms import check_named_nodes
 from dask_cgp.prepare.passes import Passes
 
 
 def choose(passes: Passes, known: LabelledConstraints) -> tuple[Choices, Estimate | None]:
     """Return the choices, and any fit that was made on the way for the solver to start from."""
     options, workers = passes.options, Workers.at_hand()
+    check_named_nodes(options, passes.panel.coords)
     largest = largest_shape(passes.panel, options, workers, known.candidates)
     choose_route(largest, options, workers)  # What cannot fit is refused unread.
-    choices = Choices(form=GraphForm(largest.order or largest.lags))
+    insists = not is_auto(options.run_levels) and options.run_levels and passes.panel.run_count > 1
+    choices = Choices(form=GraphForm(largest.order or largest.lags), run_levels=bool(insists))
     if options.algorithm == "refined":
         choices, contest = _treated(passes, known, choices, largest)
         choices = _with_form(contest, _with_free_terms(contest, choices))
@@ -49,21 +51,13 @@ def _treated(
     log, series = choices.log, passes.panel.series
     choices = replace(
         choices,
-        despiked=log.note(choose_despiked(passes)),
         longest_own_lag=LONGEST_LAG,
         longest_delay=log.note(choose_longest_delay(series)),
         factors=most_factors(passes.options, series.nodes, series.steps),
         concavity=METHODS["refined"].shapes(passes.options)[0],
     )
-    steps = passes.last_steps.despiked(choices.despiked)
-    differenced, other = choose_differenced(steps, passes.options)
-    rivals = []
-    for walks in [log.note(differenced), *other]:
-        rival = replace(choices, differenced=walks, log=Log(log))
-        rival = replace(rival, seasons=rival.log.note(choose_seasons(steps, passes, rival)))
-        rival = replace(rival, own_orders=rival.log.note(choose_own_orders(steps, passes, rival)))
-        rival = _with_depth(passes, rival, largest)
-        rivals.append((rival, Contest(passes, known, rival)))
+    treatments = (_with_depth(passes, own, largest) for own in rival_treatments(passes, choices))
+    rivals = [(rival, Contest(passes, known, rival)) for rival in treatments]
     choices, contest = better_treatment(rivals)
     passes.keep_only(contest.prepared)
     return choices, contest

@@ -275,7 +275,7 @@ def run(
     if summary["status"] == "unchanged":
         say("No new data and the same options, so nothing was done.")
     elif summary["status"] == "superseded":
-        say("A run on later data finished first, so this result was not published.")
+        say("A run on the same or later data finished first, so this result was not published.")
     else:
         how = f"a full fit, as {summary['reason']}" if summary["reason"] else "an update"
         say(f"Published {summary['result']} after {how}.")

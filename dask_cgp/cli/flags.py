@@ -5,11 +5,12 @@ import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from dask_cgp.options import CHOICES, FitOptions
+from dask_cgp.options import CHOICES, TRANSFORM_CODES, FitOptions
 
 MODEL, PENALTIES, KNOWN = "Model", "Penalties", "What you know of the graph"
 INPUT, DATA = "Reading the input, where it does not explain itself", "Preparation"
@@ -18,7 +19,8 @@ CLUSTER = "Where to run"
 Input = Annotated[
     str,
     typer.Argument(
-        metavar="INPUT", help="zarr, NetCDF, a table, or a folder or quoted glob of files."
+        metavar="INPUT",
+        help="zarr, Icechunk, NetCDF, a table, or a folder or quoted glob of files.",
     ),
 ]
 Result = Annotated[str, typer.Argument(metavar="RESULT", help="A store written by `fit`.")]
@@ -113,6 +115,22 @@ def _lags(text: str) -> Flag:
     return Flag(MODEL, text, metavar="auto|8|24,168", read=_one_or_several)
 
 
+def _yes_or_no(text: str) -> Any:
+    return {"yes": True, "no": False}.get(text, text)
+
+
+def _transforms(text: str) -> Any:
+    if text not in (*TRANSFORM_CODES, "none") and Path(text).is_file():
+        from dask_cgp.io.transform_files import read_transforms
+
+        pairs = read_transforms(text)
+    elif "=" in text:
+        pairs = [part.rpartition("=")[::2] for part in text.split(",")]
+    else:
+        return word_or_number(text)
+    return {node.strip(): word_or_number(name.strip()) for node, name in pairs}
+
+
 def _one_or_several(text: str) -> Any:
     """Read a word, a number, or numbers with commas. "24," is a list of one."""
     return _numbers(text.rstrip(",")) if "," in text else word_or_number(text)
@@ -169,6 +187,7 @@ READING_FLAGS = {
     "absent_chunks": Flag(
         INPUT, "What chunks that a store lacks hold.", metavar="missing|fill_value"
     ),
+    "revision": Flag(INPUT, "The Icechunk branch, tag or snapshot. Default: main."),
     "group": Flag(INPUT, "The zarr or NetCDF group."),
     "sheet": Flag(INPUT, "The workbook's sheet."),
     "header": Flag(INPUT, "The header's line, or 0 for none. Picks among tables.", int),
@@ -216,9 +235,10 @@ FIT_FLAGS = {
     "coordinates": Flag(KNOWN, "Node coordinates to measure by.", metavar="A,B", read=_names),
     "transform": Flag(
         DATA,
-        "Fit these, not the values.",
-        metavar="auto|none|difference|log|log_return",
-        read=word_or_number,
+        "Fit these, not the values: auto, none, difference, log or log_return. By node: "
+        "CPI=log,GS10=none, a table of node and transform, or FRED-MD's own file.",
+        metavar="NAME|NODE=NAME,..|FILE",
+        read=_transforms,
     ),
     "season": Flag(
         DATA,
@@ -226,12 +246,8 @@ FIT_FLAGS = {
         metavar="auto|none|12|24,168",
         read=_one_or_several,
     ),
-    "despike": Flag(
-        DATA,
-        "Replace lone bad readings.",
-        metavar="auto|yes|no",
-        read=lambda text: {"yes": True, "no": False}.get(text, text),
-    ),
+    "despike": Flag(DATA, "Replace lone bad readings.", metavar="auto|yes|no", read=_yes_or_no),
+    "run_levels": Flag(DATA, "Give each run its own mean.", metavar="auto|yes|no", read=_yes_or_no),
     "missing": Flag(DATA, "What to do with missing values.", metavar="auto|fill|split|drop|raise"),
     "max_gap": Flag(DATA, "Longest gap to interpolate, in steps.", int),
     "detrend": Flag(DATA, "Trend to remove.", metavar="constant|none|DEGREE", read=word_or_number),

@@ -1,8 +1,6 @@
 """Build tasks and run them, on the active Dask client's workers or on this process's threads."""
 
-import os
 import pickle
-import sys
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,30 +9,33 @@ from dataclasses import dataclass
 from functools import cache, partial, reduce
 from itertools import pairwise
 from operator import add
-from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import dask
 import dask.array as da
 import numpy as np
-from dask.base import get_scheduler
 from dask.callbacks import Callback
-from dask.local import get_sync
 from threadpoolctl import ThreadpoolController
 
 from dask_cgp.engine.allocator import reusing_memory
+from dask_cgp.engine.workers import (
+    Watch,
+    active_client,
+    installed_code,
+    thread_count,
+    with_same_code,
+)
 from dask_cgp.numerics.jit import on_compile
-from dask_cgp.options import configured_seconds
 from dask_cgp.progress import SMALL_STAGE, stage, tell_of_compiling
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future
 
 LazyArray: TypeAlias = da.Array
 Result = TypeVar("Result")
 
 # Dask warns of graphs over 10 MB, which slow the scheduler.
 PIECE_BYTES, INLINE_BYTES = 8_000_000, 200_000
-WAIT_FOR_WORKERS_SECONDS = 600
 
 on_compile.append(tell_of_compiling)
 
@@ -80,8 +81,10 @@ def task(function: Callable[..., Any], /, *inputs: Handle, **plain: Any) -> Hand
     name = getattr(plain.get("work"), "__name__", function.__name__)
     key = f"{name.strip('_')}-{uuid.uuid4().hex}"
     work = partial(function, **plain)
-    if active_client() and dask.config.get("cgp.reuse-memory", True) not in (False, "false"):
-        work = partial(reusing_memory, work)
+    if active_client():
+        if dask.config.get("cgp.reuse-memory", True) not in (False, "false"):
+            work = partial(reusing_memory, work)
+        work = partial(with_same_code, installed_code()[1], work)
     return dask.delayed(work, name=key)(*inputs, dask_key_name=key)
 
 
@@ -167,6 +170,13 @@ def hold(label: str, tasks: Sequence[Handle]) -> list[Handle]:
     return run(label, keep=tasks)[1]
 
 
+def computed(lazy: Any) -> Any:
+    """Compute a caller's own Dask or xarray object, with the same care as our tasks."""
+    if (client := active_client()) and dask.is_dask_collection(lazy):
+        return Watch.of(client).gather([client.compute(lazy)])[0]
+    return lazy.compute()
+
+
 def concurrently(work: Callable[[int], Result], count: int) -> list[Result]:
     """Return `work(0), work(1), ...`, each a chain of stages. On a cluster the chains overlap."""
     if count == 1 or not active_client():
@@ -186,11 +196,17 @@ def _run_on_cluster(
 
     held = client.persist([*fetch, *keep], optimize_graph=False)
     futures = [futures_of(part)[0] for part in held]
-    for future in as_completed(futures, loop=client.loop):
+    watch, arrivals = Watch.of(client), as_completed(futures, loop=client.loop)
+    for _ in futures:
+        future = watch.until(arrivals.__anext__)
         if future.status != "finished":
-            future.result()
-        finished(future.key, future.result)
-    return client.gather(futures[: len(fetch)]), held[len(fetch) :]
+            watch.gather([future])
+        finished(future.key, partial(_value, watch, future))
+    return watch.gather(futures[: len(fetch)]), held[len(fetch) :]
+
+
+def _value(watch: Watch, future: "Future") -> Any:
+    return watch.gather([future])[0]
 
 
 @cache
@@ -209,57 +225,3 @@ def _identity(value: Any) -> Any:
 def _rejoin(*pieces: bytes) -> Any:
     # Our own bytes from a moment ago, by the channel that carries Dask's tasks.
     return pickle.loads(b"".join(pieces))
-
-
-def active_client() -> "Client | None":
-    """Return the client Dask would use, without importing `distributed` to find none."""
-    distributed = sys.modules.get("distributed")
-    owner = getattr(get_scheduler(), "__self__", None)
-    return owner if distributed and isinstance(owner, distributed.Client) else None
-
-
-def thread_count() -> int:
-    """Return how many tasks can run at once."""
-    if client := active_client():
-        return max(sum(client.nthreads().values()), 1)
-    if get_scheduler() is get_sync:
-        return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return dask.config.get("num_workers", None) or min(cores or 1, dask.system.CPU_COUNT)
-
-
-@dataclass(frozen=True)
-class Workers:
-    count: int
-    threads: int  # in each
-    memory: int  # of the smallest, in bytes
-
-    @property
-    def usable(self) -> float:
-        """Return the bytes at which a Dask worker pauses."""
-        return 0.8 * self.memory
-
-    @classmethod
-    def at_hand(cls) -> Self:
-        from distributed.system import MEMORY_LIMIT
-
-        if not (client := active_client()):
-            return cls(1, thread_count(), MEMORY_LIMIT)
-        if not client.nthreads():
-            _wait_for_a_worker(client)
-        found = client.scheduler_info(n_workers=-1)["workers"].values()
-        limits = (worker["memory_limit"] or MEMORY_LIMIT for worker in found)
-        return cls(len(found), max(worker["nthreads"] for worker in found), min(limits))
-
-
-def _wait_for_a_worker(client: "Client") -> None:
-    # An adaptive cluster starts workers only for work.
-    nudge = client.submit(int, pure=False)
-    patience = configured_seconds("worker-timeout", WAIT_FOR_WORKERS_SECONDS)
-    try:
-        nudge.result(timeout=patience)
-    except TimeoutError:
-        raise TimeoutError(
-            f"No worker joined the scheduler within {patience:g} s. Start some; or wait longer, "
-            "with --worker-timeout."
-        ) from None

@@ -1,9 +1,9 @@
 """The Gram route: the lagged problem answered from moments that fit one worker."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -19,16 +19,19 @@ from dask_cgp.engine.execution import (
     run,
     share,
     task,
-    thread_count,
     total,
 )
 from dask_cgp.engine.problem import OWN_PRODUCT_LAGS, LastRows, Rows, Timeline
 from dask_cgp.engine.series import CleanSeries, Normalisation
-from dask_cgp.numerics.arrays import Floats, HoldsArrays
+from dask_cgp.engine.workers import thread_count
+from dask_cgp.numerics import spans
+from dask_cgp.numerics.arrays import Floats, HoldsArrays, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, Linearisation
 from dask_cgp.numerics.moments.covariances import Covariances, TermProducts, ToeplitzDesign
 from dask_cgp.numerics.moments.lagged_products import Moments
+from dask_cgp.numerics.moments.own_steps import GappedDesign, over_own_steps
 from dask_cgp.numerics.moments.time_blocks import Clipping, TimeBlock, WideDesign
+from dask_cgp.numerics.solvers.working_set import Design
 from dask_cgp.numerics.sparse_products import LANES
 
 FEW_REGRESSORS = 400
@@ -47,6 +50,18 @@ class GramProblem:
     factors: Floats | None = None  # once given, the Gram matrix is never formed
     delays: tuple[int, ...] = (1,)
 
+    @classmethod
+    def of(
+        cls, parts: Sequence[Handle], timeline: Timeline, series: CleanSeries, name: str
+    ) -> Self:
+        if series.own_rms is not None:
+            skipped = [task(_skipped_steps, p, used=series.normalisation.used) for p in parts]
+            lengths = [[spans.total_length(part)] for part in timeline.parts]
+            timeline = replace(
+                timeline, counts=lengths - np.array(gather("Counting steps", skipped))
+            )
+        return cls(parts, timeline, series, series.recipe.lags, name)
+
     @property
     def nodes(self) -> int:
         return len(self.series.normalisation.used)
@@ -56,15 +71,21 @@ class GramProblem:
         return self.timeline.steps
 
     @property
+    def row_steps(self) -> Ints:
+        return self.timeline.row_steps(self.nodes)
+
+    @property
     def inputs(self) -> int:
         return len(self.series.normalisation.input_scale)
 
     def regression(self) -> Rows:
-        return Rows(task(Covariances.regression, self._covariances), self.nodes, self.name)
+        design = task(Covariances.regression, self._covariances)
+        return Rows(self._less_gaps(design, _on_the_past, self.lags), self.nodes, self.name)
 
     def linearised(self, point: Linearisation) -> Rows:
-        inputs = self._covariances, share(point, self._covariances)
-        return Rows(task(Covariances.linearised, *inputs), self.nodes, identity(self.name, point))
+        design = task(Covariances.linearised, self._covariances, share(point, self._covariances))
+        design = self._less_gaps(design, _on_the_signal, point)
+        return Rows(design, self.nodes, identity(self.name, point))
 
     def held_at(self, point: Linearisation) -> Rows:
         return self._held.get(point, lambda: self.linearised(point).kept("Filtering the moments"))
@@ -80,13 +101,14 @@ class GramProblem:
         design = self._toeplitz
         if less is not None:
             assert less.c is not None
-            power = self.up_to(less.lags).term_products(less.matrices[0]).mean_squares(less.c)
+            power = self.up_to(less.lags)._all_term_products(less.matrices[0]).mean_squares(less.c)
             given = (share(part, design) for part in (less.matrices[0], less.c, power))
             (design,) = hold("Taking off the filters", [task(ToeplitzDesign.less, design, *given)])
+        design = self._less_gaps(design, _on_the_past, self.lags, self.factors, less, self.delays)
         return Rows(design, self.nodes, identity(self.name, less))
 
     def series_rows(self, less: Dynamics | None = None) -> Rows:
-        given = share((self.series.normalisation, self.factors, less))
+        given = share((self.series.normalisation, self.factors, less, self.series.own_rms))
         design = self._kept(
             "Joining the series", task(_excerpt, given, *self.parts, lags=self.lags)
         )
@@ -97,7 +119,7 @@ class GramProblem:
         return gather("Finding factors", [product])[0]
 
     def own_products(self) -> Floats:
-        return self._per_node[0] if self.factors is None else self._own_products
+        return self._own_products
 
     def of_parts(self, places: list[int]) -> Self:
         parts = [self.parts[place] for place in places]
@@ -118,6 +140,7 @@ class GramProblem:
     def clipped(self, dynamics: Dynamics, thresholds: Floats) -> tuple[Self, Clipping]:
         blocks = [block for part in self.series.time_blocks(self.timeline) for block in part]
         given = share((dynamics, thresholds))
+        assert self.timeline.counts is None, "With own gaps, Huber's loss takes the wide route."
         found = total([task(_find_outliers, block, given, steps=self.steps) for block in blocks])
         if isinstance(self._covariances, Here):
             found = Here(gather("Clipping outliers", [found])[0])
@@ -130,6 +153,11 @@ class GramProblem:
         return self._per_node[1]
 
     def term_products(self, adjacency: csr_array) -> TermProducts:
+        whole = self._all_term_products(adjacency).products
+        own = self._less_gap_sums(whole, TimeBlock.term_products, adjacency, self.lags)
+        return TermProducts.from_upper(own)
+
+    def _all_term_products(self, adjacency: csr_array) -> TermProducts:
         inputs = self._covariances, share(adjacency, self._covariances)
         parts = [task(Covariances.term_products, *inputs, columns=c) for c in self._column_blocks()]
         name = f"terms-{identity(self.name, adjacency)}"
@@ -167,9 +195,36 @@ class GramProblem:
 
     @cached_property
     def _own_products(self) -> Floats:
+        if self.factors is None:
+            return self._less_gap_sums(self._per_node[0], TimeBlock.own_products, self.lags)
         lags = min(self.lags, OWN_PRODUCT_LAGS)
         products = task(ToeplitzDesign.own_products, self._toeplitz, lags=lags)
-        return gather("Measuring series", [products])[0]
+        (whole,) = gather("Measuring series", [products])
+        return self._less_gap_sums(whole, TimeBlock.own_products, lags)
+
+    @cached_property
+    def _gaps(self) -> Handle | None:
+        """Return a `TimeBlock` in which each node is predicted only in its own gaps, if any."""
+        if (self.row_steps == self.steps).all():
+            return None
+        block = task(_gap_block, *self.parts, normalisation=self.series.normalisation)
+        return self._kept("Joining the gaps", block, 1)
+
+    def _less_gaps(self, design: Handle, make: Callable[..., WideDesign], *inputs: Any) -> Handle:
+        """Give each row its own steps. `make(block, *inputs)` is the design on a `TimeBlock`."""
+        if (gaps := self._gaps) is None:
+            return design
+        if isinstance(gaps, Here) and not isinstance(design, Here):
+            gaps = share(gaps.value)
+        given = share((inputs, self.steps, self.row_steps, self.series.own_rms), design)
+        return task(_gapped, design, gaps, given, make=make)
+
+    def _less_gap_sums(self, means: Floats, sums: Callable[..., Floats], *inputs: Any) -> Floats:
+        if self._gaps is None:
+            return means
+        summed = task(sums, self._gaps, *(share(given, self._gaps) for given in inputs))
+        (in_gaps,) = gather("Taking off the gaps", [summed])
+        return over_own_steps(means, in_gaps, self.steps, self.row_steps)
 
     def _kept(self, label: str, value: Handle, lags: int = 3) -> Handle:
         """Compute a value and keep it on the workers or, of a few nodes, here."""
@@ -198,11 +253,44 @@ def _assemble_toeplitz(
     return ToeplitzDesign.of(products, ends, len(normalisation.used), delays)
 
 
-def _excerpt_block(normalisation: Normalisation, parts: Sequence[Moments]) -> TimeBlock:
-    excerpt = Moments.excerpts(parts, normalisation.trend)
+def _excerpt_block(
+    normalisation: Normalisation, parts: Sequence[Moments], of_gaps: bool = False
+) -> TimeBlock:
+    excerpt = Moments.joined(parts, normalisation.trend, of_gaps)
     assert excerpt is not None
     values = excerpt[0][:, normalisation.columns] / normalisation.scales
-    return normalisation.block(values, np.flatnonzero(excerpt[1]))
+    skipped = excerpt[2] ^ of_gaps if excerpt[2:] else None
+    return normalisation.block(values, np.flatnonzero(excerpt[1]), skipped)
+
+
+def _gap_block(*parts: Moments, normalisation: Normalisation) -> TimeBlock:
+    return _excerpt_block(normalisation, parts, of_gaps=True)
+
+
+def _skipped_steps(part: Moments, used: Ints) -> Ints:
+    return part.gaps[2][part.gaps[1]].sum(axis=0)[used] if part.gaps else 0 * used
+
+
+def _gapped(whole: Design, gaps: TimeBlock, given: Any, make: Callable[..., WideDesign]) -> Design:
+    inputs, steps, row_steps, own_rms = given
+    return GappedDesign(whole, make(gaps, *inputs).with_own_steps(own_rms), steps, row_steps)
+
+
+def _on_the_past(
+    block: TimeBlock,
+    lags: int,
+    factors: Floats | None = None,
+    less: Dynamics | None = None,
+    delays: tuple[int, ...] | None = None,
+) -> WideDesign:
+    sources, targets = block.sources_and_targets(np.empty(0) if factors is None else factors, less)
+    rms = np.tile(np.sqrt(np.mean(sources**2, axis=1)), (lags, 1))
+    return WideDesign.on_the_past(sources, targets, [block], rms, delays)
+
+
+def _on_the_signal(block: TimeBlock, point: Linearisation) -> WideDesign:
+    signal, target = block.linearised(point)
+    return WideDesign.on_signal(signal, target, np.sqrt(np.mean(signal**2, axis=1)))
 
 
 def _pooled_terms(
@@ -212,14 +300,10 @@ def _pooled_terms(
     return block.pooled_terms(*given[1:], lags) / len(block.steps)
 
 
-def _excerpt(
-    given: tuple[Normalisation, Floats, Dynamics | None], *parts: Moments, lags: int
-) -> WideDesign:
-    normalisation, factors, less = given
-    block = _excerpt_block(normalisation, parts)
-    sources, targets = block.sources_and_targets(factors, less)
-    rms = np.tile(np.sqrt(np.mean(sources**2, axis=1)), (lags, 1))
-    return WideDesign.on_the_past(sources, targets, [block], rms)
+def _excerpt(given: Any, *parts: Moments, lags: int) -> WideDesign:
+    normalisation, factors, less, own_rms = given
+    design = _on_the_past(_excerpt_block(normalisation, parts), lags, factors, less)
+    return design if own_rms is None else design.with_own_steps(own_rms)
 
 
 def _fingerprints(covariances: Covariances) -> Floats:
@@ -241,7 +325,7 @@ class _Outliers(HoldsArrays):
 
 
 def _find_outliers(block: TimeBlock, given: tuple[Dynamics, Floats], steps: int) -> _Outliers:
-    cleaned, clipping = block.clipped(*given, steps)
+    cleaned, clipping = block.clipped(*given, np.array(steps))
     values = block.values[:]
     present, outliers = values[:, block.steps], (values - cleaned)[:, block.steps]
     lags = range(1, given[0].lags + 1)

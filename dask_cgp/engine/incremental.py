@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from dask_cgp.engine.checkpoints import identity, keep, recall
 from dask_cgp.engine.codec import digest
 from dask_cgp.engine.execution import Handle, gather, share
 from dask_cgp.engine.reduction import (
@@ -20,6 +21,7 @@ from dask_cgp.engine.series import Recipe, Series
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Ints
 from dask_cgp.numerics.moments.lagged_products import Moments
+from dask_cgp.numerics.preprocessing import TrendSums
 
 
 @dataclass(frozen=True)
@@ -69,17 +71,22 @@ class IncrementalReducer:
         if not recipe.with_moments or recipe.bridged or recipe.origin is not None:
             self._count(series.steps, series)
             return reduce_series(series, recipe, cuts)
-        seal = max(int(np.searchsorted(series.positions, self._settled, "right")) - recipe.halo, 0)
-        known = self._usable(series, recipe, cuts, seal)
-        bounds = {0, seal, series.steps, *cuts.tolist(), *known, *(s.stop for s in known.values())}
+        # What fills a node's gaps follows the trend of all steps, so their sums are never kept.
+        zones = recipe.own_gaps.zones if recipe.own_gaps else np.empty((0, 2), int)
+        plain = replace(recipe, own_gaps=None)
+        seal = max(int(np.searchsorted(series.positions, self._settled, "right")) - plain.halo, 0)
+        lasting = spans.within(np.array([[0, seal]]), ~spans.covered(zones, series.steps))
+        known = self._usable(series, plain, cuts, lasting)
+        bounds = {0, series.steps, *lasting.ravel().tolist(), *cuts.tolist()}
+        bounds.update(known, (sums.stop for sums in known.values()))
         for start, stop in pairwise(sorted(bounds)):
             bounds.update(
                 range(start, min(stop, seal), self._longest) if start not in known else ()
             )
         parts = self._complete(series, recipe, sorted(bounds), known)
-        for group in self._groups([part for part in parts if part.stop <= seal]):
+        for group in self._groups([part for part in parts if _lies_in(lasting, part)]):
             sums = Sums.joined(group)
-            position, key = int(series.positions[sums.start]), _key(series, recipe, sums)
+            position, key = int(series.positions[sums.start]), _key(series, plain, sums)
             self.segments.append(Segment(position, key, sums))
         folds = groupby(parts, key=lambda part: np.searchsorted(cuts, part.start, "right"))
         totals = [Sums.joined(list(own)) for _, own in folds]
@@ -87,13 +94,13 @@ class IncrementalReducer:
             share(t.moments) for t in totals
         ]
 
-    def _usable(self, series: Series, recipe: Recipe, cuts: Ints, seal: int) -> dict[int, Sums]:
+    def _usable(self, series: Series, recipe: Recipe, cuts: Ints, lasting: Ints) -> dict[int, Sums]:
         known: dict[int, Sums] = {}
         for segment in self._old:
             sums = segment.sums.starting_at(
                 int(np.searchsorted(series.positions, segment.position))
             )
-            uncut = sums.stop <= seal and not ((sums.start < cuts) & (cuts < sums.stop)).any()
+            uncut = _lies_in(lasting, sums) and not ((sums.start < cuts) & (cuts < sums.stop)).any()
             free = all(sums.stop <= s.start or s.stop <= sums.start for s in known.values())
             if uncut and free and segment.key == _key(series, recipe, sums):
                 known[sums.start] = sums
@@ -103,14 +110,16 @@ class IncrementalReducer:
         self, series: Series, recipe: Recipe, bounds: list[int], known: dict[int, Sums]
     ) -> list[Sums]:
         wanted = {part: span for part, span in enumerate(pairwise(bounds)) if span[0] not in known}
-        read = read_parts(series, recipe, np.array(bounds[1:-1], int), wanted)
-        arrived = iter(
-            gather("Keeping the moments", [held for _, held in read if held is not None])
-        )
-        fresh = [
-            Sums(*span, statistics, None if held is None else next(arrived))
-            for span, (statistics, held) in zip(wanted.values(), read, strict=True)
-        ]
+        name = f"moments-{identity(series.treatment, recipe, bounds, list(wanted))}"
+        if (fresh := recall(name, [Sums, ColumnStatistics, TrendSums, Moments])) is None:
+            read = read_parts(series, recipe, np.array(bounds[1:-1], int), wanted)
+            held = [moments for _, moments in read if moments is not None]
+            arrived = iter(gather("Keeping the moments", held))
+            fresh = [
+                Sums(*span, statistics, None if moments is None else next(arrived))
+                for span, (statistics, moments) in zip(wanted.values(), read, strict=True)
+            ]
+            keep(name, fresh)
         self._count(sum(sums.stop - sums.start for sums in fresh), series)
         return sorted([*known.values(), *fresh], key=lambda sums: sums.start)
 
@@ -121,10 +130,15 @@ class IncrementalReducer:
     def _groups(self, parts: Sequence[Sums]) -> list[list[Sums]]:
         groups: list[list[Sums]] = []
         for part in parts:
-            if not groups or part.stop - groups[-1][0].start > self._longest:
+            follows = groups and part.start == groups[-1][-1].stop
+            if not follows or part.stop - groups[-1][0].start > self._longest:
                 groups.append([])
             groups[-1].append(part)
         return groups
+
+
+def _lies_in(stretches: Ints, sums: Sums) -> bool:
+    return bool(((stretches[:, 0] <= sums.start) & (sums.stop <= stretches[:, 1])).any())
 
 
 def _key(series: Series, recipe: Recipe, sums: Sums) -> str:
@@ -132,4 +146,5 @@ def _key(series: Series, recipe: Recipe, sums: Sums) -> str:
     runs, stretches = (
         spans.clip(own, first, last) - first for own in (series.runs, recipe.stretches)
     )
-    return digest(replace(recipe, stretches=stretches), runs, series.positions[first:last])
+    positions = series.positions[first:last]
+    return digest(series.treatment, replace(recipe, stretches=stretches), runs, positions)

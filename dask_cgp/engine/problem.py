@@ -22,8 +22,8 @@ from dask_cgp.engine.execution import (
     lazy_array,
     share,
     task,
-    thread_count,
 )
+from dask_cgp.engine.workers import thread_count
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, Linearisation
@@ -46,6 +46,7 @@ class Timeline:
 
     parts: tuple[Ints, ...]
     folds: int = 0
+    counts: Ints | None = None  # (part, node): the steps that count, where nodes have own gaps
 
     @classmethod
     def whole(cls, targets: Ints, nodes: int) -> Self:
@@ -59,8 +60,12 @@ class Timeline:
     def steps(self) -> int:
         return sum(map(spans.total_length, self.parts))
 
+    def row_steps(self, nodes: int) -> Ints:
+        return np.full(nodes, self.steps) if self.counts is None else self.counts.sum(axis=0)
+
     def of_parts(self, places: list[int]) -> Self:
-        return type(self)(tuple(self.parts[place] for place in places))
+        counts = None if self.counts is None else self.counts[places]
+        return type(self)(tuple(self.parts[place] for place in places), 0, counts)
 
 
 # From the steps to predict and the number of nodes.
@@ -78,6 +83,10 @@ class LaggedProblem(Protocol):
 
     @property
     def steps(self) -> int: ...
+
+    @property
+    def row_steps(self) -> Ints:
+        """Count the steps that each node is predicted at. All means by node are over those."""
 
     @property
     def timeline(self) -> Timeline: ...

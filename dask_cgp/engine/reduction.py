@@ -1,7 +1,7 @@
 """One pass over the series: its column statistics, and its lagged moments."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain
 from operator import add
@@ -15,7 +15,7 @@ from dask_cgp.engine.execution import Handle, gather, run, share, task, tree_red
 from dask_cgp.engine.series import Block, Recipe, Series, blocks_of
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
-from dask_cgp.numerics.interpolation import gap_spans, interpolate_short_gaps
+from dask_cgp.numerics.interpolation import gap_spans, steps_since
 from dask_cgp.numerics.moments.lagged_products import Moments
 from dask_cgp.numerics.preprocessing import TrendSums, suspected_sentinels
 
@@ -31,26 +31,28 @@ class ColumnStatistics:
     gaps: Ints  # (node, start, stop) of the gaps too long to fill, cut at the blocks' ends
     sentinels: Floats  # a value that seems to mean "missing", or NaN
     sums: TrendSums
+    # The steps at which a node or its last value is missing. Job output of c1a6567 lacks them.
+    unpaired: Ints | None = None
 
     def of_first(self, count: int) -> Self:
         """Return the statistics of the first columns. The others have no gaps."""
         if count == len(self.missing):
             return self
-        own, sums = slice(count), self.sums
-        sums = TrendSums(
-            sums.origin[:, own], sums.basis_gram, sums.projections[:, own], sums.squares[own]
-        )
-        return type(self)(
-            self.missing[own], self.infinite[own], self.gaps, self.sentinels[own], sums
-        )
+        assert self.unpaired is not None
+        own, sums = slice(count), self.sums.of_first(count)
+        counts = self.missing[own], self.infinite[own]
+        return type(self)(*counts, self.gaps, self.sentinels[own], sums, self.unpaired[own])
 
     def __add__(self, other: Self) -> Self:
+        assert self.unpaired is not None
+        assert other.unpaired is not None
         return type(self)(
             self.missing + other.missing,
             self.infinite + other.infinite,
             np.concatenate([self.gaps, other.gaps]),
             np.fmin(self.sentinels, other.sentinels),
             self.sums + other.sums,
+            self.unpaired + other.unpaired,
         )
 
 
@@ -64,7 +66,7 @@ def reduce_series(
 
     The moments stay on the workers. They are right for every node with no gap in the stretches.
     """
-    name = f"moments-{identity(recipe, cuts)}"
+    name = f"moments-{identity(series.treatment, recipe, cuts)}"
     if (kept := recall(name, [ColumnStatistics, TrendSums, Moments])) is not None:
         return kept[0], [share(part) for part in kept[1]]
     statistics, moments = _read(series, recipe, cuts)
@@ -122,15 +124,19 @@ def _reduce_block(
 
     # Values too large to square are reported from the statistics, by name.
     with np.errstate(over="ignore", invalid="ignore"):
-        missing = infinite = np.zeros(nodes, int)
+        missing = infinite = unpaired = np.zeros(nodes, int)
+        unknown = skipped = None
         gaps, sentinels = np.empty((0, 3), int), suspected_sentinels(values[core])
         origin: Floats = np.zeros((basis.shape[1], nodes))
         origin[0] = values.mean(axis=0)
-        if has_missing := not (np.isfinite(origin).all() and used[core].all()):
-            missing, infinite = np.isnan(values[core]).sum(0), np.isinf(values[core]).sum(0)
-            interpolate_short_gaps(values, block.step_runs(), recipe.max_gap)
+        if not (np.isfinite(origin).all() and used[core].all()):
+            unknown, runs = np.isnan(values), block.step_runs()
+            missing, infinite = unknown[core].sum(0), np.isinf(values[core]).sum(0)
+            unpaired = (steps_since(unknown, runs)[core] <= 1).sum(0)
+            gaps = gap_spans(recipe.interpolate(values, runs)[core])
+            gaps += np.array([0, block.start, block.start])
+            skipped = recipe.own_gaps.fill(values, basis, runs) if recipe.own_gaps else None
             unknown = ~np.isfinite(values)
-            gaps = gap_spans(unknown[core]) + np.array([0, block.start, block.start])
             # Skipped steps stay out, or what is constant without them would be left as rounding.
             counts = used[:, None] & ~unknown
             origin[0] = values.sum(axis=0, where=counts) / np.maximum(counts.sum(axis=0), 1)
@@ -139,22 +145,22 @@ def _reduce_block(
         else:
             origin = recipe.origin
             values -= basis @ origin
-        if has_missing:
+        if unknown is not None:
             values[unknown] = 0.0
 
         kept = z[core] if used[core].all() else z[used]
-        statistics = ColumnStatistics(
-            missing,
-            infinite,
-            gaps,
-            sentinels,
-            TrendSums.of(kept[:, :nodes], kept[:, nodes:], origin),
-        )
+        unknown = None if unknown is None else unknown[used]
+        sums = TrendSums.of(kept[:, :nodes], kept[:, nodes:], origin, unknown)
+        statistics = ColumnStatistics(missing, infinite, gaps, sentinels, sums, unpaired)
         if not (recipe.with_moments and len(block.targets)):
             return statistics, None
         moments = Moments.of(z, block.first, block.targets, recipe.lags, origin)
         if recipe.excerpt_stride:
-            moments = moments.with_excerpt(z, block.excerpt(recipe))
+            moments = replace(
+                moments, excerpt=moments.excerpt_of(z, block.excerpt(recipe), skipped)
+            )
+        if skipped is not None and (gappy := skipped.any(axis=1) & block.predicted()).any():
+            moments = replace(moments, gaps=moments.excerpt_of(z, gappy, skipped))
         return statistics, moments
 
 

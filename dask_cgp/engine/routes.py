@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from dask.utils import format_bytes
 
 from dask_cgp.engine.allocator import ROOMY_TRIM
-from dask_cgp.engine.execution import Workers
 from dask_cgp.engine.problem import MOST_ROWS, OWN_PRODUCT_LAGS, RESIDUAL_VALUES, rows_at_once
 from dask_cgp.engine.series import BLOCK_VALUES, block_steps
+from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import InputError
 from dask_cgp.numerics.graph_filters import all_terms
 from dask_cgp.numerics.moments.time_blocks import MOST_PACKED_BYTES
@@ -40,6 +40,7 @@ class Shape:
     folds: int = 0
     parts: int = 1  # of the timeline
     order: int | None = None  # of the graph process, if the lags go on beyond it for free terms
+    gap_steps: int = 0  # at which some node has a gap of its own; the Gram route keeps those whole
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,7 @@ def _gram_solving_bytes(shape: Shape, options: FitOptions, workers: Workers) -> 
     held = (parts + 1) * products + (1 + 2 * shape.folds + (workers.count > 1)) * covariances
     extra = (4 * lags + 6) * (options.algorithm == "refined") + (8 * lags + 14) * options.is_dense
     extra += 6 * lags * (options.loss == "huber")
+    held += 8 * nodes * shape.gap_steps * (8 + 4 * shape.folds)  # Each design has them twice.
     return held + extra * square + workers.threads * 3 * 8 * MOST_ROWS * lags * nodes
 
 
@@ -119,7 +121,7 @@ def wide_cost(
         8
         * nodes
         * (steps + blocks * max(lags, depth))
-        * (1 + signals + 2 * (options.loss == "huber"))
+        * (1 + signals + 2 * (options.loss == "huber") + bool(shape.gap_steps))
     )
     # A design is a second copy of its blocks, joined.
     held, scratch = (0, 2 * series) if in_files else (2 * series, 0)
@@ -188,8 +190,9 @@ def fitting_route(shape: Shape, options: FitOptions, workers: Workers) -> Cost |
 def _costs(shape: Shape, options: FitOptions, workers: Workers) -> list[Cost]:
     if shape.order is not None:
         return _free_costs(shape, replace(shape, lags=shape.order, order=None), options, workers)
-    costs = [] if options.route == "wide" else [gram_cost(shape, options, workers)]
-    if options.route != "gram" and not options.needs_gram:
+    needs_series = bool(shape.gap_steps) and options.loss == "huber"
+    costs = [] if options.route == "wide" or needs_series else [gram_cost(shape, options, workers)]
+    if needs_series or (options.route != "gram" and not options.needs_gram):
         costs += [wide_cost(shape, options, workers, in_files) for in_files in (False, True)]
     return costs
 
@@ -206,7 +209,10 @@ def _free_costs(shape: Shape, graph: Shape, options: FitOptions, workers: Worker
     if options.route == "auto":
         return wide if shape.steps < shape.nodes > FEW_NODES else [gram, *wide]
     # A forced Gram route is refused only if the graph process alone would not fit.
-    least, room = gram_cost(replace(graph, folds=0, parts=1), options, workers), workers.usable
+    least, room = (
+        gram_cost(replace(graph, folds=0, parts=1, gap_steps=0), options, workers),
+        workers.usable,
+    )
     return [gram] if gram.peak_bytes <= room else wide if least.peak_bytes <= room else [least]
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import dask
 import numpy as np
 
-from dask_cgp.engine.execution import active_client
+from dask_cgp.engine.workers import blind_to
 from dask_cgp.errors import InputError
 from dask_cgp.numerics.arrays import TILE_VALUES, Floats, Ints, NodeRows
 
@@ -42,10 +42,10 @@ class Scratch:
                 f"The series exceed a worker, and need {needed_bytes / 2**30:.1f} GiB of scratch "
                 f"space where {Path(self.path).parent} has {free / 2**30:.1f}. {way_out}"
             )
-        if (client := active_client()) and not all(client.run(Path(self.path).is_dir).values()):
+        if blind := blind_to(self.path):
             raise InputError(
-                "The series exceed a worker, so they go to scratch files, but the workers cannot "
-                f"see {Path(self.path).parent}. {way_out}"
+                "The series exceed a worker, so they go to scratch files, but the worker "
+                f"{blind} cannot see {Path(self.path).parent}. {way_out}"
             )
 
 
@@ -90,6 +90,7 @@ def stored(values: Floats, folder: str | None) -> NodeRows:
 
 
 def _written(tiles: Iterable[Floats], shape: tuple[int, int], folder: str) -> TiledFile:
+    Path(folder).stat()  # On a worker that lacks the folder, the error then names it.
     # A fresh name, so a task that is run again never writes where another is reading.
     path = Path(folder, uuid.uuid4().hex)
     with path.open("wb") as file:

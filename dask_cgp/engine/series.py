@@ -20,7 +20,8 @@ from dask_cgp.engine.problem import Timeline
 from dask_cgp.engine.scratch import stored
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
-from dask_cgp.numerics.interpolation import interpolate_short_gaps
+from dask_cgp.numerics.interpolation import FADE_STEPS, OwnGaps, interpolate_short_gaps
+from dask_cgp.numerics.levels import half_runs, run_offsets, sums_by
 from dask_cgp.numerics.moments.time_blocks import TimeBlock
 from dask_cgp.numerics.preprocessing import Basis
 
@@ -55,6 +56,7 @@ class Series:
     block: int | None = None  # the steps that a task should take at once
 
     joins_chunks: bool = True  # if not, reading some steps reads no chunk beyond them
+    treatment: str = ""  # a digest of what was done to the values, to tell their kept sums apart
 
     @property
     def steps(self) -> int:
@@ -129,7 +131,7 @@ class Series:
         """
         shared = None if isinstance(self.values, np.ndarray) else share(given)
         parts: list[Any] = []
-        for start, stop in self.blocks(longest=max(BLOCK_VALUES // self.nodes, 4 * halo)):
+        for start, stop in self.blocks(longest=max(BLOCK_VALUES // self.nodes, 2 * halo, 1)):
             first = max(start - halo, 0)
             runs = spans.enclosing(self.runs, np.arange(first, stop)) - first
             frame = {"runs": runs, "positions": self.positions[first:stop], "skip": start - first}
@@ -139,6 +141,16 @@ class Series:
                 block = task(work, shared, *self.window(first, stop), **frame)
                 parts.append(lazy_array(block, (stop - start, self.nodes)))
         return (np if shared is None else da).concatenate(parts)
+
+    def less_run_levels(self, runs: Ints) -> Self:
+        """Take off each run's own level, given each step's run. That takes a pass."""
+        halves, sums = half_runs(runs), np.zeros((2, 2 * (runs[-1] + 1), self.nodes))
+        blocks = self.blocks(longest=max(BLOCK_VALUES // self.nodes, 2))
+        tasks = [task(_sums_by, *self.window(*b), groups=halves[slice(*b)]) for b in blocks]
+        for (start, _), own in zip(blocks, gather("Finding the runs' levels", tasks), strict=True):
+            sums[:, halves[start] :][:, : own.shape[1]] += own
+        values = replace(self, positions=runs).filtered(_less_offsets, run_offsets(sums), 0)
+        return replace(self, values=values, treatment=f"{self.treatment}, less run levels")
 
     def last_steps(self, count: int) -> Floats:
         """Bring the last values to the client. It is the workers that read them."""
@@ -224,6 +236,14 @@ def _apply(*pieces: NDArray[Any], work: Any, kept: Any) -> Floats:
     return work(np.concatenate(pieces))[kept]
 
 
+def _sums_by(*pieces: NDArray[Any], groups: Ints) -> Floats:
+    return sums_by(np.concatenate(pieces), groups - groups[0], groups[-1] - groups[0] + 1)
+
+
+def _less_offsets(offsets: Floats, *pieces: NDArray[Any], positions: Ints, **_: Any) -> Floats:
+    return np.concatenate(pieces) - offsets[positions]
+
+
 def _tested(*pieces: NDArray[Any], test: Callable[[NDArray[Any]], Flags]) -> Flags:
     return test(np.concatenate(pieces))
 
@@ -251,6 +271,8 @@ class Recipe:
     excerpt_stride: int = 0  # the moments keep one in so many stretches of `EXCERPT_STEPS`
     one_run: bool = True
     where: Ints | None = None  # the steps that may be predicted, if not all
+    never_filled: Flags | None = None  # the columns whose short gaps are too many to interpolate
+    own_gaps: OwnGaps | None = None
 
     @property
     def targets(self) -> Ints:
@@ -263,7 +285,15 @@ class Recipe:
     @property
     def halo(self) -> int:
         """Return how far beyond some steps their sums can depend on the values."""
-        return self.lags + self.max_gap + 1
+        return self.lags + self.max_gap + 1 + (FADE_STEPS if self.own_gaps else 0)
+
+    def interpolate(self, values: Floats, runs: Ints) -> Flags:
+        """Fill a block's short gaps, in place. Flag its long ones."""
+        columns = np.flatnonzero([] if self.never_filled is None else self.never_filled)
+        as_read = values[:, columns]
+        interpolate_short_gaps(values, runs, self.max_gap)
+        long_gaps, values[:, columns] = ~np.isfinite(values), as_read
+        return long_gaps
 
 
 @dataclass(frozen=True)
@@ -286,11 +316,15 @@ class Normalisation:
     def scales(self) -> Floats:
         return np.append(self.scale, self.input_scale)
 
-    def block(self, values: Floats, steps: Ints, folder: str | None = None) -> TimeBlock:
-        """Split (step, column) values that are clean."""
-        nodes = len(self.used)
+    def block(
+        self, values: Floats, steps: Ints, skipped: Flags | None, folder: str | None = None
+    ) -> TimeBlock:
+        """Split (step, column) values that are clean. `skipped` covers every column."""
+        nodes, present = len(self.used), None
         inputs = values[:, nodes:].T.copy() if len(self.input_scale) else None
-        return TimeBlock(stored(values[:, :nodes].T, folder), steps, inputs=inputs)
+        if skipped is not None:
+            present = stored(np.where(skipped[:, self.used], np.nan, values[:, :nodes]).T, folder)
+        return TimeBlock(stored(values[:, :nodes].T, folder), steps, present, inputs)
 
 
 @dataclass(frozen=True)
@@ -312,12 +346,14 @@ class Block:
         step, position = self.jumps[np.searchsorted(self.jumps[:, 0], steps, "right") - 1].T
         return position + steps - step
 
-    def excerpt(self, recipe: Recipe) -> Ints:
-        """Return the predicted steps that the moments keep, counting from the halo's start."""
+    def predicted(self) -> Flags:
+        return spans.covered(self.targets - self.first, self.last - self.first)
+
+    def excerpt(self, recipe: Recipe) -> Flags:
+        """Flag the predicted steps that the moments keep."""
         # A run's positions stay as they are when a window moves on.
         places = self.positions() if recipe.one_run else np.arange(self.first, self.last)
-        kept = places // EXCERPT_STEPS % recipe.excerpt_stride == 0
-        return spans.within(self.targets - self.first, kept)
+        return self.predicted() & (places // EXCERPT_STEPS % recipe.excerpt_stride == 0)
 
 
 def blocks_of(series: Series, recipe: Recipe, cuts: Ints) -> Iterator[Block]:
@@ -341,6 +377,12 @@ class CleanSeries:
     recipe: Recipe
     normalisation: Normalisation
 
+    @property
+    def own_rms(self) -> Floats | None:
+        """Return each used node's size on its own steps, if any has gaps of its own."""
+        gaps, used = self.recipe.own_gaps, self.normalisation.used
+        return None if gaps is None else np.sqrt(gaps.variance[used]) / self.normalisation.scale
+
     def time_blocks(self, timeline: Timeline, folder: str | None = None) -> list[list[Handle]]:
         """Return `TimeBlock`s for each part of the timeline, in files if given a folder."""
         shared = share((self.recipe, self.normalisation))
@@ -354,22 +396,22 @@ class CleanSeries:
         return parts
 
 
-def _clean(values: Floats, block: Block, recipe: Recipe, normalisation: Normalisation) -> Floats:
-    """Return the used columns of a (step, node) block, filled, detrended and scaled."""
-    values = values[:, normalisation.columns].astype(float, copy=False)
-    if np.isnan(values.sum()):
-        interpolate_short_gaps(values, block.step_runs(), recipe.max_gap)
-    values -= recipe.basis.at(block.positions()) @ normalisation.trend[:, normalisation.columns]
-    values /= normalisation.scales
-    return values
-
-
 def _time_block(
     given: tuple[Recipe, Normalisation], *pieces: NDArray[Any], block: Block, folder: str | None
 ) -> TimeBlock:
-    values = _clean(np.concatenate(pieces), block, *given)
-    steps = np.flatnonzero(spans.covered(block.targets - block.first, len(values)))
-    start, stop = steps[0] - given[0].lags, steps[-1] + 1
-    # Long gaps lie outside the predicted steps and their lead-ins, but must not spread NaN.
-    values = np.nan_to_num(values[start:stop], copy=False)
-    return given[1].block(values, steps - start, folder)
+    """Fill, detrend and scale the used columns."""
+    (recipe, normalisation), skipped = given, None
+    values, basis = np.concatenate(pieces, dtype=float), recipe.basis.at(block.positions())
+    steps, columns = np.flatnonzero(block.predicted()), normalisation.columns
+    kept = slice(steps[0] - recipe.lags, steps[-1] + 1)
+    if np.isnan(np.minimum.reduce(values)[columns]).any():
+        recipe.interpolate(values, block.step_runs())
+    if recipe.own_gaps:
+        skipped = recipe.own_gaps.fill(values, basis, block.step_runs())[kept]
+    values = values[kept, columns]
+    values -= basis[kept] @ normalisation.trend[:, columns]
+    values /= normalisation.scales
+    # Gaps that all share lie outside the predicted steps and their lead-ins, but must not spread.
+    return normalisation.block(
+        np.nan_to_num(values, copy=False), steps - kept.start, skipped, folder
+    )

@@ -14,7 +14,7 @@ from dask_cgp.engine.problem import OWN_PRODUCT_LAGS, LastRows, Rows, Timeline, 
 from dask_cgp.engine.scratch import Scratch, side_by_side, stored
 from dask_cgp.engine.series import CleanSeries
 from dask_cgp.numerics import spans
-from dask_cgp.numerics.arrays import Floats, HoldsArrays, NodeRows
+from dask_cgp.numerics.arrays import Floats, HoldsArrays, Ints, NodeRows
 from dask_cgp.numerics.graph_filters import Dynamics, Linearisation
 from dask_cgp.numerics.moments.covariances import TermProducts
 from dask_cgp.numerics.moments.time_blocks import Clipping, TimeBlock, WideDesign
@@ -31,6 +31,7 @@ class WideProblem:
     name: str  # the identity of the data and of what was done to them, for checkpoints
     scratch: Scratch | None
     inputs: int = 0
+    own_rms: Floats | None = None  # where nodes have gaps of their own
     factors: Floats | None = None
     delays: tuple[int, ...] = (1,)
     # The problem that this is some parts of, and their places. It lends its designs.
@@ -44,23 +45,32 @@ class WideProblem:
         held = iter(hold("Cleaning the series", [block for part in parts for block in part]))
         parts = [[next(held) for _ in part] for part in parts]
         nodes, inputs = len(series.normalisation.used), len(series.normalisation.input_scale)
-        return cls(parts, timeline, nodes, series.recipe.lags, name, scratch, inputs)
+        if series.own_rms is not None:
+            counts = [total([task(TimeBlock.row_steps, block) for block in p]) for p in parts]
+            timeline = replace(timeline, counts=np.array(gather("Counting steps", counts)))
+        return cls(
+            parts, timeline, nodes, series.recipe.lags, name, scratch, inputs, series.own_rms
+        )
 
     @property
     def steps(self) -> int:
         return self.timeline.steps
 
+    @property
+    def row_steps(self) -> Ints:
+        return self.timeline.row_steps(self.nodes)
+
     def regression(self) -> Rows:
         source_rms = np.sqrt(self.own_products().diagonal(0, 1, 2).T[1:].copy())
         scratch, folder = self._fresh_scratch()
         design = task(_lagged_design, share(source_rms), *self._blocks, folder=folder)
-        return Rows(design, self.nodes, self.name, rows_at_once(self.steps), scratch)
+        return Rows(self._by_row(design), self.nodes, self.name, rows_at_once(self.steps), scratch)
 
     def linearised(self, point: Linearisation) -> Rows:
         (scratch, folder), shared = self._fresh_scratch(), share(point)
         blocks = [task(_linearised, b, shared, folder=folder) for b in self._blocks]
         name, design = identity(self.name, point), task(_linear_design, *blocks, folder=folder)
-        return Rows(design, self.nodes, name, rows_at_once(self.steps), scratch)
+        return Rows(self._by_row(design), self.nodes, name, rows_at_once(self.steps), scratch)
 
     def held_at(self, point: Linearisation) -> Rows:
         def make() -> Rows:
@@ -105,7 +115,7 @@ class WideProblem:
 
     def clipped(self, dynamics: Dynamics, thresholds: Floats) -> tuple[Self, Clipping]:
         (scratch, folder), shared = self._fresh_scratch(), share((dynamics, thresholds))
-        plain = {"total_steps": self.steps, "folder": folder}
+        plain = {"row_steps": self.row_steps, "folder": folder}
         pairs = [task(_clipped, block, shared, **plain) for block in self._blocks]
         blocks, clippings = ([task(_pick, pair, place=place) for pair in pairs] for place in (0, 1))
         (clipping,), blocks = run("Clipping outliers", [total(clippings)], blocks)
@@ -119,7 +129,9 @@ class WideProblem:
     def term_products(self, adjacency: csr_array) -> TermProducts:
         shared = share(adjacency)
         parts = [task(TimeBlock.term_products, b, shared, lags=self.lags) for b in self._blocks]
-        return TermProducts.from_upper(self._mean("Fitting the filters", parts, adjacency))
+        return TermProducts.from_upper(
+            self._on_own_count(self._mean("Fitting the filters", parts, adjacency))
+        )
 
     def pooled_terms(self, adjacency: csr_array, roots: Floats) -> Floats:
         given = share(adjacency), share(roots)
@@ -147,14 +159,25 @@ class WideProblem:
     def _own_products(self) -> Floats:
         lags = self.lags if self.factors is None else min(self.lags, OWN_PRODUCT_LAGS)
         parts = [task(TimeBlock.own_products, block, lags=lags) for block in self._blocks]
-        return self._mean("Measuring series", parts)
+        return self._on_own_count(self._mean("Measuring series", parts))
 
     def _rows_less(self, less: Dynamics | None) -> Rows:
         (scratch, folder), shared = self._fresh_scratch(), share((self.factors, less))
         pairs = [task(_with_sources, block, shared, folder=folder) for block in self._blocks]
         design = task(_free_design, *pairs, lags=self.lags, delays=self.delays, folder=folder)
-        name, (design,) = identity(self.name, less), hold("Joining the series", [design])
-        return Rows(design, self.nodes, name, rows_at_once(self.steps), scratch)
+        (design,) = hold("Joining the series", [self._by_row(design)])
+        return Rows(
+            design, self.nodes, identity(self.name, less), rows_at_once(self.steps), scratch
+        )
+
+    def _by_row(self, design: Handle) -> Handle:
+        if self.own_rms is None:
+            return design
+        return task(WideDesign.with_own_steps, design, node_rms=self.own_rms)
+
+    def _on_own_count(self, means: Floats) -> Floats:
+        """Take (node, term, term) sums that were divided by all the steps."""
+        return means * (self.steps / self.row_steps.clip(1))[:, None, None]
 
     def _fresh_scratch(self) -> tuple[Scratch | None, str | None]:
         """Return a folder that lasts only as long as what is made in it, and its path."""
@@ -184,9 +207,9 @@ def _linearised(block: TimeBlock, point: Linearisation, folder: str | None) -> L
 
 
 def _clipped(
-    block: TimeBlock, given: tuple[Dynamics, Floats], total_steps: int, folder: str | None
+    block: TimeBlock, given: tuple[Dynamics, Floats], row_steps: Ints, folder: str | None
 ) -> tuple[TimeBlock, Clipping]:
-    present, clipping = block.clipped(*given, total_steps)
+    present, clipping = block.clipped(*given, row_steps)
     return replace(block, present=stored(present, folder)), clipping
 
 
@@ -219,6 +242,5 @@ def _free_design(
 def _linear_design(*blocks: LinearBlock, folder: str | None) -> WideDesign:
     signal = side_by_side([block.signal for block in blocks], folder)
     target = side_by_side([block.target for block in blocks], folder)
-    nodes, steps = signal.shape
-    rms = np.sqrt(np.sum([block.squares for block in blocks], axis=0) / steps)
-    return WideDesign(signal, np.zeros(1, int), target, np.ones(steps), np.arange(nodes), rms[None])
+    rms = np.sqrt(np.sum([block.squares for block in blocks], axis=0) / signal.shape[1])
+    return WideDesign.on_signal(signal, target, rms)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csr_array
 
@@ -13,6 +14,7 @@ from dask_cgp.engine.problem import LaggedProblem, columns_of
 from dask_cgp.numerics.arrays import ROUNDING, Flags, Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, FreeTerms, Linearisation
 from dask_cgp.numerics.moments.covariances import own_past_errors
+from dask_cgp.numerics.significance import STEPS_PER_WEIGHT
 from dask_cgp.numerics.solvers.penalties import Mask, Penalty
 from dask_cgp.numerics.solvers.working_set import least_squares
 from dask_cgp.numerics.term_columns import Columns
@@ -108,8 +110,8 @@ class Terms:
             lag, node = np.nonzero(flags[1:])
             return columns.ones(node, lag + 2, node)
 
-        def at_factors(flags: Flags) -> csr_array:
-            return columns.ones(nodes[:, None], lags[flags, None, None], factors)
+        def at_factors(flags: Flags, rows: Ints = nodes) -> csr_array:
+            return columns.ones(rows[:, None], lags[flags, None, None], factors)
 
         first = constraints.with_free_diagonal().unpenalized
         has_past = first.diagonal() > 0
@@ -117,7 +119,9 @@ class Terms:
         is_own &= has_past
         inputs = constraints.input_terms(columns, self.input_lags)
         free = columns.stacked([first]) + at_own_lags(is_own) + inputs
-        free += at_factors(is_delay & (lags <= FACTOR_LAGS))
+        # A node with few steps of its own takes only the factors that it calls for.
+        has_room = ~scant_rows(problem, STEPS_PER_WEIGHT * FACTOR_LAGS * self.factors)
+        free += at_factors(is_delay & (lags <= FACTOR_LAGS), nodes[has_room])
 
         mask = constraints.mask
         if mask is None and not self.own_delays:
@@ -288,7 +292,7 @@ class Request:
         if not self.by_noise:
             return np.ones(problem.nodes)
         noise = expected_noise(problem, self.start)
-        return np.sqrt(noise / geometric_mean(noise))
+        return np.sqrt(noise / geometric_mean(noise) / step_shares(problem))
 
 
 Estimator: TypeAlias = Callable[[LaggedProblem, Request], Estimate]
@@ -306,9 +310,24 @@ def geometric_mean(values: Floats) -> float:
     return float(np.exp(np.log(values).mean()))
 
 
+def step_shares(problem: LaggedProblem) -> Floats:
+    """Return the share of the steps that each row has. Its errors go as one over the root."""
+    return problem.row_steps.clip(1) / problem.steps
+
+
+def scant_rows(problem: LaggedProblem, sizes: Ints | int = 0) -> Flags:
+    """Flag the rows whose gaps leave too few steps to tell their noise, with so many weights.
+
+    A node may have no step at all in a fold.
+    """
+    return problem.row_steps < np.minimum(2 * (STEPS_PER_WEIGHT + sizes), problem.steps / 2)
+
+
 def node_variances(problem: LaggedProblem) -> Floats:
     """Return each node's mean square. One that is flat on these steps counts as nearly so."""
-    own = problem.own_products()[:, 0, 0]
+    own, scant = problem.own_products()[:, 0, 0], scant_rows(problem)
+    if scant.any():
+        own = np.where(scant, 1.0 if scant.all() else np.median(own[~scant]), own)
     return np.maximum(own, LEAST_NOISE**2 * (own.max() or 1.0))
 
 
@@ -327,23 +346,26 @@ def nodes_by_carry(problem: LaggedProblem) -> Ints:
 
 def sample_of_rows(problem: LaggedProblem, count: int) -> Ints:
     """Return up to so many nodes, spread evenly from the least persistent to the most."""
-    places = np.linspace(0, problem.nodes - 1, min(count, problem.nodes)).round().astype(int)
-    return np.sort(nodes_by_carry(problem)[places])
+    order, steps = nodes_by_carry(problem), problem.row_steps
+    order = order[2 * steps[order] >= np.median(steps)]  # Those with few steps tell too little.
+    return np.sort(
+        order[np.linspace(0, len(order) - 1, min(count, len(order))).round().astype(int)]
+    )
 
 
-def gcv_errors(mean_squares: Floats, sizes: Ints | int, steps: float) -> Floats:
+def gcv_errors(mean_squares: Floats, sizes: Ints | int, steps: ArrayLike) -> Floats:
     """Raise mean squares fitted with `sizes` weights to those expected on new data.
 
     This is generalised cross-validation (Craven and Wahba 1979): `mse / (1 - df / T)^2`. It
     overstates the error of a nearly saturated fit, so the factor stops at 25.
     """
-    return mean_squares / np.maximum(1.0 - sizes / steps, LEAST_FREEDOM) ** 2
+    return mean_squares / np.maximum(1.0 - sizes / np.maximum(steps, 1), LEAST_FREEDOM) ** 2
 
 
 def out_of_sample_errors(problem: LaggedProblem, mean_squares: Floats, sizes: Ints | int) -> Floats:
     """Return `gcv_errors` that are safe to divide by."""
-    errors = gcv_errors(mean_squares, sizes, problem.steps)
-    return np.maximum(errors, LEAST_NOISE * node_variances(problem))
+    errors, variances = gcv_errors(mean_squares, sizes, problem.row_steps), node_variances(problem)
+    return np.where(scant_rows(problem, sizes), variances, errors.clip(LEAST_NOISE * variances))
 
 
 def expected_noise(problem: LaggedProblem, estimate: Estimate | None) -> Floats:

@@ -40,6 +40,8 @@ from dask_cgp.estimators.interface import (
     geometric_mean,
     node_variances,
     out_of_sample_errors,
+    scant_rows,
+    step_shares,
 )
 from dask_cgp.numerics.arrays import TINY_ROOT, Floats, Ints
 from dask_cgp.numerics.graph_filters import all_terms, coefficient_table, free_terms
@@ -112,7 +114,8 @@ def _rows_on_held_signal(problem: LaggedProblem, request: Request, pilot: Estima
     """Refit some rows of A from nothing, with U and H as a pilot has them."""
     point, noises = pilot.linearisation, expected_noise(problem, pilot)
     rows = np.arange(problem.nodes) if request.rows is None else request.rows
-    penalty = request.penalty(request.lambda1 * np.sqrt(noises / geometric_mean(noises)))
+    variances = noises / geometric_mean(noises) / step_shares(problem)
+    penalty = request.penalty(request.lambda1 * np.sqrt(variances))
     nothing = csr_array(point.adjacency.shape)
     start = request.start.adjacency if request.start else nothing
     given = penalty[rows], start[rows], request.concavity, request.tol
@@ -155,7 +158,9 @@ class McpObjective(Objective):
         sizes = np.diff(point.adjacency.indptr)
         noises = out_of_sample_errors(problem, point.terms.mean_squares(point.c), sizes)
         rms = point.terms.signal_rms(point.c).clip(np.sqrt(LEAST_NOISE * node_variances(problem)))
+        rms = np.where(scant_rows(problem), np.sqrt(node_variances(problem)), rms)
         noise, inverse_gammas = geometric_mean(noises), request.concavity * rms**2
+        noises = noises / step_shares(problem)
         penalty = request.penalty(request.lambda1 * np.sqrt(noises / noise))
         penalty = _by_source(penalty, rms, request.concavity)
         objective = cls(noise / noises, penalty, 0.0, noise, inverse_gammas, noise / problem.steps)
@@ -198,7 +203,7 @@ def _free_form(problem: LaggedProblem, request: Request, terms: Terms) -> Estima
     rows = np.arange(nodes) if request.rows is None else request.rows
     penalty = terms.penalty(problem, request.constraints)
     # As in the graph process, lambda1 is that of a pair of average noise and average size.
-    unit = np.sqrt(geometric_mean(expected_noise(problem, None)))
+    unit = np.sqrt(geometric_mean(expected_noise(problem, None)) * step_shares(problem))
     penalty = replace(
         penalty,
         lambdas=penalty.lambdas * options.l1_ratio * request.lambda1 / unit,
@@ -207,7 +212,9 @@ def _free_form(problem: LaggedProblem, request: Request, terms: Terms) -> Estima
     )
     nothing = csr_array((nodes, len(penalty.weights)))
     start = request.start.free_coefs(problem) if request.start else nothing
-    given = penalty[rows], start[rows], request.concavity, problem.steps, request.tol
+    assert penalty.reductions is not None
+    steps = problem.row_steps * ~scant_rows(problem, np.diff(penalty.reductions.indptr))
+    given = penalty[rows], start[rows], request.concavity, steps, request.tol
     blocks = problem.free_rows().only(request.rows).map("Solving rows", _solve_free_rows, *given)
     fits, lambdas = zip(*blocks, strict=True)
     fit, by_node = RowFit.stack(fits), np.array([variances, np.zeros(nodes), np.zeros(nodes)])
@@ -224,15 +231,18 @@ def _solve_free_rows(
     penalty: Penalty,
     start: csr_array,
     concavity: float,
-    steps: int,
+    steps: Ints,
     tol: float,
 ) -> tuple[RowFit, Floats]:
-    """Return the fit, and each row's lambda1. That follows what the unpenalised terms leave."""
+    """Return the fit, and each row's lambda1. That follows what the unpenalised terms leave.
+
+    `steps` has each node's, or 0 if they are too few to tell that.
+    """
     assert penalty.reductions is not None
     rms, free = design.rms(), penalty.reductions
     errors = least_squares(design, targets, csr_array(start.shape), free)[1]
-    noise = gcv_errors(errors, np.diff(free.indptr), steps)
-    noise = noise.clip(LEAST_FREE_NOISE * rms[targets] ** 2)
+    noise = gcv_errors(errors, np.diff(free.indptr), steps[targets])
+    noise = noise.clip(np.where(steps[targets] > 0, LEAST_FREE_NOISE, 1.0) * rms[targets] ** 2)
     penalty = replace(
         penalty,
         lambdas=penalty.lambdas * np.sqrt(noise),

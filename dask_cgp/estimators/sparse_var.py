@@ -73,7 +73,7 @@ def _with_outside_drivers(
             first, fit.mean_square, own, fit.violation, None, tuple(later), free=free
         )
         if not request.rough:
-            errors = rows.map("Scoring the drivers", _standard_errors, fit.coefs, problem.steps)
+            errors = rows.map("Scoring the drivers", _standard_errors, fit.coefs, problem.row_steps)
             table = csr_array(
                 (np.concatenate(errors), fit.coefs.indices, fit.coefs.indptr), fit.coefs.shape
             )
@@ -84,7 +84,7 @@ def _with_outside_drivers(
     return path
 
 
-def _standard_errors(design: Design, targets: Ints, coefs: csr_array, steps: int) -> Floats:
+def _standard_errors(design: Design, targets: Ints, coefs: csr_array, steps: Ints) -> Floats:
     """Return those of least squares on each row's own terms."""
     errors = []
     for row, (target, error) in enumerate(
@@ -92,5 +92,5 @@ def _standard_errors(design: Design, targets: Ints, coefs: csr_array, steps: int
     ):
         gram = design.moments(target, coefs.indices[slice(*coefs.indptr[row : row + 2])])[:-1, :-1]
         variances = np.linalg.pinv(gram, hermitian=True).diagonal()
-        errors.append(np.sqrt(variances * error / max(steps - len(gram), 1)))
+        errors.append(np.sqrt(variances * error / max(steps[target] - len(gram), 1)))
     return np.concatenate(errors)

@@ -3,6 +3,7 @@
 - Where all series are calm or wild together, steps are weighted by the inverse of that variance.
 - A weight's variance is the larger of the classical one and the sandwich, HC3 (MacKinnon and White
   1985), which allows for changing variance, heavy tails and few steps.
+- Where a few steps carry both series, as with rare events, two coincidences are no evidence.
 - A placebo is a source shifted by about half the record. It keeps all its habits but cannot drive
   anything, so its z should be standard normal. If those come out wider, so do the real tests'.
 """
@@ -23,7 +24,7 @@ from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import ROUNDING, TINY, TINY_ROOT, Flags, Floats, Ints
 from dask_cgp.numerics.jit import kernel
 from dask_cgp.numerics.moments.time_blocks import WideDesign
-from dask_cgp.numerics.significance import SURE_Z, normal_scores
+from dask_cgp.numerics.significance import SURE_Z, bonferroni, normal_scores
 
 # Time: so many rows stand for all, with so many placebos between them and on at most so many
 # steps. That gives their spread to 1%.
@@ -47,6 +48,9 @@ TAIL = 0.01
 MEMORIES, FLOORS, LEAST_VOLATILITY_GAIN = (0.5, 0.8, 0.95), (0.05, 0.4), 0.01
 # HC3 divides by one less a step's leverage, which is 0 for a step that a term fits alone.
 LEAST_KEPT = 0.01
+# A term rests on two steps if they carry this share of its evidence. Its two largest coincidences
+# then count for a z that is under any bar of a sure term. Ablation: "coincidences".
+IN_TWO_STEPS, COINCIDENCE_Z = 0.9, 2.0
 # Time: on this many steps float32 pays. It serves if each term keeps this share of its variance.
 MANY_STEPS, SINGLE_SHARE = 1500, 1e-6
 
@@ -93,18 +97,49 @@ def robust_inflation(
     `swept` is the `moments` of all the `steps`, with the `held` regressors swept in. So it holds
     every term's regression on those, and minus the inverse of their own moments.
     """
-    inside, count = np.append(held, False), int(np.count_nonzero(series.live))
+    inside, count = np.append(held, False), int(np.sum(series.row_steps(np.array([target]))))
     if min(count, steps) - held.sum() <= 2:  # Too few steps are left to have a variance.
         return np.ones(len(columns))
     left = np.where(inside, -1 / swept.diagonal().clip(max=-TINY), swept.diagonal())
     single = count > MANY_STEPS and (left > SINGLE_SHARE * moments.diagonal()).all()
     values = series.columns(target, columns, np.float32 if single else float)
+    by_coincidence, in_two_steps = _coincidences(values, count)
     fixed = values[inside]
     values[inside] = 0.0
     values -= swept[:, inside].astype(values.dtype) @ fixed
     leverage = np.einsum("kt,kt->t", values[inside], fixed).clip(0).astype(float) / steps
     # Each term is now orthogonal to the others that are held, and the last row is the residual.
-    return _sandwich(values[:-1], values[-1].astype(float), leverage, ~held, count)[1]
+    inflation = _sandwich(values[:-1], values[-1].astype(float), leverage, ~held, count)[1]
+    for term in np.flatnonzero(by_coincidence > 1).tolist():
+        own, rest = values[[term, -1]].astype(float)
+        if held[term]:  # Its row is scaled by the inverse moments, and the residual lacks it.
+            rest = rest + swept[-1, term] * own / -swept[term, term]
+        products = own * rest * np.sign(own @ rest)
+        if (
+            in_two_steps[term]
+            or np.partition(products, -2)[-2:].sum() >= IN_TWO_STEPS * products.sum()
+        ):
+            # Other terms may leave so little that its t is far beyond what the raw series give.
+            explained = products.sum() ** 2 / max((own @ own) * (rest @ rest), TINY)
+            t = np.sqrt(steps * explained / max(1 - explained, ROUNDING))
+            inflation[term] = max(inflation[term], by_coincidence[term], t / COINCIDENCE_Z)
+    return inflation
+
+
+def _coincidences(values: Floats, steps: int) -> tuple[Floats, Flags]:
+    """Return what would hold each term to `COINCIDENCE_Z`, if its two largest steps coincided.
+
+    Flag also the terms that hardly have a third. The target is the last row. If it has no rare
+    events, the classical test is right for any term.
+    """
+    target = values[-1] / max(np.linalg.norm(values[-1]) / np.sqrt(steps), ROUNDING)
+    if not np.abs(target).max() > bonferroni(steps):
+        return np.ones(len(values) - 1), np.zeros(len(values) - 1, bool)
+    largest = np.partition(np.abs(values), -2, axis=1)[:, -2:]
+    largest = largest / np.linalg.norm(values, axis=1, keepdims=True).clip(ROUNDING)
+    correlations = (largest[:-1] @ largest[-1]).astype(float)
+    t = correlations * np.sqrt(steps / (1 - correlations**2).clip(ROUNDING))
+    return t / COINCIDENCE_Z, (largest[:-1] ** 2).sum(axis=1) >= IN_TWO_STEPS
 
 
 def volatility_weights(rows: Rows, order: Ints, coefs: csr_array, steps: int) -> Floats | None:
@@ -115,11 +150,12 @@ def volatility_weights(rows: Rows, order: Ints, coefs: csr_array, steps: int) ->
     if steps > FEWEST_EXCERPT_STEPS:  # The sandwich does well enough on so many steps.
         return None
     sample = _sample(order)
-    sizes = np.sum(
+    sizes, counts = np.sum(
         rows.only(sample).map("Measuring volatility", _shock_sizes, coefs[sample]), axis=0
     )
     if len(sizes) != steps or not sizes.mean() > 0:
         return None
+    sizes = np.where(counts > 0, sizes / counts.clip(1), 1.0)
     sizes, guesses = sizes / sizes.mean(), []
     for memory, floor in product(MEMORIES, FLOORS):
         guesses.append(floor + (1 - floor) * _running_mean(sizes, memory))
@@ -169,8 +205,11 @@ def _sample(order: Ints) -> Ints:
 
 
 def _shock_sizes(design: WideDesign, targets: Ints, coefs: csr_array) -> Floats:
-    sizes = np.abs(design.residuals(targets, coefs)[:, design.live > 0])
-    return (sizes / sizes.mean(axis=1, keepdims=True).clip(TINY_ROOT)).sum(axis=0)
+    """Return the sum of the rows' relative sizes at each step, and the number of rows."""
+    sizes = np.abs(design.residuals(targets, coefs))
+    usual = (sizes.sum(axis=1) / design.row_steps(targets)).clip(TINY_ROOT)
+    counted = np.broadcast_to(design.counted(targets), sizes.shape)
+    return np.sum([sizes / usual[:, None], counted], axis=1)[:, design.live > 0]
 
 
 @kernel
@@ -186,11 +225,12 @@ def _running_mean(sizes: Floats, memory: float) -> Floats:
 def _placebos(
     design: WideDesign, targets: Ints, held: csr_array, order: Ints, count: int
 ) -> Floats:
-    live = np.flatnonzero(design.live)[-PLACEBOS:]
-    steps, kept = len(live), spans.as_slice(live)
-    count = min(count, PLACEBO_VALUES // steps)
-    scores, dtype = np.zeros((len(targets), count)), np.float32 if steps > MANY_STEPS else float
+    longest = min(int(np.count_nonzero(design.live)), PLACEBOS)
+    count = min(count, PLACEBO_VALUES // longest)
+    scores, dtype = np.zeros((len(targets), count)), np.float32 if longest > MANY_STEPS else float
     for row, target in enumerate(targets):
+        live = np.flatnonzero(design.counted(targets[row : row + 1]))[-PLACEBOS:]
+        steps, kept = len(live), spans.as_slice(live)
         columns = design.columns(target, held.indices[slice(*held.indptr[row : row + 2])])[:, kept]
         if (freedom := steps - len(columns) - 1) < 2:
             continue

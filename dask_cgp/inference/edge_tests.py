@@ -233,7 +233,7 @@ def _run_tests(
         known, survey.placebo = None, placebo_check(series, order, penalty.reductions, steps)
     else:
         members = abs(members) + known
-    bars = Bars.of(columns_of(problem), steps, len(search.tested.delays))
+    bars = Bars(columns_of(problem), problem.row_steps, len(search.tested.delays))
     given = (
         members,
         penalty,

@@ -8,7 +8,7 @@ from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.errors import ChoiceWarning, FitWarning, counted, listing, warn
 from dask_cgp.estimators.interface import Estimate, own_carry
 from dask_cgp.numerics import unit_roots
-from dask_cgp.numerics.preprocessing import Transform
+from dask_cgp.numerics.transforms import Transform
 from dask_cgp.options import FitOptions
 
 STOPS: dict[str, tuple[str, type[FitWarning]]] = {
@@ -50,30 +50,32 @@ def convergence(estimate: Estimate, names: list[Any], tol: float) -> dict[str, A
     }
 
 
-def stability(estimate: Estimate, options: FitOptions) -> dict[str, Any]:
+def stability(estimate: Estimate, asked: Transform) -> dict[str, Any]:
     radius = estimate.dynamics.spectral_radius()
     if radius >= 1:
         warn(
             f"The fitted process is explosive (spectral radius {radius:.4g}), so its forecasts "
-            f"grow without bound. {_remedy(options)}; or use fewer lags, or raise lambda1."
+            f"grow without bound. {_remedy(asked)}; or use fewer lags, or raise lambda1."
         )
     return {"spectral_radius": radius, "stable": radius < 1}
 
 
-def random_walks(problem: LaggedProblem, names: list[Any], options: FitOptions) -> dict[str, Any]:
+def random_walks(
+    problem: LaggedProblem, names: list[Any], options: FitOptions, asked: Transform
+) -> dict[str, Any]:
     """Name the nodes that still cannot be told from random walks, as they were fitted."""
-    t = unit_roots.dickey_fuller(problem.own_products(), problem.steps)
+    t = unit_roots.dickey_fuller(problem.own_products(), problem.row_steps)
     degree = None if options.detrend is None else options.degree
     walking = unit_roots.random_walks(t, own_carry(problem), degree)
     if found := [names[node] for node in np.flatnonzero(walking)]:
         warn(
             f"{counted(len(found), 'node')} ({listing(found)}) cannot be told from a random walk. "
-            f"Edges between random walks are often spurious. {_remedy(options)}."
+            f"Edges between random walks are often spurious. {_remedy(asked)}."
         )
     return {"random_walks": len(found)}
 
 
-def _remedy(options: FitOptions) -> str:
-    if Transform(options.transform_name).differences:
+def _remedy(asked: Transform) -> str:
+    if asked.orders.min():
         return "Remove a trend, with detrend="
     return 'Fit the differences instead, with transform="difference"'

@@ -29,14 +29,14 @@ def all_pair_scores(search: Search, constraints: Constraints, estimate: Estimate
     best = order[np.unique(evidence.pairs[order], return_index=True)[1]]
     places = tests.targets[best], evidence.sources[best]
     tested = csr_array((evidence.z[best], places), shape=(nodes, nodes))
-    given = tests.layout, problem.steps, evidence.delay_weights, evidence.placebo.corrections
+    given = tests.layout, problem.row_steps, evidence.delay_weights, evidence.placebo.corrections
     return problem.free_rows(estimate.later_dynamics).lazy_map(
         _pair_scores, nodes, tests.matrix(tests.weights * tests.sure), tested, *given
     )
 
 
 def first_lag_scores(
-    design: Design, targets: Ints, coefs: csr_array, kept: csr_array, steps: int
+    design: Design, targets: Ints, coefs: csr_array, kept: csr_array, steps: Ints
 ) -> Floats:
     """Return a z-score for every regressor, testing those in `coefs` given the ones `kept`."""
     scores = np.empty(coefs.shape)
@@ -46,7 +46,7 @@ def first_lag_scores(
     for row, target in enumerate(targets):
         columns, held = (m.indices[slice(*m.indptr[row : row + 2])] for m in (coefs, kept))
         moments = design.moments(target, columns)
-        scores[row, columns] = plain_tests(moments, np.isin(columns, held), steps, bar)
+        scores[row, columns] = plain_tests(moments, np.isin(columns, held), int(steps[target]), bar)
     return scores
 
 
@@ -56,7 +56,7 @@ def _pair_scores(
     sure: csr_array,
     tested: csr_array,
     layout: Columns,
-    steps: int,
+    steps: Ints,
     weights: Floats,
     corrections: Floats,
 ) -> Floats:
@@ -72,9 +72,9 @@ def _pair_scores(
 
 
 def _gradient_scores(
-    design: Design, targets: Ints, coefs: csr_array, steps: int
+    design: Design, targets: Ints, coefs: csr_array, steps: Ints
 ) -> Iterator[tuple[int, Floats]]:
     """Yield each screened regressor's standardised correlation with the residual, in tiles."""
-    noise = np.sqrt(np.maximum(design.mean_squares(targets, coefs), TINY) / steps)
+    noise = np.sqrt(np.maximum(design.mean_squares(targets, coefs), TINY) / steps[targets].clip(1))
     for first, tile in design.negative_gradients(targets, coefs, np.zeros(len(targets))):
         yield first, tile / noise[:, None] / design.rms()[first : first + tile.shape[1]]

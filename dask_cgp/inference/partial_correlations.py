@@ -60,14 +60,14 @@ def _given_all_others(unit: Floats) -> Links:
 def _given_the_sure_ones(unit: Floats) -> Links:
     nodes, steps = unit.shape
     ones, nothing = np.ones(nodes), csr_array((nodes, nodes))
-    design = WideDesign(unit, np.zeros(1, int), unit, np.ones(steps), np.arange(nodes), ones[None])
+    design = WideDesign.on_signal(unit, unit, ones)
     rows, others = (
         rows_of(design, "Sharing the residuals"),
         Mask(sparse.eye_array(nodes, format="csr"), False),
     )
     given = (
         Penalty(ones[None], ones, nothing, others),
-        Bars.of(Columns(1, nodes), steps, 1),
+        Bars(Columns(1, nodes), np.full(nodes, steps), 1),
         0 * ones,
         ones,
     )

@@ -4,14 +4,16 @@ A row's candidates are the model's terms and what screening against the residual
 swept in and out of the regression until all that are in, and none that are out, pass their bar.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
 from scipy.sparse import csr_array
 
 from dask_cgp.inference.calibration import robust_inflation
+from dask_cgp.inference.missing_sources import has_a_stand_in, with_sources_seen
 from dask_cgp.numerics.arrays import ROUNDING, TINY, TINY_ROOT, Flags, Floats, Ints
 from dask_cgp.numerics.jit import NONE, kernel, subkernel
 from dask_cgp.numerics.moments.time_blocks import WideDesign
@@ -42,26 +44,33 @@ FIELDS = 4  # The rows of a table of tests.
 
 @dataclass(frozen=True)
 class Bars:
-    """The z at which a source is sure enough to be held fixed, on this many steps.
+    """The z at which a source is sure enough to be held fixed, on each row's steps.
 
     One that passes by chance takes some of the residual with it and flatters the others, the more
     so in a short record. So that must be rare, beside a row's sure sources.
     """
 
     layout: Columns
-    by_lag: Floats  # for a row's first sure source
-    steps: int
+    steps: Ints
+    delays: int
 
-    @classmethod
-    def of(cls, layout: Columns, steps: int, delays: int) -> Self:
-        shares = 1.0 / np.minimum(np.arange(1, layout.lags + 1), delays) ** 2
-        by_chance = min(steps / PLENTY_OF_STEPS_TO_TEST, 1.0) ** 2 * shares / shares[:delays].sum()
-        return cls(layout, -special.ndtri(by_chance / layout.nodes / 2), steps)
-
-    def test(self, moments: Floats, forced: Flags, columns: Ints, inflation: Floats) -> Floats:
+    def test(
+        self, steps: int, moments: Floats, forced: Flags, columns: Ints, inflation: Floats
+    ) -> Floats:
         """Return the table of `_stepwise` for these terms."""
-        lags = self.layout.split(columns)[0]
-        return _stepwise(moments, forced, self.steps, self.by_lag[lags - 1], lags == 1, inflation)
+        lags, by_lag = (
+            self.layout.split(columns)[0],
+            _first_bars(self.layout, max(steps, 1), self.delays),
+        )
+        return _stepwise(moments, forced, steps, by_lag[lags - 1], lags == 1, inflation)
+
+
+@lru_cache
+def _first_bars(layout: Columns, steps: int, delays: int) -> Floats:
+    """Return the bar of a row's first sure source, by lag."""
+    shares = 1.0 / np.minimum(np.arange(1, layout.lags + 1), delays) ** 2
+    by_chance = min(steps / PLENTY_OF_STEPS_TO_TEST, 1.0) ** 2 * shares / shares[:delays].sum()
+    return -special.ndtri(by_chance / layout.nodes / 2)
 
 
 def stepwise_tests(
@@ -80,16 +89,52 @@ def stepwise_tests(
     The penalty says what is held, and what is barred.
     The rows of the result are each term's target and column, and the table of `_stepwise`.
     """
-    tables = []
-    found = _noteworthy(design, targets, members, penalty, bars, corrections, screening)
-    for target, (columns, forced) in zip(targets.tolist(), found, strict=True):
-        row = _Row(design, target, columns, forced, bars)
-        table, inflation = row.robust_tests(series, corrections[target])
-        if own_orders[target] >= MOST_LAGS:
-            row.allow_for_dominant_source(table, inflation, own_orders[target])
-        table[1] *= inflation
-        tables.append(np.vstack([np.full(len(columns), target), columns, table]))
-    return np.hstack(tables)
+
+    def tested(design: Design, series: WideDesign, bars: Bars, rows: Ints) -> Iterator[Floats]:
+        given = members[rows], penalty[rows], bars, corrections, screening
+        found = _noteworthy(design, targets[rows], *given)
+        for target, (columns, forced) in zip(targets[rows].tolist(), found, strict=True):
+            row = _Row(design, target, columns, forced, bars, int(bars.steps[target]))
+            table, inflation = row.robust_tests(series, corrections[target])
+            if own_orders[target] >= MOST_LAGS:
+                row.allow_for_dominant_source(table, inflation, own_orders[target])
+            table[1] *= inflation
+            yield np.vstack([np.full(len(columns), target), columns, table])
+
+    rows = np.arange(len(targets))
+    tables = dict(enumerate(tested(design, series, bars, rows)))
+    # A row with a stand-in is tested again, on the steps at which its sure sources are seen. That
+    # changes which sources are sure, so the steps are chosen once more.
+    for is_first in (True, False) if series.least_rms is not None else ():
+        steps = (
+            _steps_to_keep(series, tables[row], bars.layout, is_first) for row in rows.tolist()
+        )
+        kept = {row: own for row, own in zip(rows.tolist(), steps, strict=True) if own is not None}
+        if not len(rows := np.array(list(kept), int)):
+            break
+        seen = series.only_at({targets[row]: own for row, own in kept.items()})
+        counts = bars.steps.copy()
+        counts[targets[rows]] = seen.row_steps(targets[rows])
+        tables |= zip(kept, tested(seen, seen, replace(bars, steps=counts), rows), strict=True)
+    return np.hstack(list(tables.values()))
+
+
+def _steps_to_keep(
+    series: WideDesign, table: Floats, layout: Columns, only_if_misled: bool
+) -> Flags | None:
+    """Flag the steps at which a row's sure sources are seen."""
+    # A term may be listed without being sure, so those near their bar are looked at too.
+    *_, weights, errors, _, sure = table
+    if not (table := table[:, (sure > 0) | (np.abs(weights) > SURE_Z * errors)]).size:
+        return None
+    targets, columns, weights, errors, _, sure = table
+    target, columns = int(targets[0]), columns.astype(np.int64)
+    sources = layout.split(columns)[1]
+    edges = (sources != target) & (sources < layout.nodes)
+    order = np.argsort(-np.abs(weights / errors))
+    kept = with_sources_seen(series, target, columns[order[(edges & (sure > 0))[order]]])
+    is_wanted = not only_if_misled or has_a_stand_in(series, target, columns, edges, kept)
+    return kept if is_wanted else None
 
 
 def plain_tests(moments: Floats, forced: Flags, steps: int, bar: float) -> Floats:
@@ -108,21 +153,26 @@ class _Row:
     columns: Ints
     forced: Flags
     bars: Bars
+    steps: int
 
     def robust_tests(self, series: WideDesign, correction: float) -> tuple[Floats, Floats]:
         """Return the table of `_stepwise`, and what its standard errors must be multiplied by."""
         moments = self.design.moments(self.target, self.columns)
 
         def inflation_of(table: Floats, swept: Floats) -> Floats:
-            given = self.target, self.columns, moments, swept, table[-1] > 0, self.bars.steps
-            return correction * robust_inflation(series, *given)
+            given = self.target, self.columns, moments, swept, table[-1] > 0
+            return correction * robust_inflation(series, *given, self.steps)
 
         classical = np.full(len(self.columns), correction)
-        table = self.bars.test(swept := moments.copy(), self.forced, self.columns, classical)
+        table = self.bars.test(
+            self.steps, swept := moments.copy(), self.forced, self.columns, classical
+        )
         inflation = inflation_of(table, swept)
         # A term that only its classical error made sure of fits noise, and flatters the others.
         # Ablation: "select again".
-        again = self.bars.test(swept := moments.copy(), self.forced, self.columns, inflation)
+        again = self.bars.test(
+            self.steps, swept := moments.copy(), self.forced, self.columns, inflation
+        )
         if _lost_a_term(table, again):
             return again, inflation_of(again, swept)
         return table, inflation
@@ -147,7 +197,9 @@ class _Row:
         forced, widened = _among(columns, past), np.ones(len(columns))
         forced[places] |= self.forced
         widened[places] = inflation
-        again = self.bars.test(self.design.moments(self.target, columns), forced, columns, widened)
+        again = self.bars.test(
+            self.steps, self.design.moments(self.target, columns), forced, columns, widened
+        )
         table[:-1, others] = again[:-1, places[others]]
 
 
@@ -183,17 +235,17 @@ def _noteworthy(
     def select(row: int) -> bool:
         """Run the row's stepwise regression. Say whether that may have brought more to light."""
         target, own = targets[row], slice(sets.size[row])
-        columns = sets.index[row, own]
+        columns, steps = sets.index[row, own], max(int(bars.steps[target]), 1)
         forced, moments = _among(columns, held[row]), design.moments(target, columns)
         inflation = np.full(len(columns), corrections[target])
-        weights, spreads, _, sure = bars.test(moments, forced, kept[columns], inflation)
+        weights, spreads, _, sure = bars.test(steps, moments, forced, kept[columns], inflation)
         wanted = _among(columns, noted[row]) | (np.abs(weights) > NOTEWORTHY_Z * spreads)
         found[row] = kept[columns[wanted]], forced[wanted]
-        before, errors[row] = errors[row], np.sqrt(max(moments[-1, -1], TINY) / bars.steps)
+        before, errors[row] = errors[row], np.sqrt(max(moments[-1, -1], TINY) / steps)
         changed = ((sure > 0) != (sets.coef[row, own] != 0)).any()
         sets.coef[row, own], sets.neg_grad[row, own] = weights * sure, np.inf
         # A likelihood ratio. Less than a dominant source's hardly moves the residual.
-        gain = 2 * bars.steps * np.log(max(before / errors[row], 1.0))
+        gain = 2 * steps * np.log(max(before / errors[row], 1.0))
         return bool(changed and (gain > DOMINANT_Z**2 or row in smooth))
 
     for row in rows.tolist():

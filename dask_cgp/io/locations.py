@@ -1,7 +1,9 @@
 """Paths and URLs, resolved once through fsspec."""
 
+import glob
 import json
 import os
+import re
 import time
 import uuid
 from collections.abc import Sequence
@@ -9,22 +11,23 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self, TypeAlias, TypeGuard
-from zipfile import BadZipFile
+from typing import Any, Self, TypeAlias
 
 import fsspec
 import numpy as np
+import zarr
 from fsspec.implementations.local import LocalFileSystem, make_path_posix
-from zarr.storage import FsspecStore
+from fsspec.implementations.reference import ReferenceFileSystem
+from zarr.abc.store import Store
+from zarr.storage import FsspecStore, LocalStore, StorePath, ZipStore
 
-from dask_cgp.errors import InputError
-from dask_cgp.io import remote
+from dask_cgp.errors import InputError, warn
+from dask_cgp.io import file_systems, references, remote, repositories
+from dask_cgp.io.store_objects import ReadOnly, StoreFiles
 from dask_cgp.options import ReadOptions
-from dask_cgp.redaction import redact, remember
+from dask_cgp.redaction import redact
 
-ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
-QUESTIONS_AT_ONCE, STALE_LOCK_SECONDS = 32, 60
-_STAMPS = "size", "mtime", "created", "CRC"
+STALE_LOCK_SECONDS = 60
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,42 +35,101 @@ class Location:
     fs: fsspec.AbstractFileSystem
     path: str  # with forward slashes, as fsspec lists them; empty at the root of an archive
     given: str
-    options: dict[str, Any]
-    url: str  # that the file system came from
     listable: bool = True
+    member: zarr.Group | zarr.Array | None = None  # what was asked for in this store
+    holder: "Location | None" = None  # the repository or the references that give this store
 
     @classmethod
-    def of(cls, url: "PathOrUrl", storage_options: dict[str, Any] | None = None) -> "Location":
+    def of(cls, url: Any, storage_options: dict[str, Any] | None = None) -> "Location":
+        return cls._found(url, ReadOptions(storage_options=dict(storage_options or {})))
+
+    @classmethod
+    def of_input(cls, url: Any, options: ReadOptions) -> "Location":
+        """`anonymous` and `requester_pays` are for the series alone, not for what is written."""
         if isinstance(url, Location):
             return url
-        if not isinstance(url, str | os.PathLike) or not os.fspath(url):
-            raise InputError(f"Expected a path or a URL; got {type(url).__name__}.")
-        given = os.fspath(url)
-        protocol = fsspec.core.split_protocol(given)[0]
-        options = remote.with_defaults(protocol, dict(storage_options or {})) if protocol else {}
-        remember(options)
-        try:
-            fs, path = fsspec.url_to_fs(given, **options)
-        except (ImportError, ValueError, TypeError, FileNotFoundError, BadZipFile) as error:
-            missing = isinstance(error, ImportError) and protocol in remote.EXTRAS
-            cause = f"pip install 'dask-cgp[{remote.EXTRAS[protocol]}]'" if missing else error
-            raise InputError(f"Cannot reach {given}: {cause}") from None
-        # Absolute, because workers have working folders of their own.
-        local = isinstance(fs, LocalFileSystem)
-        path = make_path_posix(os.path.realpath(path)) if local else path.rstrip("/")
-        listable = "http" not in fs.protocol
-        if protocol in remote.OBJECT_STORES:
-            listable = remote.can_list(fs, path, given, ZARR_MARKERS)
-        return cls(fs, path, given, options, given, listable)
+        place = cls._found(url, options)
+        if isinstance(store := getattr(place.fs, "store", None), ZipStore) and not store.read_only:
+            raise InputError("A ZipStore that is open to writing is not whole. Pass its path.")
+        place = place._unwrapped(options)
+        if options.revision is not None and not place.snapshot:
+            raise InputError(f"{place} is no Icechunk repository, so omit revision (--revision).")
+        unsigned = (options.anonymous or options.requester_pays) and not place.holder
+        if unsigned and not re.search(f"({'|'.join(remote.OBJECT_STORES)})://", place.given):
+            warn("anonymous and requester_pays have no effect, as the input is in no bucket.")
+        return place
 
     @classmethod
-    def of_input(cls, url: "PathOrUrl", options: ReadOptions) -> "Location":
-        """`anonymous` and `requester_pays` are for the series alone, not for what is written."""
-        if not isinstance(url, str | os.PathLike):
-            return cls.of(url)
-        protocol = fsspec.core.split_protocol(os.fspath(url))[0]
-        own = remote.as_reader(protocol, options.anonymous, options.requester_pays)
-        return cls.of(url, own | (options.storage_options or {}))
+    def _found(cls, data: Any, options: ReadOptions) -> "Location":
+        match data:
+            case Location():
+                return data
+            case zarr.Group() | zarr.Array():
+                return replace(cls._found(data.store, options), member=data)
+            case LocalStore():
+                return cls._found(data.root, options)
+            case FsspecStore():
+                return cls._of_mapper(data.fs, data.path)
+            case fsspec.FSMap():
+                return cls._of_mapper(data.fs, data.root)
+            case _ if repositories.is_icechunk(data):
+                return cls(repositories.files_of(data, options.revision), "", "the repository")
+            case Store():
+                named = f"the {type(data).__name__}"
+                return cls(StoreFiles(data), "", named, data.supports_listing)
+            case _ if references.are_references(data):
+                return cls(references.file_system(data, options), "", "the references")
+        if not isinstance(data, str | os.PathLike) or not (given := os.fspath(data)):
+            raise InputError(f"Expected a path or a URL; got {type(data).__name__}.")
+        if link := re.fullmatch(r"reference(?=:)(?:://(.*?))?(?:::(.*))?", given):
+            return cls._of_references(link[2], options).inner(link[1] or "")
+        return cls._on(*file_systems.resolve(given, options), given)
+
+    @classmethod
+    def _on(cls, fs: fsspec.AbstractFileSystem, path: str, given: str) -> "Location":
+        listable = "http" not in fs.protocol
+        if {*np.ravel(fs.protocol)} & remote.OBJECT_STORES:
+            signs = (*remote.ZARR_MARKERS, *repositories.MARKERS)
+            listable = remote.can_list(fs, path, given, signs)
+        return cls(fs, path, given, listable)
+
+    @classmethod
+    def _of_mapper(cls, fs: fsspec.AbstractFileSystem, root: str) -> "Location":
+        if isinstance(fs, ReferenceFileSystem):
+            return cls(references.from_mapper(fs), root.strip("/"), "the references")
+        path = file_systems.full_path(fs := file_systems.adopted(fs), fs._strip_protocol(root))
+        return cls._on(fs, path, fs.unstrip_protocol(path))
+
+    @classmethod
+    def _of_references(cls, url: str | None, options: ReadOptions) -> "Location":
+        """Open `reference://` with fsspec's names for the options."""
+        given = dict(options.storage_options or {})
+        source, protocol = given.pop("fo", url), given.pop("target_protocol", None)
+        if protocol and isinstance(source, str) and "://" not in source:
+            source = f"{protocol}://{source}"
+        given |= given.pop("target_options", None) or {}
+        place = source and cls._found(source, options := replace(options, storage_options=given))
+        if not (place and isinstance((place := place._unwrapped(options)).fs, ReferenceFileSystem)):
+            raise InputError("reference:// finds no kerchunk references. Pass their file's path.")
+        return place
+
+    def _unwrapped(self, options: ReadOptions) -> "Location":
+        """Return the zarr store that a repository or references here stand for, or else this."""
+        marker = next(filter(self.exists, (*remote.ZARR_MARKERS, *repositories.MARKERS)), None)
+        if marker in repositories.MARKERS:
+            repository = repositories.open_repository(self.fs, self.path, str(self))
+            files = repositories.files_of(repository, options.revision)
+            return Location(files, "", self.given, holder=self)
+        with self._asking():
+            if marker == ".zmetadata" and "record_size" in self.read_json(marker):
+                found = references.from_parquet(self.fs, self.path)
+            else:
+                is_file = not marker and self.fs.isfile(self.path)
+                found = references.from_json(self.fs, self.path) if is_file else {}
+        if not found:
+            return self
+        fs = references.file_system(found, options, self.given.rpartition("::")[2])
+        return Location(fs, "", self.given, holder=self)
 
     def __repr__(self) -> str:
         return redact(self.given)
@@ -75,6 +137,14 @@ class Location:
     @property
     def is_local(self) -> bool:
         return isinstance(self.fs, LocalFileSystem)
+
+    @property
+    def snapshot(self) -> str | None:
+        return self.fs.snapshot if isinstance(self.fs, StoreFiles) else None
+
+    @property
+    def has_versions(self) -> bool:
+        return bool(self.snapshot) or not isinstance(self.fs, StoreFiles)
 
     @property
     def creates_atomically(self) -> bool:
@@ -88,7 +158,9 @@ class Location:
         """Return what zarr should be given to open this location."""
         if self.is_local:
             return self.path
-        fs = FsspecStore.from_url(self.url, self.options).fs
+        if isinstance(self.fs, StoreFiles):
+            return StorePath(ReadOnly(self.fs.store), self.path)
+        fs = file_systems.for_zarr(self.fs)
         store = remote.RemoteStore(fs, read_only=not self.listable, path=self.path)
         store.absent = None if self.listable else set()
         return store
@@ -103,25 +175,40 @@ class Location:
         return path.strip("/").removeprefix(self.path.strip("/")).strip("/")
 
     def exists(self, name: str = "") -> bool:
+        if "http" in self.fs.protocol and name:
+            # A web server may refuse what it lacks, and would take the name as part of a query.
+            with suppress(InputError):
+                return "?" not in self.path and self.inner(name).exists()
+            return False
         if not (self.listable or "http" in self.fs.protocol):
             return not name or remote.is_readable(self.fs, self._below(name))
         with self._asking():
             return self.fs.exists(self._below(name))
 
     def is_zarr(self) -> bool:
-        return any(self.exists(marker) for marker in ZARR_MARKERS)
+        return any(self.exists(marker) for marker in remote.ZARR_MARKERS)
 
     def contains(self, other: Self) -> bool:
         """Say whether `other` is this location or lies inside it."""
-        return self.fs.protocol == other.fs.protocol and f"{other.path}/".startswith(
-            f"{self.path}/"
-        )
+        outer, inner = self.holder or self, other.holder or other
+        alike = outer.fs.protocol == inner.fs.protocol
+        return alike and f"{inner.path}/".startswith(f"{outer.path}/")
 
     def files(self) -> list[str]:
         """List every file below this location, relative to it. A marker of a folder is none."""
         self.fs.invalidate_cache(self.path)
         with self._asking():
             return [self._relative(name) for name in self.fs.find(self.path) if name[-1] != "/"]
+
+    def matches(self) -> list[str]:
+        """List the paths that fit this one as a glob."""
+        with self._asking():
+            found = self.fs.glob(self.path)
+        if self.is_local:  # fsspec looks into no folder that is a link, as a shell does.
+            every = sorted(glob.glob(self.path, include_hidden=True))  # noqa: PTH207
+            linked = {os.path.realpath(path): make_path_posix(path) for path in every}
+            found += [linked[real] for real in linked.keys() - map(os.path.realpath, found)]
+        return sorted(found)
 
     def entries(self) -> list[str]:
         """List the files and folders directly in this one."""
@@ -160,7 +247,7 @@ class Location:
     def remove(self, *names: str) -> None:
         """Remove files, and any folders on a disk that this leaves empty."""
         for name in names:
-            with suppress(FileNotFoundError):
+            with suppress(FileNotFoundError), self._asking():
                 self.fs.rm_file(f"{self.path}/{name}")
             for folder in Path(name).parents[:-1] if self.is_local else ():
                 with suppress(OSError):
@@ -175,13 +262,17 @@ class Location:
                 found = {self._relative(name): about for name, about in listed.items()}
             else:
                 names = [""] if names is None else names
-                with ThreadPoolExecutor(1 if self.is_local else QUESTIONS_AT_ONCE) as pool:
+                with ThreadPoolExecutor(1 if self.is_local else remote.QUESTIONS_AT_ONCE) as pool:
                     found = dict(zip(names, pool.map(self._about, names), strict=True))
-        return {
-            name: str(about.get("ETag") or about.get("etag") or [about.get(n) for n in _STAMPS])
-            for name, about in found.items()
-            if about
-        }
+        marks = {name: remote.version(about) for name, about in found.items() if about}
+        links = [name for name in marks if names is None and found[name].get("islink")]
+        for name in links if self.is_local else ():  # A listing tells of the link, not the file.
+            del marks[name]
+            link = Path(self.path, name)
+            if link.exists() and not any(map(link.samefile, link.parents)):
+                behind = self.inner(name).versions().items()
+                marks |= {f"{name}/{below}".rstrip("/"): mark for below, mark in behind}
+        return marks
 
     def _about(self, name: str) -> dict[str, Any] | None:
         try:
@@ -228,7 +319,12 @@ def _place_new(partial: Path, path: Path) -> None:
 
 
 PathOrUrl: TypeAlias = str | os.PathLike[str] | Location
+StoreObject: TypeAlias = Store | fsspec.FSMap
 
 
-def is_location(data: object) -> TypeGuard[PathOrUrl]:
-    return isinstance(data, str | os.PathLike | Location)
+def is_location(data: object) -> bool:
+    """Say whether this names stored data: a path, a URL, or an object that stands for one."""
+    kinds = str | os.PathLike | Location | StoreObject | zarr.Group | zarr.Array
+    return (
+        isinstance(data, kinds) or repositories.is_icechunk(data) or references.are_references(data)
+    )

@@ -13,6 +13,7 @@ from typing import Literal
 from dask_cgp.errors import InputError, listing
 from dask_cgp.io.locations import Location
 from dask_cgp.io.remote import explained
+from dask_cgp.io.store_objects import StoreFiles
 
 _ROOT_FILES = {".zattrs", ".zgroup", ".zmetadata", ".DS_Store", ".dask-cgp-probe"}
 _ARRAY_FILE = re.compile(r"(?P<array>[^/]+)/(\.zarray|\.zattrs|\.DS_Store|\d+(\.\d+)*)")
@@ -61,6 +62,13 @@ def check_writable(location: Location) -> None:
         location.fs.rm_file(probe)
 
 
+def _can_hold(target: Location, kind: str) -> bool:
+    """Workers write series, and would write to their own copies of a store object."""
+    if target.member is not None or target.snapshot or target.fs.protocol == "reference":
+        return False
+    return not isinstance(target.fs, StoreFiles) or (kind == "result" and target.listable)
+
+
 @dataclass(frozen=True)
 class Output:
     """Where a store will go. `kind` is its `dask_cgp` attribute; only its like is replaced."""
@@ -72,6 +80,8 @@ class Output:
     def check(self, inputs: Sequence[Location] = ()) -> None:
         """Raise now whatever would otherwise go wrong after the work is done."""
         target = self.location
+        if not _can_hold(target, self.kind):
+            raise InputError(f"Cannot write a {self.kind} to {target}. Give a path or a URL.")
         for source in inputs:
             if source.contains(target) or target.contains(source):
                 raise InputError(
@@ -95,6 +105,8 @@ class Output:
                 f"{target} already holds a {self.kind}. Pass overwrite=True (--overwrite) to "
                 "replace it."
             )
+        if isinstance(target.fs, StoreFiles) and not target.fs.store.supports_deletes:
+            raise InputError(f"Nothing in {target} can be replaced. Save to a new store.")
         if foreign := self._foreign_files():
             raise InputError(
                 f"{target} also holds files that dask-cgp did not write "

@@ -2,20 +2,24 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import fsspec
 from zarr.storage import FsspecStore
 
-from dask_cgp.errors import InputError, warn
+from dask_cgp.errors import InputError
 from dask_cgp.redaction import redact
 
 EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
 OBJECT_STORES = {*EXTRAS, "az", "abfs", "abfss"}
-ATTEMPTS = 6
+WEB = ("http", "https")
+ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
+ATTEMPTS, QUESTIONS_AT_ONCE = 6, 32
+_STAMPS = "size", "mtime", "created", "CRC", "Last-Modified"
 _METADATA = re.compile(r"(^|/)(zarr\.json|\.z[a-z]+)$")
+_ICECHUNK_REFUSAL = "AccessDenied|InvalidAccessKeyId|SignatureDoesNotMatch|Forbidden|Unauthorized"
 _AWS = {"key": "AWS_ACCESS_KEY_ID", "secret": "AWS_SECRET_ACCESS_KEY", "token": "AWS_SESSION_TOKEN"}
 
 
@@ -41,10 +45,18 @@ def with_defaults(protocol: str | None, given: dict[str, Any]) -> dict[str, Any]
 def as_reader(protocol: str | None, anonymous: bool, requester_pays: bool) -> dict[str, Any]:
     """Return each client's own spelling of these two options."""
     unsigned = {"token": "anon"} if EXTRAS.get(protocol or "") == "gcs" else {"anon": True}
-    if (anonymous or requester_pays) and protocol not in OBJECT_STORES:
-        warn("anonymous and requester_pays have no effect, as the input is in no bucket.")
+    if protocol not in OBJECT_STORES:
         return {}
     return (unsigned if anonymous else {}) | ({"requester_pays": True} if requester_pays else {})
+
+
+def version(about: dict[str, Any]) -> str:
+    """Return a mark that changes when the file does, if it `is_dated`."""
+    return str(about.get("ETag") or about.get("etag") or [about.get(name) for name in _STAMPS])
+
+
+def is_dated(about: dict[str, Any]) -> bool:
+    return any(map(about.get, ("ETag", "etag", *_STAMPS[1:])))
 
 
 def can_list(fs: fsspec.AbstractFileSystem, path: str, shown: str, signs: Sequence[str]) -> bool:
@@ -95,11 +107,12 @@ def is_refusal(error: BaseException) -> bool:
         or re.search("PermissionError|Credential|Authentication|GoogleAuth", kinds) is not None
         # gcsfs gives these two no type of their own.
         or str(error).startswith(("Forbidden: ", "Bucket is requester pays"))
+        or ("Icechunk" in kinds and re.search(_ICECHUNK_REFUSAL, str(error)) is not None)
     )
 
 
-def explained(error: Exception, shown: str) -> Exception:
-    cause = " ".join(redact(str(error)).split())[:400]
+def explained(error: BaseException, shown: str) -> Exception:
+    cause = " ".join(redact(str(error)).split())[:400] or type(error).__name__
     if is_refusal(error):
         return InputError(
             f"Access to {shown} was refused ({cause}). Check the credentials in the environment "
@@ -117,6 +130,8 @@ def explaining(shown: str) -> Iterator[None]:
     except (FileNotFoundError, FileExistsError, NotADirectoryError, IsADirectoryError, InputError):
         raise
     except Exception as error:
+        if type(error) is ConnectionError:  # It has been explained.
+            raise
         raise explained(error, shown) from None
 
 
@@ -125,6 +140,10 @@ class RemoteStore(FsspecStore):
 
     # Where listing is forbidden: the chunks known to be absent, which like metadata are refused.
     absent: set[str] | None = None
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        async for name in super().list_dir(prefix):
+            yield name.rstrip("/").rpartition("/")[2]  # Zarr leaves the prefix on if `path` is "".
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         try:

@@ -19,7 +19,7 @@ from zarr.storage import MemoryStore
 
 from dask_cgp.errors import InputError, extra
 from dask_cgp.io import pointers
-from dask_cgp.io.locations import Location, PathOrUrl
+from dask_cgp.io.locations import Location, PathOrUrl, StoreObject
 from dask_cgp.io.output import SPARE_COPY, Output, spare_copies, write_file
 from dask_cgp.io.zarr_input import refuse_pickles
 from dask_cgp.model import check_format_version, check_model
@@ -30,7 +30,7 @@ STALE_SECONDS = 86_400
 
 def save(
     model: xr.Dataset,
-    url: PathOrUrl,
+    url: PathOrUrl | StoreObject,
     *,
     overwrite: bool = False,
     storage_options: dict[str, Any] | None = None,
@@ -41,8 +41,9 @@ def save(
     ----------
     model : xarray.Dataset
         A model from `fit`, `load` or `simulate`.
-    url : str or path-like
-        The store, on a disk or at any fsspec URL. A name in `.nc` gives a NetCDF file.
+    url : str, path-like, zarr store or fsspec mapper
+        The store, on a disk, at any fsspec URL or as an object. A name in `.nc` gives a
+        NetCDF file.
     overwrite : bool, default False
         Replace a dask-cgp result; nothing else is ever replaced. While that happens, `load` gives
         the old result or the new one.
@@ -64,6 +65,8 @@ def save(
     True
     """
     check_model(model)
+    if getattr(url, "read_only", False) is True:
+        raise InputError("This store is read-only. Open it for writing.")
     check_destination(location := Location.of(url, storage_options), overwrite)
     if _is_netcdf(location):
         write_file(location, _as_netcdf(model), overwrite)
@@ -92,12 +95,14 @@ def check_destination(location: Location, overwrite: bool, inputs: Sequence[Loca
     )
 
 
-def load(url: PathOrUrl, *, storage_options: dict[str, Any] | None = None) -> xr.Dataset:
+def load(
+    url: PathOrUrl | StoreObject, *, storage_options: dict[str, Any] | None = None
+) -> xr.Dataset:
     """Read a stored model into memory, checking that it is whole.
 
     Parameters
     ----------
-    url : str or path-like
+    url : str, path-like, zarr store or fsspec mapper
         What `save` wrote, or the output of a scheduled job, whose latest result is read.
     storage_options : dict, optional
         Options of the fsspec file system, such as credentials.
@@ -129,7 +134,9 @@ def _load_once(location: Location) -> xr.Dataset:
         if (pointer := pointers.latest(location)) is None:
             raise InputError(f"No run has yet published a result at {location}.")
         return _read(location.inner(pointer.result))
-    if location.listable and location.fs.isfile(location.path):
+    # On the web, a folder's page looks like a file.
+    may_be_file = location.listable or not location.exists(".zattrs")
+    if may_be_file and location.fs.isfile(location.path):
         return _from_netcdf(location)
     try:
         return _read(location)
@@ -145,9 +152,9 @@ def _load_once(location: Location) -> xr.Dataset:
 
 
 def _read(location: Location) -> xr.Dataset:
-    if not location.exists():
+    if not ((attrs := location.read_json(".zattrs")) or location.exists()):
         raise InputError(f"There is no result at {location}.")
-    return _verified(location.store, location.read_json(".zattrs"), location)
+    return _verified(location.store, attrs, location)
 
 
 def _verified(store: Any, attrs: dict[str, Any], location: Location) -> xr.Dataset:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from dask_cgp.clusters.shared_stores import checked_on_workers
 from dask_cgp.engine.execution import Handle, gather
 from dask_cgp.engine.series import BLOCK_VALUES
 from dask_cgp.io.output import Output
@@ -20,7 +21,7 @@ def chunk_steps(nodes: int) -> int:
 
 def write_series(array: xr.DataArray, time: Hashable, output: Output) -> None:
     with output.writing() as place:
-        gather("Writing the series", [_begin(array, time, place.store)])
+        gather("Writing the series", [checked_on_workers(_begin(array, time, place.store))])
 
 
 def write_blocks(

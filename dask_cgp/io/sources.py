@@ -1,5 +1,6 @@
 """Whatever `fit` accepts as data, as labelled arrays. Stored values are not read here."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,22 +10,27 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+import zarr
 
 from dask_cgp.engine.codec import digest
 from dask_cgp.errors import FitWarning, InputError, warn
+from dask_cgp.io import remote
 from dask_cgp.io.attributes import with_attributes
 from dask_cgp.io.bare_arrays import array_among, arrays_of_file, bare_array, warn_if_transposed
+from dask_cgp.io.file_systems import archive
 from dask_cgp.io.formats import format_of
-from dask_cgp.io.locations import Location, PathOrUrl, is_location
+from dask_cgp.io.locations import Location, PathOrUrl, StoreObject, is_location
 from dask_cgp.io.netcdf_input import netcdf_files, open_netcdf
+from dask_cgp.io.references import References
 from dask_cgp.io.selection import selected_places
 from dask_cgp.io.side_series import side_series
+from dask_cgp.io.store_objects import StoreFiles
 from dask_cgp.io.tables.many_files import archive_table, folder_table, parquet_folder_table
 from dask_cgp.io.tables.reading import read_table
 from dask_cgp.io.tables.scan_frames import is_frame
 from dask_cgp.io.tables.table import Table
 from dask_cgp.io.variables import pick_group, pick_variables
-from dask_cgp.io.zarr_input import Period, open_zarr_array
+from dask_cgp.io.zarr_input import Period, bare_values, is_bare, open_zarr_array
 from dask_cgp.options import TRIAL_NAMES, ReadOptions
 
 
@@ -35,8 +41,16 @@ class OtherFrame(Protocol):
     def columns(self) -> Any: ...
 
 
+class Versioned(Protocol):
+    """A repository or a session of Icechunk."""
+
+    @property
+    def config(self) -> Any: ...
+
+
+Stored: TypeAlias = PathOrUrl | StoreObject | zarr.Group | zarr.Array | Versioned | dict[str, Any]
 Labelled: TypeAlias = xr.DataTree | xr.Dataset | xr.DataArray
-Run: TypeAlias = PathOrUrl | Labelled | pd.DataFrame | OtherFrame | np.ndarray | da.Array
+Run: TypeAlias = Stored | Labelled | pd.DataFrame | OtherFrame | np.ndarray | da.Array
 Data: TypeAlias = Run | Sequence[Run]
 
 
@@ -59,7 +73,7 @@ def open_arrays(
     for run in as_runs(data):
         opened = open_run(run, options, period)
         arrays.append(opened.to_array() if isinstance(opened, Table) else opened)
-        if is_location(run):
+        if isinstance(run, str | os.PathLike | Location):
             arrays[-1].encoding["from_file"] = True
     if len(arrays) == 1:
         warn_if_transposed(arrays[0])
@@ -90,7 +104,11 @@ def open_beside(option: str, options: ReadOptions, runs: int, stacked: int = 1) 
 
 def file_versions(place: Location) -> Any:
     """Return marks that change when a file or a folder does, if it has such."""
-    return place.versions() if place.listable and place.exists() else None
+    if not (place.listable and place.has_versions):
+        return None
+    if place.holder or place.exists():
+        return place.snapshot or place.versions()
+    return {path: replace(place, path=path).versions() for path in place.matches()}
 
 
 def stored_versions(data: Data, arrays: Sequence[xr.DataArray], options: ReadOptions) -> Any:
@@ -99,12 +117,13 @@ def stored_versions(data: Data, arrays: Sequence[xr.DataArray], options: ReadOpt
     for run, array in zip(as_runs(data), arrays, strict=True):
         if stored := array.encoding.get("stored_chunks"):
             labels = [[str(name), _plain(coord.values)] for name, coord in array.coords.items()]
-            seen = stored[0].can_be_seen
+            seen = stored[0].can_be_seen and stored[0].store.has_versions
             marks.append(
                 seen and [stored[0].store.path, *(s.mark() for s in stored), digest(labels)]
             )
         else:
-            marks.append(is_location(run) and file_versions(Location.of_input(run, options)))
+            place = is_location(run) and Location.of_input(run, options)
+            marks.append(place and place.member is None and file_versions(place))
     return marks if all(marks) else None
 
 
@@ -113,8 +132,14 @@ def _plain(values: np.ndarray) -> np.ndarray:
 
 
 def open_run(data: Any, options: ReadOptions, period: Period | None = None) -> xr.DataArray | Table:
-    if is_location(data) and (store := _zarr_store(data := Location.of_input(data, options))):
-        return open_zarr_array(store, options, period)
+    if is_location(data):
+        data = Location.of_input(data, options)
+        if is_bare(data.member, options):
+            data = bare_values(data, options)
+        elif store := _zarr_store(data):
+            return open_zarr_array(store, options, period)
+    elif options.revision is not None:
+        raise InputError("Data in memory are no Icechunk repository, so omit revision.")
     opened = _open_other(data, options)
     if not options.select:
         return opened
@@ -128,10 +153,11 @@ def open_run(data: Any, options: ReadOptions, period: Period | None = None) -> x
 def _zarr_store(location: Location) -> Location | None:
     if location.is_zarr():
         return location
-    zipped = location.is_local and location.fs.isfile(location.path)
-    return (
-        Location.of(f"zip::{location.path}") if zipped and format_of(location) == "zarr" else None
-    )
+    if isinstance(location.fs, StoreFiles | References):
+        raise InputError(f"There is no zarr group or array in {location}.")
+    if not (location.fs.isfile(location.path) and format_of(location) == "zarr"):
+        return None
+    return Location(archive("zip", location.fs, location.path, str(location)), "", location.given)
 
 
 def _open_other(data: Any, options: ReadOptions) -> xr.DataArray | Table:
@@ -161,8 +187,10 @@ def _is_table(data: object) -> bool:
 def _open_location(location: Location, options: ReadOptions) -> xr.DataArray | Table:
     if location.fs.isfile(location.path):
         return _open_file(location, options)
+    for marker in () if location.listable else remote.ZARR_MARKERS:
+        location.read_json(marker)  # If these are refused, the store may well exist.
     folder = location.exists()
-    found = location.fs.find(location.path) if folder else location.fs.glob(location.path)
+    found = location.fs.find(location.path) if folder else location.matches()
     if not (paths := sorted(found)):
         raise InputError(f"{location} {'is an empty folder' if folder else 'does not exist'}.")
     if len(paths) == 1 and not folder:

@@ -59,7 +59,7 @@ class StoredChunks:
         """Return a mark of each of `keys`, or None if it is absent."""
         total = math.prod(len(bounds) - 1 for bounds in chunk_bounds(self.array))
         # A listing takes a request for a thousand files, but gives those that are not read too.
-        listed = self.store.listable and 2 * self.keys.size >= total
+        listed = self.store.listable and self.store.has_versions and 2 * self.keys.size >= total
         found = self.store.inner(self.array.path).versions(None if listed else list(self.keys.flat))
         return np.array([found.get(key) for key in self.keys.flat], object).reshape(self.keys.shape)
 

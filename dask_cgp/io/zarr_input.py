@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -33,7 +34,7 @@ def open_zarr_array(
 
     `period` gives the steps that will be read of them, so that no others are looked for.
     """
-    dataset, arrays, names = _open_current(location, options)
+    dataset, arrays, names = _open_current(location, _within(location.member, options))
     places, stored = selected_places(dataset, options.select), []
     for name in names:
         _warn_of_open_fill(dataset[name], arrays[name], options)
@@ -48,8 +49,40 @@ def open_zarr_array(
         if options.absent_chunks == "missing" and dataset[name].dtype.kind in "biuf":
             dataset[name] = with_absent_chunks_missing(dataset[name].variable, chunks)
     array = pick_variables(dataset.isel(places), names)
-    array.encoding["stored_chunks"] = stored
+    array.encoding |= {"stored_chunks": stored, "snapshot": location.snapshot}
     return array
+
+
+def _within(member: zarr.Group | zarr.Array | None, options: ReadOptions) -> ReadOptions:
+    """An array is read through its group, which has its coordinates."""
+    if isinstance(member, zarr.Array):
+        group, _, name = member.path.rpartition("/")
+        if options.variables not in ([], [name]):
+            raise InputError(f"The data are the one array {name!r}. Omit variable.")
+        return replace(options, group=group or None, variable=name)
+    if member is None or not member.path:
+        return options
+    return replace(options, group=f"{member.path}/{(options.group or '').strip('/')}")
+
+
+def is_bare(member: object, options: ReadOptions) -> bool:
+    """Say whether this is an array to be read by its axes, as one of NumPy is."""
+    by_axis = options.time_in is not None or str(options.trial).lstrip("-").isdigit()
+    return isinstance(member, zarr.Array) and (by_axis or not (member.path and _dimensions(member)))
+
+
+def bare_values(location: Location, options: ReadOptions) -> xr.Variable:
+    given = location.member
+    assert isinstance(given, zarr.Array)
+    version = given.metadata.zarr_format
+    array = zarr.open_array(location.store, path=given.path, mode="r", zarr_format=version)
+    _refuse_pickles({given.name: array}, location)
+    dims = ["time", "node", *map(str, range(2, array.ndim))][: array.ndim]
+    values = lazy_variable(array, dims, chunk_bounds(array))
+    if options.absent_chunks != "missing" or values.dtype.kind not in "biuf":
+        return values
+    read: Any = dict(zip(dims, map(np.arange, array.shape), strict=True))
+    return with_absent_chunks_missing(values, StoredChunks(array, location, read))
 
 
 def stored_arrays(store: Any) -> dict[str, zarr.Array]:

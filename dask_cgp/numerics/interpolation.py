@@ -1,8 +1,51 @@
 """Find and fill missing values in a (step, node) block."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
+
+# Memory: a forecast into a gap is the mean from here on, so no block needs to look further back.
+FADE_STEPS = 64
+
+
+@dataclass(frozen=True)
+class OwnGaps:
+    """How to treat gaps that cost only their own node. The arrays cover every column."""
+
+    columns: Flags  # those that have such gaps
+    trend: Floats  # (basis, column)
+    variance: Floats  # about that, on the steps that are seen
+    carry: Floats  # the share of a step that is forecast for the next
+    needed: Ints  # how many of its last values a step must have to count
+    zones: Ints  # the steps that the gaps bear on
+
+    def fill(self, values: Floats, basis: Floats, runs: Ints) -> Flags:
+        """Put forecasts in the gaps of a block, in place. Flag the steps that do not count."""
+        columns = np.flatnonzero(self.columns & np.isnan(values).any(axis=0))
+        missing, trend = np.isnan(values[:, columns]), basis @ self.trend[:, columns]
+        forecasts = trend + faded(values[:, columns] - trend, self.carry[columns], runs)
+        values[:, columns] = np.where(missing, forecasts, values[:, columns])
+        skipped = np.zeros(values.shape, bool)
+        skipped[:, columns] = steps_since(missing, runs) <= self.needed[columns]
+        return skipped
+
+
+def faded(deviations: Floats, carry: Floats, runs: Ints) -> Floats:
+    """Return the deviations, with each gap holding the last one seen as it fades to 0."""
+    missing, filled = np.isnan(deviations), deviations.copy()
+    step, node = np.nonzero(missing)
+    age = steps_since(~missing, runs)[step, node]
+    last = deviations[(step - age).clip(0), node] * carry[node] ** age.clip(max=FADE_STEPS)
+    filled[step, node] = np.where(age <= FADE_STEPS, last, 0.0)
+    return filled
+
+
+def steps_since(flags: Flags, runs: Ints) -> Ints:
+    """Return how long ago each column was last flagged in its run; very long, if it never was."""
+    last, steps = _last_observed(~flags), np.arange(len(flags), dtype=np.int32)[:, None]
+    return np.where(last >= runs[:, :1].clip(0), steps - last, np.iinfo(np.int32).max)
 
 
 def interpolate_short_gaps(values: Floats, runs: Ints, max_gap: int) -> None:

@@ -1,4 +1,4 @@
-"""What is taken off the values before a fit, and put back after: transforms, trends and seasons.
+"""Trends and seasons that are taken off the values, and marks of missing data among them.
 
 Trends and seasons are fitted by least squares, from sums that add across blocks of time.
 """
@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
+from dask_cgp.numerics.levels import Profile
 
 # Numbers that files often use for "no value".
 USUAL_SENTINELS = (
@@ -38,88 +39,9 @@ USUAL_SENTINELS = (
 FEWEST_OTHERS = 10  # distinct values, or a series has no range for a mark to lie outside
 # Every shape of a cycle of up to 25 steps; a smooth one of a longer cycle.
 HARMONICS = 12
-
-
-@dataclass(frozen=True)
-class Transform:
-    """What the user asked for, by `name`; then what was found to be needed, node by node."""
-
-    name: str | None = None
-    sentinels: Sequence[float] = ()
-    random_walks: Flags | None = None  # the nodes to difference
-    spike_limits: Floats | None = None  # how far from both its neighbours a reading may lie
-
-    @property
-    def logarithmic(self) -> bool:
-        return self.name in ("log", "log_return")
-
-    @property
-    def differenced(self) -> Flags | bool:
-        """Say which nodes are differenced."""
-        asked = self.name in ("difference", "log_return")
-        return asked if self.random_walks is None else self.random_walks | asked
-
-    @property
-    def differences(self) -> bool:
-        return bool(np.any(self.differenced))
-
-    @property
-    def changes_values(self) -> bool:
-        return bool(self.sentinels) or self.hides_marks
-
-    @property
-    def hides_marks(self) -> bool:
-        return bool(self.name or self.differences) or self.spike_limits is not None
-
-    def of_nodes(self, nodes: Ints) -> Self:
-        walks = None if self.random_walks is None else self.random_walks[nodes]
-        limits = None if self.spike_limits is None else self.spike_limits[nodes]
-        return replace(self, random_walks=walks, spike_limits=limits)
-
-    def levels(self, raw: np.ndarray) -> Floats:
-        """Return new floats, before any differencing. What has no logarithm becomes infinite."""
-        values = np.array(raw, float)
-        for sentinel in self.sentinels:
-            values[is_sentinel(values, sentinel)] = np.nan
-        if not self.logarithmic:
-            return values
-        with np.errstate(divide="ignore"):
-            return np.log(np.maximum(values, 0.0))
-
-    def despiked(self, levels: Floats, joined: Flags) -> Floats:
-        """Put lone bad readings midway between their neighbours.
-
-        `joined` says whether each step but the first is in one run with the step before.
-        """
-        if self.spike_limits is None:
-            return levels
-        step, node = np.nonzero(np.abs(spike_sizes(levels, joined)) > self.spike_limits)
-        levels = levels.copy()
-        levels[step, node] = (levels[step - 1, node] + levels[step + 1, node]) / 2
-        return levels
-
-    def signal(self, levels: Floats, before: Floats) -> Floats:
-        """Difference where that is called for. An infinity stays one, to be reported."""
-        with np.errstate(invalid="ignore"):
-            return np.where(self.differenced & ~np.isinf(levels), levels - before, levels)
-
-    def raw(self, levels: Floats) -> Floats:
-        return np.exp(levels) if self.logarithmic else levels
-
-
-def spike_sizes(levels: Floats, joined: Flags) -> Floats:
-    """Return how far each reading stands above both its neighbours, or below both; else 0.
-
-    >>> spike_sizes(np.array([[0.0], [5], [1], [2], [9]]), np.ones(4, bool)).ravel()
-    array([ 0.,  4., -1.,  0.,  0.])
-    """
-    sizes = np.zeros(levels.shape)
-    with np.errstate(invalid="ignore", over="ignore"):
-        moves = np.diff(levels, axis=0)
-        moves[~(np.isfinite(moves) & joined[:, None])] = 0.0
-    rise, fall = moves[:-1], -moves[1:]
-    sizes[1:-1] = np.minimum(rise, fall).clip(min=0) + np.maximum(rise, fall).clip(max=0)
-    return sizes
+# A curve that has a smaller share of its sum of squares on a node's own steps is not fitted to it:
+# off those steps it would be a thousand times its size on them.
+LEAST_SEEN = 1e-6
 
 
 def suspected_sentinels(values: Floats) -> Floats:
@@ -172,12 +94,13 @@ def is_sentinel(values: Floats, sentinel: float | Floats) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Basis:
-    """Legendre polynomials, with steps `0..span - 1` mapped to [-1, 1], then each cycle's waves."""
+    """Legendre polynomials, with steps `0..span - 1` mapped to [-1, 1], then waves, then slots."""
 
     span: int
     degree: int
     periods: Sequence[float] = ()  # each with its harmonics
     sinusoids: Sequence[float] = ()  # further periods, each alone
+    profile: Profile | None = None
 
     @property
     def size(self) -> int:
@@ -199,7 +122,8 @@ class Basis:
         frequencies = np.array(list({round(f, 12): f for f in wanted}.values()))
         angles = 2 * np.pi * np.outer(positions, frequencies)
         waves = np.cos(angles), np.sin(angles[:, frequencies < 0.5])
-        return np.hstack([np.polynomial.legendre.legvander(places, self.degree), *waves])
+        slots = [self.profile.at(positions.astype(int))] if self.profile else []
+        return np.hstack([np.polynomial.legendre.legvander(places, self.degree), *waves, *slots])
 
 
 @dataclass(frozen=True)
@@ -214,36 +138,82 @@ class TrendSums:
     basis_gram: Floats  # basis' basis
     projections: Floats  # basis' y
     squares: Floats  # (node,)
+    # What gaps take from `basis_gram`: a matrix for each pattern of gaps, and each node's pattern.
+    gaps: tuple[Floats, Ints] | None = None
 
     @classmethod
-    def of(cls, deviations: Floats, basis: Floats, origin: Floats) -> Self:
-        squares = np.einsum("tn,tn->n", deviations, deviations)
-        return cls(origin, basis.T @ basis, basis.T @ deviations, squares)
+    def of(
+        cls, deviations: Floats, basis: Floats, origin: Floats, unknown: Flags | None = None
+    ) -> Self:
+        """The deviations must be 0 where they are `unknown`."""
+        squares, gaps = np.einsum("tn,tn->n", deviations, deviations), None
+        if unknown is not None and unknown.any():
+            packed = np.ascontiguousarray(np.packbits(unknown, axis=0).T)
+            _, firsts, pattern, _ = np.unique_all(packed.view(f"V{packed.shape[1]}").ravel())
+            lacking = (basis[unknown[:, node]] for node in firsts)
+            gaps = np.array([rows.T @ rows for rows in lacking]), pattern
+        return cls(origin, basis.T @ basis, basis.T @ deviations, squares, gaps)
 
     @property
     def steps(self) -> float:
         return float(self.basis_gram[0, 0])
 
+    @property
+    def own_steps(self) -> Floats:
+        """Count each node's steps, as at least one."""
+        grams, pattern = self._own_grams
+        return grams[:, 0, 0].clip(1)[pattern]
+
+    @property
+    def _own_grams(self) -> tuple[Floats, Ints]:
+        if self.gaps is None:
+            return self.basis_gram[None], np.zeros(len(self.squares), int)
+        return self.basis_gram - self.gaps[0], self.gaps[1]
+
+    def of_first(self, count: int) -> Self:
+        own, gaps = slice(count), self.gaps and (self.gaps[0], self.gaps[1][:count])
+        origin, projections = self.origin[:, own], self.projections[:, own]
+        return type(self)(origin, self.basis_gram, projections, self.squares[own], gaps)
+
     def about(self, origin: Floats) -> Self:
         """Return the same sums, taken about another origin."""
         move = origin - self.origin
-        projections = self.projections - self.basis_gram @ move
+        moved = self.basis_gram @ move if self.gaps is None else _by_node(*self._own_grams, move)
+        projections = self.projections - moved
         squares = self.squares - (move * (self.projections + projections)).sum(axis=0)
-        return type(self)(origin, self.basis_gram, projections, squares)
+        return replace(self, origin=origin, projections=projections, squares=squares)
 
     def __add__(self, other: Self) -> Self:
         if not self.steps:
             return other
+        gaps, gram = None, self.basis_gram + other.basis_gram
+        if self.gaps or other.gaps:
+            # A node that starts late has no origin of its own before that.
+            self = self.about(np.where(self.own_steps > 1, self.origin, other.origin))
+            (first, these), (second, those) = self._own_grams, other._own_grams
+            pairs, pattern = np.unique_inverse(these * len(second) + those)
+            gaps = gram - first[pairs // len(second)] - second[pairs % len(second)], pattern
         other = other.about(self.origin)
-        return type(self)(
-            self.origin,
-            self.basis_gram + other.basis_gram,
-            self.projections + other.projections,
-            self.squares + other.squares,
-        )
+        projections, squares = self.projections + other.projections, self.squares + other.squares
+        return type(self)(self.origin, gram, projections, squares, gaps)
 
     def fitted(self) -> tuple[Floats, Floats]:
         """Return the least-squares trend, and the variance about it."""
-        move = np.linalg.lstsq(self.basis_gram, self.projections, rcond=None)[0]
-        left_over = self.squares - (move * self.projections).sum(axis=0)
-        return self.origin + move, np.maximum(left_over, 0.0) / self.steps
+        sums, move = self, np.linalg.lstsq(self.basis_gram, self.projections, rcond=None)[0]
+        if self.gaps:
+            # What a node's own steps leave open, such as a season never seen, stays at its mean.
+            centre, (grams, pattern) = self.origin.copy(), self._own_grams
+            is_whole = self.own_steps == self.steps
+            centre[0] += ~is_whole * self.projections[0] / self.own_steps
+            sums, inverses = self.about(centre), np.linalg.pinv(grams, LEAST_SEEN, hermitian=True)
+            move = np.where(is_whole, move, _by_node(inverses, pattern, sums.projections))
+        left_over = sums.squares - (move * sums.projections).sum(axis=0)
+        return sums.origin + move, np.maximum(left_over, 0.0) / self.own_steps
+
+
+def _by_node(matrices: Floats, pattern: Ints, vectors: Floats) -> Floats:
+    """Multiply each node's column by the matrix of its pattern."""
+    product = np.zeros(vectors.shape)
+    for row in np.flatnonzero(vectors.any(axis=1)):
+        product += matrices[:, :, row][pattern].T * vectors[row]
+    return product

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from dask_cgp.numerics.arrays import Flags, Floats
+from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics
 
 # Up to this many nodes each gets a shock of its own; beyond, random signs stand in for them.
@@ -30,9 +30,9 @@ def responses(dynamics: Dynamics, shocks: Floats, steps: int) -> Iterator[Floats
 
 
 def error_variances(
-    dynamics: Dynamics, noise: Floats, pattern: Floats | None, steps: int, summed: Flags | bool
+    dynamics: Dynamics, noise: Floats, pattern: Floats | None, steps: int, summed: Ints
 ) -> Floats:
-    """Return the (step, node) variances of forecast errors, or if `summed` of their running sums.
+    """Return the (step, node) variances of forecast errors, each node's `summed` 0 to 2 times.
 
     `pattern` holds (node, sample) residuals whose correlations the shocks share; else they are
     independent.
@@ -47,9 +47,10 @@ def error_variances(
     for start in range(0, nodes if pattern is None else pattern.shape[1], PROBES_AT_ONCE):
         own = slice(start, start + PROBES_AT_ONCE)
         shocks = np.eye(nodes, PROBES_AT_ONCE, -start) if pattern is None else pattern[:, own]
-        effect: Floats = np.zeros(shocks.shape)
+        once, effect = np.zeros((2, *shocks.shape))
         for step, response in enumerate(responses(dynamics, factors * shocks, steps - 1)):
-            effect = effect * np.reshape(summed, (-1, 1)) + response
+            once = once * np.reshape(summed > 0, (-1, 1)) + response
+            effect = effect * np.reshape(summed > 1, (-1, 1)) + once
             total[step] += np.einsum("ns,ns->n", effect, effect)
     return total.cumsum(axis=0)
 

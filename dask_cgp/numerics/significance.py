@@ -13,6 +13,8 @@ SURE_Z = 3.0
 STEPS_PER_WEIGHT = 5
 # The fewest for each factor or delay that is searched for. Ablation: "reach of delays".
 STEPS_PER_SEARCH = 20
+# The median absolute deviation of a standard normal, which is its upper quartile.
+NORMAL_MAD = float(special.ndtri(0.75))
 
 
 def bonferroni(tests: float) -> float:

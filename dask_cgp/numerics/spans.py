@@ -66,6 +66,16 @@ def within(spans: Ints, keep: Flags) -> Ints:
     return np.column_stack([starts, lasts + 1])
 
 
+def coarsened(spans: Ints, most: int) -> Ints:
+    """Join the closest neighbours until at most so many spans are left.
+
+    >>> coarsened(np.array([[0, 1], [2, 3], [9, 10]]), 2).tolist()
+    [[0, 3], [9, 10]]
+    """
+    apart = np.sort(np.argsort(spans[:-1, 1] - spans[1:, 0], kind="stable")[: most - 1])
+    return np.column_stack([spans[np.append(0, apart + 1), 0], spans[np.append(apart, -1), 1]])
+
+
 def as_slice(places: Ints) -> slice | Ints:
     """Return sorted places as a slice, if they are consecutive."""
     unbroken = len(places) and places[-1] - places[0] == len(places) - 1

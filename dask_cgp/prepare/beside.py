@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_cgp.clusters.shared_stores import checked_on_workers
+from dask_cgp.engine.execution import computed
 from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
-from dask_cgp.numerics.preprocessing import Transform
+from dask_cgp.numerics.transforms import Transform
 from dask_cgp.prepare.dimensions import Roles, find_roles, node_coords, node_identities
 from dask_cgp.prepare.time_axis import TimeAxis, as_numbers, is_calendar, time_coordinate
 
@@ -32,9 +34,10 @@ class SideSeries:
             raise InputError(
                 f"{option} is not numeric (dtype {array.dtype}). Convert it to numbers."
             )
+        array = computed(checked_on_workers(array))
         roles = find_roles(array, None, None)
         coords = node_coords(array, roles.nodes)
-        values = Transform(None, sentinels).levels(array.transpose(*roles.order).values)
+        values = Transform(sentinels=sentinels).levels(array.transpose(*roles.order).values)
         values = values.reshape(-1, array.sizes[roles.time], coords.sizes["node"])
         labelled = any(dim in array.coords for dim in roles.nodes)
         coord = time_coordinate(array, roles.time)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_cgp.engine.execution import computed
 from dask_cgp.errors import InputError, listing
 from dask_cgp.labels import plain_spelling
 from dask_cgp.model import RESERVED_NAMES
@@ -140,7 +141,7 @@ def free_name(name: Hashable) -> str:
 
 
 def _storable(variable: xr.Variable) -> np.ndarray:
-    values = np.asarray(variable.values)
+    values = np.asarray(computed(variable).values)
     if values.dtype.kind in "biufMmU":
         return values
     if values.dtype == object and pd.api.types.infer_dtype(values.ravel(), skipna=False) in (

@@ -8,13 +8,17 @@ import numpy as np
 from scipy import special
 
 from dask_cgp.engine.series import Series
-from dask_cgp.numerics.arrays import HUGE, Flags, Floats, Ints
-from dask_cgp.numerics.preprocessing import Basis, Transform, spike_sizes, suspected_sentinels
+from dask_cgp.numerics.arrays import HUGE, TINY_ROOT, Flags, Floats, Ints
+from dask_cgp.numerics.levels import Jumps, Profile, half_runs, run_offsets, sums_by
+from dask_cgp.numerics.preprocessing import Basis, TrendSums, suspected_sentinels
+from dask_cgp.numerics.transforms import Transform, spike_sizes
+from dask_cgp.options import FitOptions
 
 # Memory: 64 MiB of values, but steps enough of very many nodes to show a season.
 MOST_VALUES, FEWEST_STEPS_HELD = 2**23, 256
 # Nothing is treated on fewer steps: the unit-root test's tables start at 25 to 50.
 FEWEST_STEPS_TO_TREAT = 40
+TOO_FEW_STEPS = f"under {FEWEST_STEPS_TO_TREAT} steps are too few to tell"
 # In robust standard deviations of a step's change. Normal noise puts about one reading in ten
 # million this far from both its neighbours, which is under one among `MOST_VALUES`.
 SPIKE_LIMIT = 4.5
@@ -28,6 +32,7 @@ class LastSteps:
     levels: Floats  # (step, node), after any logarithm; NaN where missing
     joined: Flags  # whether each step but the first is in one run with the step before
     positions: Ints  # on the series' clock
+    first: int  # the series' step that they start at
     marks: Floats  # by node, a value that seems to mean "missing", or NaN
 
     @classmethod
@@ -36,8 +41,13 @@ class LastSteps:
         first, levels = series.steps - len(raw), transform.levels(raw)
         levels[~(np.abs(levels) < HUGE)] = np.nan  # The pass reports these, by name.
         joined = ~np.isin(np.arange(first + 1, series.steps), series.runs[:, 0])
-        marks = suspected_sentinels(Transform(None, transform.sentinels).levels(raw))
-        return cls(levels, joined, series.positions[first:], marks)
+        marks = suspected_sentinels(Transform(sentinels=transform.sentinels).levels(raw))
+        return cls(levels, joined, series.positions[first:], first, marks)
+
+    @property
+    def runs(self) -> Ints:
+        """Return each step's run, counting from the first that is here. A gap starts none."""
+        return np.append(0, np.cumsum(self.positions[1:] == 0))
 
     @cached_property
     def moves(self) -> Floats:
@@ -70,14 +80,28 @@ class LastSteps:
         transform = Transform(spike_limits=self.spike_limits(nodes))
         return replace(self, levels=transform.despiked(self.levels, self.joined))
 
+    def less(self, jumps: Jumps | None) -> Self:
+        return replace(self, levels=jumps.taken_off(self.levels, self.first)) if jumps else self
+
+    def less_run_levels(self) -> Self:
+        by_half = sums_by(self.levels, half_runs(runs := self.runs), 2 * (runs[-1] + 1))
+        return replace(self, levels=self.levels - run_offsets(by_half)[runs])
+
     def signal(self, transform: Transform, basis: Basis) -> Floats:
         """Return the values as a fit sees them: differenced, and less a trend and cycles."""
         before = np.roll(self.levels, 1, axis=0)
         before[np.append(True, ~self.joined)] = np.nan
         return residuals(transform.signal(self.levels, before), basis.at(self.positions))
 
-    def basis(self, degree: int, periods: list[float], seasons: tuple[float, ...] = ()) -> Basis:
-        return Basis(int(self.positions.max()) + 1, degree, periods, seasons)
+    def basis(
+        self,
+        options: FitOptions,
+        seasons: tuple[float, ...] | None = None,
+        profile: Profile | None = None,
+    ) -> Basis:
+        """Return the options' trend and, unless `seasons` is None, all cycles."""
+        periods, span = [] if seasons is None else options.periods, int(self.positions.max()) + 1
+        return Basis(span, options.degree, periods, seasons or (), profile)
 
     def apart(self, values: Floats) -> Floats:
         """Put a missing step between runs, so that no lag crosses from one to the next."""
@@ -85,9 +109,19 @@ class LastSteps:
 
 
 def residuals(values: Floats, basis: Floats) -> Floats:
-    """Take a regression on the basis off each column. A missing value counts as the mean."""
-    values = values - mean_of_known(values)
-    return values - basis @ (np.linalg.pinv(basis) @ np.nan_to_num(values))
+    """Take a regression on the basis off each column, on the steps at which that is known.
+
+    The basis starts with a constant.
+    """
+    values, unknown = values - mean_of_known(values), np.isnan(values)
+    if basis.shape[1] == 1 or not (unknown.any(axis=0) & ~unknown.all(axis=0)).any():
+        return values - basis @ (np.linalg.pinv(basis) @ np.nan_to_num(values))
+    origin = np.zeros((basis.shape[1], values.shape[1]))
+    return values - basis @ TrendSums.of(np.nan_to_num(values), basis, origin, unknown).fitted()[0]
+
+
+def standardized(values: Floats) -> Floats:
+    return (values - values.mean(axis=0)) / values.std(axis=0).clip(TINY_ROOT)
 
 
 def mean_of_known(values: Floats) -> Floats:
@@ -99,3 +133,10 @@ def carry_of(values: Floats) -> Floats:
     now, before = values[1:], np.where(np.isnan(values[1:]), np.nan, values[:-1])
     with np.errstate(invalid="ignore"):
         return np.nansum(now * before, axis=0) / np.nansum(before**2, axis=0)
+
+
+def sample_of_nodes(signal: Floats, most: int) -> Ints:
+    """Return up to so many of the columns that vary, the same ones in whatever order they come."""
+    carry = carry_of(signal)
+    alive = np.argsort(carry.astype(np.float32), kind="stable")[: np.isfinite(carry).sum()]
+    return alive[:: len(alive) // most + 1]

@@ -1,6 +1,8 @@
 """Missing values: which nodes and steps can be used, what is filled, and what the user is told."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +12,20 @@ from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.model import USED, NodeFacts
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
+from dask_cgp.numerics.calendars import DAY
 from dask_cgp.numerics.interpolation import bridge
 from dask_cgp.numerics.preprocessing import TrendSums, held
+from dask_cgp.numerics.significance import STEPS_PER_SEARCH
 from dask_cgp.options import FitOptions, ReadOptions
+from dask_cgp.prepare.node_transforms import asked_transform
 from dask_cgp.prepare.panel import Panel
 
 MOSTLY_EMPTY, HOLES, CONSTANT = "mostly empty", "holes", "constant"
-# Steps are skipped for all nodes at once, so a few nodes' gaps may cost only so many.
+SLOWER = "seen only every"
+SLOWER_CLOCKS = {1: "weekly", 4: "monthly", 13: "quarterly", 52: "yearly"}  # by their weeks
+# A node is tested if so many of its steps follow a seen one, or in a short record a quarter of all.
+FEWEST_OWN_STEPS = STEPS_PER_SEARCH
+# Where steps are skipped for all nodes at once, a few nodes' gaps may cost only so many.
 MOST_STEPS_SKIPPED = {"auto": 0.25, "drop": 0.0}
 # A deviation this small beside the values themselves is rounding, not signal.
 ROUNDING = 1e-14
@@ -28,6 +37,55 @@ class MissingValuePlan:
     status: np.ndarray
     stretches: Ints
     filled: Ints
+    own_gaps: Flags | None = None  # the nodes whose gaps cost only themselves
+    never_filled: Flags | None = None  # those of them whose short gaps are not interpolated
+
+
+def plan_gaps(
+    statistics: ColumnStatistics, runs: Ints, lags: int, options: FitOptions
+) -> MissingValuePlan:
+    """Leave each gap to its own node where the method and the policy allow that.
+
+    The paper's methods skip steps for all nodes while that serves, as they were released.
+    """
+    shared = plan_missing_values(statistics, runs, lags, options.missing)
+    if options.missing != "auto" or not statistics.missing.any() or not options.solves_rows_apart:
+        return shared
+    own = _plan_own_gaps(statistics, runs)
+    serves = own.never_filled is None and (shared.status == USED)[own.status == USED].all()
+    return shared if serves and options.algorithm != "refined" else own
+
+
+def _plan_own_gaps(statistics: ColumnStatistics, runs: Ints) -> MissingValuePlan:
+    assert statistics.unpaired is not None
+    nodes, steps = len(statistics.missing), spans.total_length(runs)
+    node, gaps = statistics.gaps[:, 0], statistics.gaps[:, 1:]
+    unfilled = np.bincount(node, gaps[:, 1] - gaps[:, 0], minlength=nodes).astype(int)
+    observed = np.count_nonzero(spans.coverage(gaps, steps) < nodes)
+    used = steps - statistics.unpaired >= max(min(FEWEST_OWN_STEPS, observed / 4), 1)
+    # Steps at which no node is observed are skipped, and count against none.
+    keep = spans.coverage(gaps[used[node]], steps) < used.sum()
+    # An interpolated value has seen the next one. A share p of them moves a z by up to p times
+    # the root of the steps, which is 1 at this many.
+    short = statistics.missing - unfilled
+    never_filled = used & (short**2 > steps - unfilled)
+    own_gaps = never_filled | (used & (unfilled > np.count_nonzero(~keep)))
+    return MissingValuePlan(
+        np.where(used, USED, MOSTLY_EMPTY).astype(object),
+        spans.within(runs, keep),
+        short * (used & ~never_filled),
+        *(flags if flags.any() else None for flags in (own_gaps, never_filled)),
+    )
+
+
+def name_slower_series(status: np.ndarray, levels: Floats) -> None:
+    """Tell the nodes that are seen on a slower clock from those that are mostly empty."""
+    for node in np.flatnonzero((status == MOSTLY_EMPTY) & ~np.isnan(levels).all(axis=0)):
+        strides = np.diff(np.flatnonzero(~np.isnan(levels[:, node])))
+        # Months differ in length by a tenth, and a few values may be missing besides.
+        if len(strides) > 2 and (usual := int(np.median(strides))) > 1:
+            is_regular = np.mean(np.abs(strides - usual) <= usual / 10) > 0.75
+            status[node] = f"{SLOWER} {usual} steps" if is_regular else status[node]
 
 
 def plan_missing_values(
@@ -70,7 +128,7 @@ def is_constant(trend: Floats, variance: Floats) -> Flags:
 def has_lost_digits(sums: TrendSums) -> Flags:
     """Flag nodes whose trend so dwarfs the rest that it must come off before squaring."""
     trend, variance = sums.fitted()
-    before = sums.squares / sums.steps
+    before = sums.squares / sums.own_steps
     return (variance < 1e-5 * before) & ~is_constant(trend, before)
 
 
@@ -102,7 +160,7 @@ def _whole_gaps(pieces: Ints, runs: Ints) -> Ints:
 
 def check_values(statistics: ColumnStatistics, panel: Panel, options: FitOptions) -> None:
     if names := panel.names(statistics.infinite > 0):
-        if options.transform in ("log", "log_return"):
+        if (asked_transform(options, panel.coords).logarithmic & (statistics.infinite > 0)).any():
             raise InputError(
                 f"Values with no finite logarithm in {listing(names)}. Use "
                 f'transform="difference" or, if they mark missing data, {_DECLARE}.'
@@ -155,8 +213,10 @@ def _spelled(mark: float) -> str:
     return short if held(np.array([mark]), [float(short)])[0] else f"{mark:.17g}"
 
 
-def report_missing(panel: Panel, nodes: NodeFacts, skipped: int, options: FitOptions) -> None:
-    """Warn of what was excluded, filled or skipped."""
+def report_missing(
+    panel: Panel, nodes: NodeFacts, attrs: Mapping[str, Any], options: FitOptions
+) -> None:
+    """Warn of what was excluded, filled, skipped or left untested."""
     policy = f"missing={options.missing!r} with max_gap={options.longest_fill}"
     holes = f"holes that {policy} does not fill"
     reasons = {
@@ -164,6 +224,14 @@ def report_missing(panel: Panel, nodes: NodeFacts, skipped: int, options: FitOpt
         MOSTLY_EMPTY: "mostly empty",
         HOLES: f"having {holes}",
     }
+    for status in {own for own in set(nodes.status) if own.startswith(SLOWER)}:
+        clock = panel.time_axes[0].as_record()
+        name = SLOWER_CLOCKS.get(round(clock["step"] * int(status.split()[-2]) / DAY / 7))
+        reasons[status] = (
+            status
+            + (f", {name}" if name and clock["kind"] == "calendar" else "")
+            + ". Resample the others to that step, or fill it yourself and give it as exog"
+        )
     for status, reason in reasons.items():
         if names := panel.names(nodes.status == status):
             warn(f"Set aside {counted(len(names), 'node')} ({listing(names)}) as {reason}.")
@@ -172,5 +240,16 @@ def report_missing(panel: Panel, nodes: NodeFacts, skipped: int, options: FitOpt
             f"Filled {counted(nodes.filled.sum(), 'missing value')} by linear interpolation "
             f"in {counted(len(names), 'node')}: {listing(names)}."
         )
-    if skipped:
+    if nodes.unseen is not None and (names := panel.names(nodes.unseen > 0)):
+        warn(
+            f"Left {counted(nodes.unseen.sum(), 'missing value')} unfilled in "
+            f"{counted(len(names), 'node')} ({listing(names)}). Each node is fitted on its own "
+            "steps, and where it is a missing source it counts as its own forecast."
+        )
+    if pairs := attrs.get("untested_pairs"):
+        warn(
+            f"{counted(pairs, 'possible edge')} could not be tested, as their ends are never seen "
+            "together. edge_scores has NaN for those."
+        )
+    if skipped := attrs["steps_skipped"]:
         warn(f"Skipped {counted(skipped, 'step')} that are empty or lie in {holes}.")

@@ -12,14 +12,17 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dask_cgp.engine.execution import Workers
+from dask_cgp.clusters.shared_stores import checked_on_workers
+from dask_cgp.engine.codec import digest
 from dask_cgp.engine.problem import Splitter
 from dask_cgp.engine.routes import Shape
 from dask_cgp.engine.series import BLOCK_VALUES, Series, is_in_memory
+from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
-from dask_cgp.numerics.preprocessing import Transform, held
+from dask_cgp.numerics.preprocessing import held
+from dask_cgp.numerics.transforms import Transform
 from dask_cgp.options import ReadOptions
 from dask_cgp.prepare.beside import SideSeries, chosen_steps, without_holes
 from dask_cgp.prepare.dimensions import Roles, comparable, find_roles, node_coords, node_identities
@@ -108,6 +111,7 @@ class Part:
             raise InputError(
                 f"The values are not numeric (dtype {array.dtype}). Convert them to numbers."
             )
+        array = checked_on_workers(array)
         roles = find_roles(array, options.time, options.trial)
         if not array.size:
             raise InputError(f"The data are empty: their sizes are {dict(array.sizes)}.")
@@ -172,7 +176,7 @@ class Panel:
     def of(
         cls, arrays: Sequence[xr.DataArray], options: ReadOptions, workers: Workers | None = None
     ) -> Self:
-        workers = workers or Workers.at_hand()
+        workers = workers or Workers.at_hand(is_first=True)
         parts = [Part.of(array, options, workers) for array in arrays]
         if len(parts) > 1:
             _warn_of_shared_times(parts)
@@ -225,18 +229,29 @@ class Panel:
         """Count the separate runs. Gaps do not make more."""
         return sum(int(np.count_nonzero(axis.positions == 0)) for axis in self.time_axes)
 
-    def transformed(self, transform: Transform) -> Self:
+    def transformed(self, transform: Transform, run_levels: bool = False) -> Self:
         """Return the panel as it is fitted. It cannot be restored to the inputs' shapes."""
-        if not transform.changes_values:
-            return self
-        series, lost = self.series, int(transform.differences)
+        panel, series, lost = self, self.series, transform.differences
         if not len(kept := spans.predictable(series.runs, lost)):
             raise InputError("Too few steps: no step has one before it to take a difference from.")
-        halo = (1, 0) if transform.spike_limits is None else (2, 1)
-        values = series.mapped(_transform_window, kept, halo, transform=transform, runs=series.runs)
         steps, runs = spans.covered(kept, series.steps), spans.end_to_end(np.diff(kept).ravel())
-        series = replace(series, values=values, runs=runs, positions=series.positions[steps])
-        return replace(self, series=series)._beside_at(steps)
+        if transform.changes_values:
+            ahead = int(transform.spike_limits is not None)
+            plain = {"transform": transform, "runs": series.runs}
+            values = series.mapped(_transform_window, kept, (lost + ahead, ahead), **plain)
+            series = replace(series, values=values, runs=runs, positions=series.positions[steps])
+            panel = replace(self, series=replace(series, treatment=digest(transform)))._beside_at(
+                steps
+            )
+        if not run_levels:
+            return panel
+        numbers, inputs = np.cumsum(self.series.positions == 0)[steps], panel.inputs
+        numbers = np.unique_inverse(numbers)[1]
+        if inputs is not None:  # What a driver adds to a run's level has gone with that.
+            inputs = np.asarray(
+                replace(panel.series, values=inputs).less_run_levels(numbers).values
+            )
+        return replace(panel, series=panel.series.less_run_levels(numbers), inputs=inputs)
 
     def window(self, start: int, values: np.ndarray) -> Self:
         """Return the panel of some steps of its one run, given their values."""
@@ -321,6 +336,7 @@ def _simplest(order: np.ndarray) -> np.ndarray | slice:
 def _transform_window(raw: np.ndarray, first: int, transform: Transform, runs: Ints) -> np.ndarray:
     joined = ~np.isin(np.arange(first + 1, first + len(raw)), runs[:, 0])
     levels = transform.despiked(transform.levels(raw), joined)
+    levels = transform.jumps.taken_off(levels, first) if transform.jumps else levels
     return transform.signal(levels, np.roll(levels, 1, axis=0)) if transform.differences else levels
 
 

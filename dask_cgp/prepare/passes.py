@@ -9,36 +9,44 @@ import xarray as xr
 
 from dask_cgp.engine.checkpoints import identity
 from dask_cgp.engine.codec import digest
-from dask_cgp.engine.execution import Handle, Workers
 from dask_cgp.engine.gram_route import GramProblem
 from dask_cgp.engine.problem import LaggedProblem, Splitter, Timeline
-from dask_cgp.engine.reduction import ColumnStatistics, Reducer, reduce_series
-from dask_cgp.engine.routes import choose_route, excerpt_stride
+from dask_cgp.engine.reduction import Reducer, reduce_series
+from dask_cgp.engine.routes import Cost, choose_route, excerpt_stride
 from dask_cgp.engine.scratch import Scratch
-from dask_cgp.engine.series import CleanSeries, Normalisation, Recipe, Series
+from dask_cgp.engine.series import CleanSeries, Normalisation, Recipe
 from dask_cgp.engine.wide_route import WideProblem
+from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.estimators.interface import geometric_mean
 from dask_cgp.model import USED, InputFacts, NodeFacts
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
-from dask_cgp.numerics.preprocessing import Basis, Transform
+from dask_cgp.numerics.levels import Jumps, Profile, means_by
+from dask_cgp.numerics.preprocessing import Basis
 from dask_cgp.numerics.significance import STEPS_PER_SEARCH, STEPS_PER_WEIGHT
+from dask_cgp.numerics.transforms import Transform
 from dask_cgp.options import LONGEST_DELAY, FitOptions, is_auto
 from dask_cgp.prepare.beside import independent_terms
 from dask_cgp.prepare.components import principal_components
 from dask_cgp.prepare.last_steps import LastSteps
 from dask_cgp.prepare.missing_values import (
     CONSTANT,
+    MOSTLY_EMPTY,
     MissingValuePlan,
     bridged,
     check_some_used,
     check_values,
     has_lost_digits,
     is_constant,
+    name_slower_series,
+    plan_gaps,
     plan_missing_values,
     report_missing,
 )
+from dask_cgp.prepare.node_transforms import asked_transform, open_nodes
+from dask_cgp.prepare.one_pass import Pass
+from dask_cgp.prepare.own_gaps import Presence
 from dask_cgp.prepare.panel import Panel
 
 # The order that is assumed until one is chosen: that of the paper's experiments.
@@ -55,6 +63,10 @@ class Treatment:
     despiked: Flags | None = None
     differenced: Flags | None = None
     seasons: tuple[float, ...] = ()
+    counters: Flags | None = None
+    run_levels: bool = False
+    profile: Profile | None = None
+    jumps: Jumps | None = None
 
 
 @dataclass(frozen=True)
@@ -80,6 +92,7 @@ class Prepared:
     problem: LaggedProblem
     nodes: NodeFacts
     attrs: dict[str, Any]
+    presence: Presence | None = None  # if nodes have gaps of their own
     _components: list[Floats] = field(default_factory=list)
 
     def components(self, count: int) -> Floats:
@@ -91,7 +104,7 @@ class Prepared:
         return self._components[0][:count]
 
     def report(self, panel: Panel, options: FitOptions) -> None:
-        report_missing(panel, self.nodes, self.attrs["steps_skipped"], options)
+        report_missing(panel, self.nodes, self.attrs, options)
         if (inputs := self.nodes.inputs) and (
             idle := [
                 name for place, name in enumerate(inputs.names) if (0, place) not in inputs.terms
@@ -120,12 +133,26 @@ class Passes:
         """`earlier` is a model whose sums the reducer carries on, and whose units must stay."""
         self.panel, self.options, self.earlier = panel, options, earlier
         self.candidates, self.reducer = candidates, reducer
+        self.asked = asked_transform(options, panel.coords)
+        self.open_nodes = open_nodes(options, panel.coords)
         self._done: dict[tuple[str, bool, int], tuple[Splitter, Prepared]] = {}
 
     @cached_property
     def last_steps(self) -> LastSteps:
-        options = self.options
-        return LastSteps.of(self.panel.series, Transform(options.transform_name, options.sentinels))
+        return LastSteps.of(self.panel.series, self.asked)
+
+    @property
+    def last_inputs(self) -> Floats | None:
+        """Return the outside drivers at the last steps."""
+        return None if self.panel.inputs is None else self.panel.inputs[self.last_steps.first :]
+
+    def absorbs_a_driver(self, groups: Ints) -> bool:
+        """Say whether a level for each group of the last steps would take most of some driver."""
+        if (inputs := self.last_inputs) is None:
+            return False
+        left = inputs - means_by(inputs, groups, groups.max() + 1)[groups]
+        freedom = len(groups) - len(np.unique(groups))
+        return bool((2 * (left**2).sum(axis=0) < freedom * inputs.var(axis=0)).any())
 
     def transform(self, treatment: Treatment) -> Transform:
         """Return the treatment in the units of these data."""
@@ -134,8 +161,8 @@ class Passes:
             limits = self.earlier["spike_limit"].values
         elif treatment.despiked is not None:
             limits = self.last_steps.spike_limits(treatment.despiked)
-        options = self.options
-        return Transform(options.transform_name, options.sentinels, treatment.differenced, limits)
+        found = treatment.differenced, limits, treatment.counters, treatment.jumps
+        return Transform(self.asked.codes, self.asked.sentinels, *found)
 
     def replaced_readings(self, transform: Transform) -> Ints | None:
         """Count each node's spikes, among the steps that were looked at."""
@@ -155,7 +182,7 @@ class Passes:
         """
         series, in_pass = self.panel.series, prepared.nodes.sentinels
         at_hand = self.options.algorithm == "refined" or isinstance(series.values, np.ndarray)
-        if self.earlier is not None or not (at_hand or transform.name):
+        if self.earlier is not None or not (at_hand or transform.is_asked):
             return None if transform.hides_marks else in_pass
         steps = self.last_steps
         if transform.hides_marks or len(steps.levels) == series.steps:
@@ -193,32 +220,32 @@ class Passes:
         if options.algorithm != "refined":
             options = replace(options, lags=lags)
         earlier = {} if self.earlier is None else self.earlier.attrs
-        fitted = panel.transformed(transform)
+        fitted = panel.transformed(transform, treatment.run_levels)
         series, count, inputs = fitted.series, fitted.series.nodes, fitted.inputs
         if inputs is not None:  # A step early, a driver acts at lag 1 as it does at lag 0.
             series = series.beside(np.hstack([np.vstack([inputs[1:], inputs[-1:]]), inputs]))
         lags = free.affordable(lags, series.runs) if free else lags
         shape = panel.shape(lags, split, self.candidates, min(free.order, lags) if free else None)
         cost = choose_route(shape, options, Workers.at_hand())
-        scratch = Scratch() if cost.scratch_bytes else None
-        if scratch:
-            scratch.check(cost.scratch_bytes)
         series = series if cost.route == "gram" else replace(series, block=cost.block_steps)
         span = earlier.get("trend_span") or int(series.positions.max()) + 1
-        basis = Basis(span, options.degree, options.periods, treatment.seasons)
+        basis = Basis(span, options.degree, options.periods, treatment.seasons, treatment.profile)
         recipe = Recipe(lags, basis, options.longest_fill, series.runs, cost.route == "gram")
         if fitted.where is not None:
             recipe = replace(recipe, where=spans.within(series.runs, fitted.where))
         stride = earlier.get("excerpt_stride") or excerpt_stride(series.nodes, series.steps)
         if free:
             recipe = replace(recipe, excerpt_stride=stride, one_run=panel.run_count == 1)
-        first = _Pass.over(series, count, recipe, split, self.reducer)
+        scratch = _scratch_for(cost)
+        first = Pass.over(series, count, recipe, split, self.reducer)
         done, plan = self._reduce(first, free)
 
         every_trend, variances = done.trend_and_variance()
         status, trend, variance = plan.status, every_trend[:, :count], variances[:count]
         trend[:, status != USED] = np.nan
         status[is_constant(trend, variance)] = CONSTANT
+        if (first.statistics.missing < series.steps)[status == MOSTLY_EMPTY].any():
+            name_slower_series(status, self.last_steps.levels)
         check_some_used(status, options)
         if options.detrend is None and basis.size == 1:
             trend[:, status == USED] = every_trend[:, count:] = 0.0
@@ -226,7 +253,18 @@ class Passes:
         nodes = NodeFacts(
             panel.coords, status, plan.filled, trend, scale, options.degree, sentinels
         )
-        input_scale = np.empty(0)
+        input_scale, presence = np.empty(0), None
+        if (gappy := plan.own_gaps) is not None:
+            signal = self._last_signal(treatment, basis)
+            gaps = done.own_gaps(gappy, signal, every_trend, variances)
+            shape = replace(shape, gap_steps=spans.total_length(gaps.zones))
+            scratch = _scratch_for(cost := choose_route(shape, options, Workers.at_hand()))
+            block = None if cost.route == "gram" else cost.block_steps
+            done = done.with_gaps(gaps, block)
+            nodes = replace(
+                nodes, unseen=(first.statistics.missing - plan.filled) * gappy * (status == USED)
+            )
+            presence = Presence.of(first.statistics.gaps, nodes.used, series.steps)
         if inputs is not None:
             drivers = _input_facts(fitted, done, every_trend[:, count:], variances[count:], options)
             nodes, input_scale = replace(nodes, inputs=drivers), np.tile(drivers.scale, 2)
@@ -244,20 +282,31 @@ class Passes:
             "excerpt_stride": stride,
             "clock": panel.time_axes[0].as_record(),
         }
+        attrs |= {"untested_pairs": presence.untested_pairs()} if presence else {}
         clean = CleanSeries(done.series, done.recipe, normalisation)
-        name = identity(done.recipe, done.timeline, normalisation, transform)
+        name = identity(done.recipe, done.timeline, normalisation, series.treatment)
+        problem: LaggedProblem
         if cost.route == "wide":
-            return Prepared(WideProblem.of(clean, done.timeline, name, scratch), nodes, attrs)
-        problem = GramProblem(done.moments, done.timeline, clean, done.recipe.lags, name)
-        return Prepared(problem, nodes, attrs)
+            problem = WideProblem.of(clean, done.timeline, name, scratch)
+        else:
+            problem = GramProblem.of(done.moments, done.timeline, clean, name)
+        return Prepared(problem, nodes, attrs, presence)
 
-    def _reduce(self, done: "_Pass", free: FreeLags | None) -> tuple["_Pass", MissingValuePlan]:
+    def _last_signal(self, treatment: Treatment, basis: Basis) -> Floats:
+        """Return the last steps as the fit sees them, with a gap between runs."""
+        steps = self.last_steps.despiked(treatment.despiked).less(treatment.jumps)
+        steps = steps.less_run_levels() if treatment.run_levels else steps
+        return steps.apart(steps.signal(self.transform(treatment), basis))
+
+    def _reduce(self, done: Pass, free: FreeLags | None) -> tuple[Pass, MissingValuePlan]:
         """The first pass does, unless it finds long gaps or an overwhelming trend."""
         options, runs, lags = self.options, done.series.runs, done.recipe.lags
         check_values(done.statistics, self.panel, options)
         if options.algorithm == "refined":  # Its fit and its tests must use the same nodes.
             lags = USUAL_LAGS if is_auto(options.lags) else int(options.lags)
-        plan = plan_missing_values(done.statistics, runs, lags, options.missing)
+        plan = plan_gaps(done.statistics, runs, lags, options)
+        if not (plan.status == USED).any():
+            name_slower_series(plan.status, self.last_steps.levels)
         check_some_used(plan.status, options)
         gaps = done.statistics.gaps[(plan.status == USED)[done.statistics.gaps[:, 0]]]
         if options.missing == "fill" and len(gaps):
@@ -269,62 +318,20 @@ class Passes:
         if not np.array_equal(plan.stretches, runs):
             lags = free.affordable(done.recipe.lags, plan.stretches) if free else done.recipe.lags
             done = done.again(stretches=plan.stretches, lags=lags)
+        if plan.never_filled is not None:
+            # Only their trends are needed, as the moments come later.
+            columns = np.pad(plan.never_filled, (0, done.series.nodes - done.nodes))
+            done = done.again(never_filled=columns, with_moments=False)
         if has_lost_digits(done.statistics.sums)[plan.status == USED].any():
             done = done.again(origin=done.of_all_columns.sums.fitted()[0])
         return done, plan
 
 
-@dataclass(frozen=True)
-class _Pass:
-    series: Series
-    nodes: int  # Any further columns are inputs.
-    recipe: Recipe
-    timeline: Timeline
-    of_all_columns: ColumnStatistics
-    moments: list[Handle]
-    split: Splitter
-    reducer: Reducer
-
-    @classmethod
-    def over(
-        cls, series: Series, nodes: int, recipe: Recipe, split: Splitter, reducer: Reducer
-    ) -> Self:
-        timeline = split(_targets(recipe), nodes)
-        statistics, moments = reducer(series, recipe, timeline.cuts)
-        return cls(series, nodes, recipe, timeline, statistics, moments, split, reducer)
-
-    @property
-    def statistics(self) -> ColumnStatistics:
-        return self.of_all_columns.of_first(self.nodes)
-
-    def trend_and_variance(self) -> tuple[Floats, Floats]:
-        """Chosen steps, such as winters, have a level of their own, which would pass for edges."""
-        trend, variance = self.of_all_columns.sums.fitted()
-        if self.recipe.where is None:
-            return trend, variance
-        chosen = replace(self.recipe, stretches=self.recipe.targets, with_moments=False, where=None)
-        sums = reduce_series(self.series, chosen, np.empty(0, int))[0].sums.about(trend)
-        level = sums.projections[0] / sums.steps
-        trend[0] += level
-        return trend, (sums.squares / sums.steps - level**2).clip(0)
-
-    def again(self, series: Series | None = None, **changes: Any) -> Self:
-        recipe = replace(self.recipe, **changes)
-        return self.over(series or self.series, self.nodes, recipe, self.split, self.reducer)
-
-
-def _targets(recipe: Recipe) -> Ints:
-    targets = recipe.targets
-    if (steps := spans.total_length(targets)) < (
-        needed := STEPS_PER_WEIGHT - 1 + recipe.basis.size
-    ):
-        raise InputError(
-            f"Too few steps: with lags={recipe.lags}, the {spans.total_length(recipe.stretches):,} "
-            f"usable steps leave {steps} to predict, and at least {needed} are needed. Use fewer "
-            "lags or a longer record, and check that time is the dimension you meant"
-            + (", and that where picks some steps." if recipe.where is not None else ".")
-        )
-    return targets
+def _scratch_for(cost: Cost) -> Scratch | None:
+    scratch = Scratch() if cost.scratch_bytes else None
+    if scratch:
+        scratch.check(cost.scratch_bytes)
+    return scratch
 
 
 def driver_lags(steps: int, drivers: int) -> int:
@@ -333,7 +340,7 @@ def driver_lags(steps: int, drivers: int) -> int:
 
 
 def _input_facts(
-    panel: Panel, done: _Pass, trend: Floats, variance: Floats, options: FitOptions
+    panel: Panel, done: Pass, trend: Floats, variance: Floats, options: FitOptions
 ) -> InputFacts:
     """`trend` and `variance` are of the inputs a step early, and then as they are."""
     assert panel.inputs is not None

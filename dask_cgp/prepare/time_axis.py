@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_cgp.engine.execution import computed
 from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.calendars import DAY, HOUR, compact_seconds, on_sunday_nights
@@ -174,7 +175,7 @@ def time_coordinate(array: xr.DataArray, time: Hashable) -> xr.DataArray | None:
     if time in array.coords:
         return array[time]
     dated = [c for c in array.coords.values() if c.dims == (time,) and is_calendar(c)]
-    return dated[0].compute() if len(dated) == 1 else None
+    return computed(dated[0]) if len(dated) == 1 else None
 
 
 def as_numbers(coord: xr.DataArray) -> tuple[str, Floats]:

@@ -17,8 +17,8 @@ from dask_cgp.errors import counted, printable, warn
 from dask_cgp.estimators.interface import geometric_mean
 from dask_cgp.io.sources import Data
 from dask_cgp.model import USED, random_walks_of
-from dask_cgp.numerics.preprocessing import Transform
 from dask_cgp.options import ReadOptions
+from dask_cgp.prepare.node_transforms import transform_of
 from dask_cgp.reporting.explorer import node_names
 
 MOST_LISTED_NODES, MOST_NAMED_NODES = 500, 5
@@ -79,12 +79,13 @@ class Residuals:
 def page_text(model: xr.Dataset, residuals: Residuals) -> dict[str, Any]:
     lines = [(heading, printable(text)) for heading, text in summary(model).lines]
     status, filled = model["status"].values, model["filled"].values
-    touched = np.flatnonzero((status != USED) | (filled > 0))
-    listed, transform = touched[:MOST_LISTED_NODES], model.attrs.get("options", {}).get("transform")
+    unseen = model["unseen"].values if "unseen" in model else 0 * filled
+    touched = np.flatnonzero((status != USED) | (filled + unseen > 0))
+    listed = touched[:MOST_LISTED_NODES]
     return {
         "version": model.attrs["package_version"],
         "understood": [line for line in lines if line[0] in INPUT_HEADINGS],
-        "differenced": random_walks_of(model).any() or Transform(transform).differences,
+        "differenced": random_walks_of(model).any() or transform_of(model).differences,
         "trust": _trust(model),
         "prediction": _prediction(model),
         "alerts": _alerts(model, dict(lines)),
@@ -92,7 +93,13 @@ def page_text(model: xr.Dataset, residuals: Residuals) -> dict[str, Any]:
         "choices": _choices(model),
         "residuals": residuals,
         "touched": list(
-            zip(node_names(model, listed), status[listed], filled[listed], strict=True)
+            zip(
+                node_names(model, listed),
+                status[listed],
+                filled[listed],
+                unseen[listed],
+                strict=True,
+            )
         ),
         "touched_count": len(touched),
     }

@@ -152,9 +152,9 @@ def _parse(path: "str | os.PathLike[str]") -> dict[str, Any]:
 
 def _resolved(value: Any, folder: Path | None, key: str = "") -> Any:
     if isinstance(value, Mapping):
-        folder = None if key in ("storage_options", "select") else folder
+        folder = None if key in ("storage_options", "select", "transform") else folder
         section = {name: _resolved(part, folder, name) for name, part in value.items()}
-        remember(section if folder is None and key != "select" else {})
+        remember(section if folder is None and key not in ("select", "transform") else {})
         return section
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
@@ -163,7 +163,8 @@ def _resolved(value: Any, folder: Path | None, key: str = "") -> Any:
     text = re.sub(r"\$\{(\w+)(?::-([^}]*))?\}", _from_environment, value)
     is_path = folder is not None and key in _PATHS and "://" not in text
     is_path = is_path and not (key == "where" and "=" in text)
-    return str(folder / Path(text).expanduser()) if folder and is_path else text
+    links, joint, path = text.rpartition("::")
+    return f"{links}{joint}{folder / Path(path).expanduser()}" if folder and is_path else text
 
 
 def _from_environment(match: re.Match[str]) -> str:

@@ -3,13 +3,14 @@
 import json
 import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any, Self
 
 from dask_cgp.engine import codec
-from dask_cgp.errors import InputError, warn
+from dask_cgp.errors import InputError, WarningTally, warn
 from dask_cgp.io import pointers
 from dask_cgp.io.locations import Location
 from dask_cgp.io.output import PROBE, Output, check_writable
@@ -24,6 +25,15 @@ _STAMP = "%Y%m%dT%H%M%SZ"
 
 def run_name() -> str:
     return f"{datetime.now(UTC):{_STAMP}}-{uuid.uuid4().hex[:8]}"
+
+
+@contextmanager
+def afterwards(failure: str) -> Iterator[None]:
+    """What follows publication must not fail a run whose result is out."""
+    try:
+        yield
+    except (OSError, InputError) as error:
+        warn(f"{failure}: {error}")
 
 
 @dataclass(frozen=True)
@@ -71,7 +81,7 @@ class Publication:
         return Previous(model, state) if state else "the kept moments cannot be read"
 
     def publish(self, outcome: Outcome, fingerprint: str, started: float) -> Pointer | None:
-        """Return the new pointer, or None if a run on later data got there first."""
+        """Return the new pointer, or None if a run on the same or later data got there first."""
         current = self.seen
         pointer = Pointer(0, run_name(), fingerprint, outcome.data_end, started)
         save(outcome.model, self.root.inner(pointer.result))
@@ -88,30 +98,48 @@ class Publication:
                 # A retried request may have found its own first try.
                 if not (taken and pointers.read(self.root, pointer.number) == pointer):
                     current = pointers.latest(self.root)
-                    if (
-                        current
-                        and current != self.seen
-                        and (current.data_end, current.started) >= (pointer.data_end, started)
-                    ):
-                        self._remove(pointer.run)
+                    if current and current != self.seen and self._yields(pointer, outcome, current):
+                        with afterwards(f"The unpublished {pointer.result} could not be removed"):
+                            self._remove(pointer.run)
                         return None
                     continue
             break
         if current:
-            self.root.remove(current.state)
+            with afterwards(f"The old {current.state} could not be removed"):
+                self.root.remove(current.state)
         return pointer
+
+    def _yields(self, own: Pointer, outcome: Outcome, other: Pointer) -> bool:
+        """Say whether a result that was published meanwhile makes this one needless."""
+        is_later = (other.data_end, other.started) >= (own.data_end, own.started)
+        if is_later or other.fingerprint == own.fingerprint:
+            return True
+        # Some input has no marks, as on the web, and only the results show that it was the same.
+        model = replace(self, seen=other).last_model() if other.data_end == own.data_end else None
+        return model is not None and model.identical(outcome.model)
 
     def retain(self, count: int) -> list[str]:
         """Remove all but the last `count` results, and what killed runs left over a day ago."""
+        removed, failures = [], WarningTally()
+        with afterwards("Old results could not be listed, so none was removed"):
+            for run in self._outdated(count):
+                with (
+                    failures.collecting(run),
+                    afterwards(f"The old run {run} could not be removed"),
+                ):
+                    removed += [run] * self._remove(run)
+        failures.report("run")
+        return removed
+
+    def _outdated(self, count: int) -> list[str]:
         found = self.root.inner("results").files()
         runs = {name.partition(".")[0] for name in found if pointers.RUN_NAME.match(name)}
         numbers = pointers.numbers(self.root)[-len(runs) - count :]
         published = [pointers.read(self.root, number).run for number in numbers]
         stale = f"{datetime.fromtimestamp(time.time() - STALE_SECONDS, UTC):{_STAMP}}"
-        old = (
+        return [
             run for run in sorted(runs - set(published[-count:])) if run in published or run < stale
-        )
-        return [run for run in old if self._remove(run)]
+        ]
 
     def _remove(self, run: str) -> bool:
         """Remove a run's files, unless someone has put their own among them."""

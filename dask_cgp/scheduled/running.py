@@ -15,7 +15,8 @@ import xarray as xr
 from dask_cgp._version import __version__
 from dask_cgp.analysis.changes import changes
 from dask_cgp.analysis.graph import edges
-from dask_cgp.clusters import cluster, slurm_cluster, waiting
+from dask_cgp.clusters import cluster, waiting
+from dask_cgp.clusters.slurm import slurm_cluster
 from dask_cgp.engine.checkpoints import keeping_work
 from dask_cgp.engine.codec import digest
 from dask_cgp.errors import FitWarning, counted, listing, warn
@@ -24,10 +25,10 @@ from dask_cgp.io.edge_files import read_edges
 from dask_cgp.io.locations import Location, is_location
 from dask_cgp.io.sources import file_versions, open_arrays, stored_versions
 from dask_cgp.model import USED
-from dask_cgp.options import FitOptions
+from dask_cgp.options import FitOptions, ReadOptions
 from dask_cgp.prepare.dimensions import find_roles, node_identities
 from dask_cgp.scheduled.job_file import Cluster, JobFile, Window
-from dask_cgp.scheduled.publication import Publication, run_name
+from dask_cgp.scheduled.publication import Publication, afterwards, run_name
 from dask_cgp.scheduled.updating import fit_window
 from dask_cgp.scheduled.windows import window_steps
 
@@ -51,12 +52,14 @@ def run(job: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, object]:
         The run's summary, in JSON's types. Its `status` is one of:
 
         - "unchanged": neither data nor options are new. `run` and `result` name the last result.
-        - "superseded": a run on later data finished first. `notes` lists the warnings.
+        - "superseded": a run on the same or later data finished first. `notes` lists the warnings.
         - "published": with `run`, `result` and `notes`; `update` ("full" or "incremental"), the
           `reason` for a full one, `steps_read` and `seconds`; the model's `method`, `lags`,
           `lambda1`, `steps`, `converged`, `stable` and `nodes_used`; the number of `edges` at the
           rate `fdr`; the `changes` since the last result, if there is one; and the old runs that
           were `removed`.
+
+        With an Icechunk repository as input, each also has the `snapshot` that the run found.
 
     Examples
     --------
@@ -84,16 +87,17 @@ def run(job: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, object]:
             partial(open_arrays, source, options, partial(_period, spec.window, options))
         )
         # Of a store, only what is read counts. Any other input need not be opened to be known.
-        known = source.is_zarr()
+        known = source.is_zarr() and not source.snapshot
         versions = stored_versions(source, opened(), options) if known else file_versions(source)
         beside = [_side_version(given, options) for given in (options.exog, options.where)]
     fingerprint = digest(__version__, mark, versions or run_name(), *filter(None, beside))
-    last = publication.last_model()
+    last, found = publication.last_model(), {"snapshot": source.snapshot} if source.snapshot else {}
     if publication.seen and last is not None and publication.seen.fingerprint == fingerprint:
         return {
             "status": "unchanged",
             "run": publication.seen.run,
             "result": str(root.inner(publication.seen.result)),
+            **found,
         }
 
     store = CheckpointStore.open(checkpoint, fingerprint) if checkpoint else None
@@ -103,21 +107,25 @@ def run(job: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, object]:
         outcome = fit_window(array, options, spec.window, mark, previous, spec.output.incremental)
         if last is not None:
             _warn_of_moved_labels(last, outcome.model)
-    if (pointer := publication.publish(outcome, fingerprint, started)) is None:
-        return {"status": "superseded", "notes": notes}
+    with _noting_warnings(notes):
+        if (pointer := publication.publish(outcome, fingerprint, started)) is None:
+            return {"status": "superseded", **found, "notes": notes}
+        removed = publication.retain(spec.output.keep) if spec.output.keep else []
     summary = {
         "status": "published",
         "run": pointer.run,
         "result": str(root.inner(pointer.result)),
+        **found,
         "update": "full" if outcome.refit_reason else "incremental",
         "reason": outcome.refit_reason,
         "steps_read": outcome.steps_read,
         **_describe(outcome.model, last, spec.output.fdr),
         "notes": notes,
-        "removed": publication.retain(spec.output.keep) if spec.output.keep else [],
+        "removed": removed,
         "seconds": round(time.time() - started, 3),
     }
-    root.write(f"summaries/{pointer.run}.json", json.dumps(summary, indent=1).encode())
+    with _noting_warnings(notes), afterwards("The summary could not be stored"):
+        root.write(f"summaries/{pointer.run}.json", json.dumps(summary, indent=1).encode())
     return summary
 
 
@@ -125,7 +133,8 @@ def _side_version(given: Any, options: FitOptions) -> Any:
     """Return what changes with `exog` or `where`. Of values in memory, that cannot be known."""
     if given is None or (isinstance(given, str) and "=" in given):
         return given
-    place = is_location(given) and Location.of(given, options.storage_options)
+    own = ReadOptions(storage_options=options.storage_options)
+    place = is_location(given) and Location.of_input(given, own)
     return (place and file_versions(place)) or run_name()
 
 

@@ -12,8 +12,8 @@ from dask_cgp._version import __version__
 from dask_cgp.choosing.choices import Choices
 from dask_cgp.choosing.like import CONVEX_METHODS
 from dask_cgp.engine.codec import digest
-from dask_cgp.engine.execution import Workers
 from dask_cgp.engine.incremental import IncrementalReducer
+from dask_cgp.engine.workers import Workers
 from dask_cgp.fitting import fit_panel
 from dask_cgp.options import FitOptions
 from dask_cgp.prepare.dimensions import find_roles, node_coords
@@ -94,6 +94,7 @@ def _unfit_for_updates(
     roles = find_roles(array, options.time, options.trial)
     reasons = {
         "incremental updates are switched off": not wanted,
+        "an Icechunk snapshot is always fitted whole": array.encoding.get("snapshot"),
         "only one variable of a zarr store can be updated": len(chunks) != 1
         or not (chunks[0].can_be_seen and chunks[0].has_even_steps(time)),
         "a period in select cannot be updated, as one in [window] can": any(
@@ -111,7 +112,7 @@ def _why_reread(model: xr.Dataset, reducer: IncrementalReducer, last: Previous) 
     if model.attrs["route"] == "wide":
         return "the wide route keeps no moments"
     if reducer.passes_in_full and last.state.segments:
-        return "long gaps or a steep trend changed how the past is treated"
+        return "gaps, jumps or a steep trend changed how the past is treated"
     return None
 
 

@@ -1,6 +1,6 @@
 """Wide and long series from zarr, on a real cluster of one-thread workers with capped memory.
 
-Usage: python -m jobs.benchmarks.scale [wide] [default] [field] [long] [huge]
+Usage: python -m jobs.benchmarks.scale [wide] [default] [gaps] [field] [long] [huge]
 """
 
 import argparse
@@ -22,7 +22,7 @@ from sklearn.linear_model import Lasso
 import dask_cgp as cgp
 from dask_cgp.clusters import cluster
 from jobs import datasets
-from jobs.benchmarks import peers
+from jobs.benchmarks import peers, records
 from jobs.benchmarks.harness import (
     best_time,
     lagged,
@@ -144,6 +144,22 @@ def default(folder: Path, nodes: int = 20_000) -> None:
     print(found.serial)
 
 
+def gaps(folder: Path, nodes: int = 20_000) -> None:
+    store, truth = simulated(folder, nodes, 1000)
+    whole, series = (
+        measure("wide, default", store, 2, "4GiB", lags="auto"),
+        xr.open_zarr(store)["x"],
+    )
+    for name, record in (("long gaps", records.long_gaps), ("ragged ends", records.ragged)):
+        values = record(series.values, np.random.default_rng(0))
+        cgp.convert(series.copy(data=values), path := folder / f"{name}.zarr", overwrite=True)
+        found = measure(f"wide, default, {name}", path, 2, "4GiB", lags="auto")
+        print(
+            f"{found.seconds / whole.seconds:.2f}x the time and {found.peak / whole.peak:.2f}x the "
+            f"memory. {recovery(found.model, truth)}"
+        )
+
+
 def huge(folder: Path) -> None:
     store, truth = simulated(folder, 100_000, 1000)
     found = measure("100,000 nodes, default", store, 2, "3.25GiB", lags="auto")
@@ -190,6 +206,7 @@ def main() -> None:
         parts: dict[str, Callable[[Path], None]] = {
             "wide": wide,
             "default": default,
+            "gaps": gaps,
             "field": field,
             "long": long,
             "huge": huge,

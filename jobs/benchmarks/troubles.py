@@ -47,13 +47,13 @@ def troubled(
     weights: tuple[float, float] = (0.15, 0.3),
     seed: int = 0,
 ) -> Process:
-    """Simulate a process with any of `TROUBLES` and `FURTHER_TROUBLES`."""
+    """Simulate a process with any of `TROUBLES` and `FURTHER_TROUBLES`, or "shared shocks"."""
     rng, length = np.random.default_rng(seed), steps + BURN_IN
     filters, edges = _stable_filters(troubles, nodes, parents, weights, rng)
     values = rng.standard_normal((length, nodes))
     if "heavy tails" in troubles:
         values = rng.standard_t(3, values.shape)
-    if "rhythms" in troubles:  # Half of each shock is shared.
+    if {"rhythms", "shared shocks"} & {*troubles}:  # Half of each shock is shared.
         values = (values + rng.standard_normal((length, 1))) / np.sqrt(2)
     if "rare" in troubles:
         values = 0.1 * values + (rng.random(values.shape) < 0.01) * rng.exponential(3, values.shape)

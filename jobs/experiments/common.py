@@ -14,7 +14,7 @@ from distributed import as_completed
 
 from dask_cgp import FitWarning
 from dask_cgp.clusters import cluster
-from dask_cgp.engine.execution import active_client
+from dask_cgp.engine.workers import active_client
 from dask_cgp.progress import showing_progress, stage
 
 Records = list[dict[str, Any]]

@@ -84,6 +84,14 @@ SWITCHES = {
         ("known: lorenz_f40",),
     ),
     "placebo check": off("inference.calibration:placebo_check", _no_placebo, "unlinked: fMRI"),
+    "coincidences": off("inference.calibration:IN_TWO_STEPS", 2, "records: 0/1 events, 400"),
+    "missing sources": off(
+        "inference.missing_sources:STAND_IN_Z", np.inf, "records: long gaps, rh"
+    ),
+    "own past seen": off("prepare.own_gaps:WEAKEST_NEEDED_LAG", 2, "records: 10% missing"),
+    "run levels": off("choosing.run_levels:MEMORY_ALLOWANCE", np.inf, "records: subjects"),
+    "jumps": off("choosing.jumps:PRICE_OF_PROOF", np.inf, "records: jumps"),
+    "calendar": off("choosing.profiles:CALENDAR_GAIN", np.inf, "records: office hours;"),
     "garrote": off("inference.discoveries:LEAST_WEIGHT_SHARE", 1, "held out: OSTIA"),
 }
 

@@ -14,6 +14,7 @@ import dask_cgp as cgp
 from dask_cgp.keywords import GraphName
 from jobs import datasets
 from jobs.benchmarks.granger_peers import Edges
+from jobs.benchmarks.records import RECORDINGS
 from jobs.benchmarks.troubles import FURTHER_TROUBLES, TROUBLES, troubled
 
 UNSEEN_STEPS = 400
@@ -27,6 +28,7 @@ class Draw:
     edges: Edges | None = None  # the true graph, if it is known
     unseen: Any = None  # data to predict, from the step `first_unseen` of each run
     first_unseen: int = 0
+    judged: Any = None  # the nodes whose error counts, if not all
     ranked: bool = False  # whether the ranking of all pairs is scored too
     cache: dict[str, np.ndarray] = field(default_factory=dict)  # what does not depend on the fit
 
@@ -46,6 +48,33 @@ class Case:
 def simulated(troubles: Collection[str], seed: int, steps: int = 2000, **size: Any) -> Draw:
     process = troubled(troubles, steps=steps + UNSEEN_STEPS, seed=seed, **size)
     return Draw(process.values[:steps], process.edges, process.values, steps)
+
+
+def recorded(name: str, seed: int, parents: float = 2.0) -> Draw:
+    """Record 60 series in one of the `RECORDINGS`, for 2,000 steps and then some to predict."""
+    (record, troubles), rng = RECORDINGS[name], np.random.default_rng([seed, 1])
+    if "ragged" in name:  # Most series would end before the unseen steps.
+        process = troubled(troubles, nodes=60, parents=parents, seed=seed)
+        return Draw(record(process.values, rng), process.edges)
+    process = troubled(troubles, 60, 2000 + UNSEEN_STEPS, parents, seed=seed)
+    if isinstance(data := record(process.values, rng), list):
+        return Draw(data[:40], process.edges, data[40:], 4)
+    return Draw(data[:2000], process.edges, data, 2000)
+
+
+def few_quarters(seed: int) -> Draw:
+    rng = np.random.default_rng(seed)
+    values = troubled(nodes=108, steps=24, parents=0, seed=seed).values
+    values = values + 2 * rng.standard_normal((4, 108))[np.arange(24) % 4]
+    return Draw(pd.DataFrame(values, pd.date_range("2014", periods=24, freq="QS")), set())
+
+
+def rare_events(seed: int, steps: int, passed_on: float = 0.0) -> Draw:
+    """Make 0/1 series at a rate of 1%. Each even one may pass its events on to the next."""
+    rng = np.random.default_rng(seed)
+    events = rng.random((steps, 122)) < 0.01
+    events[1:, 1::2] |= events[:-1, ::2] & (rng.random((steps - 1, 61)) < passed_on)
+    return Draw(events.astype(int), {(s, s + 1) for s in range(0, 122, 2) if passed_on})
 
 
 def graph_process(graph: GraphName, seed: int, nodes: int = 200, steps: int = 1000) -> Draw:
@@ -109,6 +138,12 @@ def held_out(load: Callable[[], Any], seed: int) -> Draw:
     return replace(draw, unseen=data[cut:], first_unseen=4) if isinstance(data, list) else draw
 
 
+def beside_gappy_stations(seed: int) -> Draw:
+    """Fit all the temperature stations, and judge those that miss at most two days."""
+    draw = held_out(datasets.all_stations, seed)
+    return replace(draw, judged=(draw.unseen.isna().sum() <= 2).to_numpy())
+
+
 def _as_edges(load: Callable[[], tuple[Any, Any]]) -> tuple[Any, Edges]:
     """Turn a data set's `truth[target, source]` into pairs of labels."""
     runs, truth = load()
@@ -132,6 +167,15 @@ def _simulated_cases() -> Iterator[Case]:
         short = partial(simulated, (), nodes=500, steps=steps)
         yield Case("short", f"{steps} steps", partial(short, parents=1, weights=(0.7, 0.7)))
         yield Case("short", f"{steps} steps, no graph", partial(short, parents=0))
+    for name in RECORDINGS:
+        yield Case("records", name, partial(recorded, name), seeds=5)
+        yield Case("records", f"{name}; no graph", partial(recorded, name, parents=0))
+    yield Case("records", "24 quarters; no graph", few_quarters, seeds=5)
+    yield Case("records", "0/1 events", partial(rare_events, steps=2000, passed_on=0.7))
+    for steps in (400, 2000):
+        yield Case(
+            "records", f"0/1 events, {steps} steps; no graph", partial(rare_events, steps=steps)
+        )
     for graph in GRAPHS:
         yield Case("paper", graph.upper(), partial(graph_process, graph))
 
@@ -155,6 +199,7 @@ def _real_cases() -> Iterator[Case]:
         yield Case("unlinked", name, draw, seeds=5)
     for name, panel in datasets.PANELS.items():
         yield Case("held out", name, partial(held_out, panel))
+    yield Case("held out", "temperature, among 219", beside_gappy_stations)
 
 
 def all_cases() -> dict[str, Case]:

@@ -64,6 +64,7 @@ def error_over_own_past(model: xr.Dataset, draw: Draw) -> float:
         draw.cache["own past"] = np.column_stack(own)
     errors = np.array([predicted, draw.cache["own past"]])[:, judged] - actual[judged]
     known = ~np.isnan(errors).any(axis=0) & (model["status"].values == "used")
+    known &= True if draw.judged is None else draw.judged
     ours, theirs = np.where(known, errors**2, 0.0).sum(axis=1)[:, known.any(axis=0)]
     return float(np.exp(np.log(ours / theirs).mean()))
 
@@ -81,7 +82,10 @@ def autoregression(train: list[np.ndarray], test: list[np.ndarray], node: int) -
         return rows[~np.isnan(rows).any(axis=1)]
 
     orders = np.array([order for order in ORDERS if order <= len(train[0]) // 5])
-    if len(common := complete(table(train, orders[-1]))) <= orders[-1] + 2:
+    common, pairs = complete(table(train, orders[-1])), len(complete(table(train, 1)))
+    while np.isnan(train[0][:, node]).any() and 4 * len(common) < pairs:  # Scattered gaps.
+        common = complete(table(train, (orders := orders[:-1])[-1]))
+    if len(common) <= orders[-1] + 2:
         return np.full(sum(map(len, test)), np.nan)
     # The last column of R holds what each further lag explains.
     left = np.cumsum(np.asarray(np.linalg.qr(common, mode="r"))[::-1, -1] ** 2)[::-1][orders + 1]

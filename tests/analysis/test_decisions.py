@@ -35,6 +35,7 @@ def test_every_decision_is_listed_with_what_the_model_holds(fitted, table):
     assert values.pop("differences") == tuple(table.columns)
     assert values.pop("spikes") == tuple(table.columns[fitted["despiked"].values > 0])
     assert values.pop("seasons") == (24, 12)
+    assert (values.pop("counters"), values.pop("jumps"), values.pop("calendar")) == ((), (), "none")
     assert values.pop("missing values").startswith("2 values filled")
     for name in ("form", "lambda1", "lambda2", "concavity", "route"):
         assert values.pop(name) == fitted.attrs[name]

@@ -24,6 +24,12 @@ def test_a_hole_is_never_filled_from_the_future(data, model):
     data[50, 0] = np.nan
     with pytest.warns(cgp.FitWarning, match="last one seen"):
         predicted = cgp.predict(model, data)
+    mean, carry = model["trend"].values[0, 0], model["carry"].values[0]
+    assert carry == pytest.approx(data.to_pandas()["a"].autocorr(), abs=0.02)
+    by_hand = data.fillna(mean + carry * (data.values[49, 0] - mean))
+    xr.testing.assert_allclose(predicted, cgp.predict(model, by_hand))
+    with pytest.warns(cgp.FitWarning, match="last one seen"):  # as in an older model
+        predicted = cgp.predict(model.drop_vars("carry"), data)
     xr.testing.assert_allclose(predicted, cgp.predict(model, data.fillna(data.shift(time=1))))
 
 

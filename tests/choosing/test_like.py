@@ -99,7 +99,7 @@ def test_a_spike_among_a_few_new_steps_is_still_one(periods):
     spoiled, mended = later[:8].copy(), later[:8].copy()
     spoiled[6, 0], mended[6, 0] = 50.0, (later[5, 0] + later[7, 0]) / 2
     recent = (Recent.of(first, values, {}, 8) for values in (spoiled, mended))
-    np.testing.assert_allclose(*(own.levels for own in recent))
+    np.testing.assert_allclose(*(own.process.levels for own in recent))
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ from statsmodels.regression.linear_model import burg
 
 import dask_cgp as cgp
 from dask_cgp.choosing import own_lags
+from dask_cgp.numerics.autoregression import partial_autocorrelations
 from tests.troubles import decision
 
 
@@ -13,7 +14,8 @@ def test_own_orders_are_those_of_burgs_method(rng):
     values = np.array([lfilter([1], own, rng.standard_normal(3000)) for own in filters])
     errors = [[burg(row, order, demean=False)[1] for order in (4, 5)] for row in values]
     expected = -3000 * np.diff(np.log(errors))[:, 0]
-    own_lags._burg_gains(values.copy(), values.copy(), gains := np.zeros((2, 5)))
+    reflections, counts = partial_autocorrelations(values.T, 5)
+    gains = -counts * np.log1p(-(reflections**2))
     np.testing.assert_allclose(gains[:, 4], expected, rtol=0.02, atol=3)
     assert own_lags.own_orders(values.T, 12)[1] == 5
 

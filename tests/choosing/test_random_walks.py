@@ -30,7 +30,7 @@ def test_the_unit_root_test_is_that_of_statsmodels(rng, carry):
 
 def flagged(values, **options):
     passes = passes_over(values, **options)
-    walks = choose_differenced(passes.last_steps, passes.options)[0].value
+    walks = choose_differenced(passes.last_steps, passes)[0].value
     return [] if walks is None else np.flatnonzero(walks).tolist()
 
 

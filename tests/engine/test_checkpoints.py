@@ -3,6 +3,12 @@ import pytest
 
 import dask_cgp as cgp
 from dask_cgp.engine import problem, reduction
+from dask_cgp.engine.checkpoints import keeping_work
+from dask_cgp.io.checkpoint_store import CheckpointStore
+from dask_cgp.io.locations import Location
+from dask_cgp.options import FitOptions
+from dask_cgp.prepare.panel import Panel
+from dask_cgp.prepare.passes import Passes, Treatment
 from tests import reference
 from tests.faults import start_fit
 from tests.option_sets import THREE_LAGS
@@ -75,3 +81,28 @@ def test_a_checkpoint_gives_the_same_model(free, free_values, tmp_path):
         reference.assert_same_model(
             cgp.fit(free_values, factors=2, checkpoint=tmp_path / "kept"), free
         )
+
+
+def test_a_jobs_checkpoint_holds_the_moments(store, tmp_path, monkeypatch):
+    def run(output):
+        where = {"url": tmp_path / output, "checkpoint": tmp_path / "c"}
+        cgp.run({"input": {"url": store}, "model": THREE_LAGS, "output": where})
+        return cgp.load(tmp_path / output)
+
+    reads = counting(monkeypatch, reduction, "_reduce_block")
+    first = run("first")
+    assert reads
+    reads.clear()
+    assert_same_model(run("resumed"), first, atol=1e-12)
+    assert not reads
+    assert list(tmp_path.glob("resumed/state/*.npz"))
+
+
+def test_the_moments_of_one_treatment_never_serve_another(data, tmp_path):
+    options, spreads = FitOptions.named(lags=1), []
+    for node in (0, 1):
+        passes = Passes(Panel.of([data], options), options)
+        with keeping_work(CheckpointStore.open(Location.of(tmp_path), "0" * 32)):
+            prepared = passes.prepare(Treatment(differenced=np.arange(12) == node), 1)
+        spreads.append(prepared.nodes.scale[node])
+    np.testing.assert_allclose(spreads, np.diff(data[:, :2], axis=0).std(axis=0), rtol=0.01)

@@ -2,9 +2,12 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
+import dask_cgp as cgp
 from dask_cgp.inference import calibration, stepwise
 from dask_cgp.numerics.moments.time_blocks import TimeBlock, WideDesign
 from dask_cgp.numerics.term_columns import Columns
+from jobs.scorecard.cases import rare_events
+from tests.troubles import discoveries
 
 
 def test_robust_errors_are_the_larger_of_hc3_and_the_classical(rng):
@@ -15,7 +18,9 @@ def test_robust_errors_are_the_larger_of_hc3_and_the_classical(rng):
     design = WideDesign.on_the_past(block.values, block.values, [block], np.ones((1, 4)))
     terms, held = np.arange(4), np.arange(4) < 2
     swept = (moments := design.moments(0, terms)).copy()
-    stepwise.Bars(Columns(1, 4), np.full(1, np.inf), 299).test(swept, held, terms, np.ones(4))
+    stepwise.Bars(Columns(1, 4), np.full(4, 299), 1).test(
+        299, swept, held, terms, np.full(4, np.inf)
+    )
 
     found = calibration.robust_inflation(design, 0, terms, moments, swept, held, 299)
 
@@ -26,3 +31,13 @@ def test_robust_errors_are_the_larger_of_hc3_and_the_classical(rng):
         assert found[regressor] == pytest.approx(max(ratio, 1))
     assert found.max() > 1.2
     assert found.min() == 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
+def test_one_or_two_coincidences_are_no_evidence_but_a_dozen_are():
+    assert sum(len(discoveries(cgp.fit(rare_events(seed, 400).data))) for seed in range(3)) <= 3
+    linked = rare_events(0, 2000, passed_on=0.7)
+    found = discoveries(cgp.fit(linked.data))
+    assert len(found & linked.edges) > 0.85 * len(linked.edges)
+    assert len(found - linked.edges) <= 2

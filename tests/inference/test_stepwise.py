@@ -16,7 +16,7 @@ def test_scores_are_t_tests_given_the_sure_regressors(rng):
     )
     members, kept = sparse.csr_array(np.ones((1, 5))), sparse.eye_array(1, 5, format="csr")
 
-    (z,) = pair_scores.first_lag_scores(problem, np.array([0]), members, kept, 80)
+    (z,) = pair_scores.first_lag_scores(problem, np.array([0]), members, kept, np.array([80]))
 
     for regressor in range(5):
         columns = sorted({0, 1, 2, regressor})

@@ -1,7 +1,7 @@
 import pytest
 
 import dask_cgp as cgp
-from tests.option_sets import FIXED
+from tests.option_sets import FIXED, LASSO
 
 
 @pytest.fixture
@@ -22,3 +22,8 @@ def file(tmp_path):
 def saved(model, tmp_path):
     cgp.save(model, tmp_path / "result.zarr")
     return tmp_path / "result.zarr"
+
+
+@pytest.fixture
+def lasso(data):
+    return cgp.fit(data, **LASSO)

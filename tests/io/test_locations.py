@@ -75,3 +75,12 @@ def test_another_file_system(data, tmp_path):
     spec = {"input": {"url": f"{folder}/x.csv"}, "model": LASSO, "output": {"url": f"{folder}/o"}}
     assert "Do not let runs overlap" in cgp.run(spec)["notes"][0]
     assert cgp.run(spec)["status"] == "unchanged"
+
+
+def test_a_glob_looks_into_linked_folders_once(data, tmp_path):
+    for folder, part in (("in/1", data[:200]), ("elsewhere", data[200:])):
+        (tmp_path / folder).mkdir(parents=True)
+        part.to_netcdf(tmp_path / folder / "x.nc")
+    for link, folder in (("2", "elsewhere"), ("latest", "elsewhere"), ("first", "in/1")):
+        (tmp_path / "in" / link).symlink_to(tmp_path / folder)
+    assert_same_model(cgp.fit(tmp_path / "in/*/x.nc", **LASSO), cgp.fit(data, **LASSO))

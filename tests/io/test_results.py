@@ -98,6 +98,25 @@ def test_the_sample_of_format_2_predicts_as_it_did(tmp_path):
     pd.testing.assert_frame_equal(cgp.edges(model, details=True), edges)
 
 
+@pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
+@pytest.mark.parametrize(
+    ("name", "holds"),
+    [("meters", {"counter", "jumps", "calendar", "unseen"}), ("subjects", {"run_levels"})],
+)
+def test_the_samples_of_format_3_predict_as_they_did(tmp_path, name, holds):
+    shutil.unpack_archive(SAMPLES / "result-format-3.zip", tmp_path)
+    model = cgp.load(tmp_path / f"{name}.zarr")
+    assert model.attrs["format_version"] == 3
+    assert holds <= {*model, *model.attrs}
+    data, predicted = (
+        pd.read_csv(tmp_path / f"{name}-{part}.csv", index_col=0, parse_dates=True)
+        for part in ("data", "predicted")
+    )
+    np.testing.assert_allclose(cgp.predict(model, data), predicted)
+    cgp.save(model, tmp_path / "again.nc")
+    xr.testing.assert_identical(cgp.load(tmp_path / "again.nc"), model)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning:zarr", "ignore::FutureWarning:zarr")
 def test_a_result_as_a_netcdf_file(data, tmp_path, cli, store):
     grid = xr.DataArray(data.values.reshape(400, 3, 4), dims=("time", "y", "x"))

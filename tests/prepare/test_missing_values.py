@@ -88,9 +88,8 @@ def test_a_long_hole_splits_the_series(data, small_blocks):
     ("steps", "value", "status"),
     [
         (slice(None), 1e9 + 0.1, "constant"),
-        (slice(30, None), np.nan, "mostly empty"),
+        (slice(15, None), np.nan, "mostly empty"),
         (slice(None), np.nan, "mostly empty"),
-        (slice(100, 250), np.nan, "holes"),
     ],
 )
 def test_useless_nodes_are_set_aside_but_keep_their_place(data, steps, value, status):
@@ -146,9 +145,8 @@ def test_sentinels_are_suspected_and_can_be_declared(data):
 @pytest.mark.slow
 def test_scattered_holes_cost_few_edges(rng):
     data, truth = cgp.simulate("kr", nodes=200, steps=2000)
-    with pytest.warns(cgp.FitWarning, match="Filled"):
+    with pytest.warns(cgp.FitWarning, match="missing values unfilled"):
         holey = cgp.fit(data.where(rng.random(data.shape) > 0.05), lags=3)
     whole, scores = (cgp.score(model, truth, fdr=0.05) for model in (cgp.fit(data, lags=3), holey))
-    print(whole, scores)
     assert scores["false_share"] < 0.1
     assert scores["miss_rate"] < whole["miss_rate"] + 0.1

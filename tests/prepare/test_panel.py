@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import dask_cgp as cgp
-from dask_cgp.engine.execution import Workers
+from dask_cgp.engine.workers import Workers
 from dask_cgp.prepare import panel
 from tests.reference import assert_same_model
 

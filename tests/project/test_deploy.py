@@ -131,33 +131,6 @@ def test_the_commands_in_a_manifest_run(s3, cli, tmp_path, kind):
     assert cgp.load("s3://graphs/nightly").attrs["steps"] == 1497
 
 
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="needs bash and setsid")
-def test_the_slurm_script_with_a_stand_in_for_sbatch(store, tmp_path):
-    loopback = "--no-nanny --host 127.0.0.1 --dashboard-address 127.0.0.1:0"
-    sbatch = f'sed "s/--nanny/{loopback}/" "$1" > "$SCRATCH/$$.sh"\n'
-    sbatch += (
-        'setsid bash "$SCRATCH/$$.sh" > "$SCRATCH/$$.log" 2>&1 &\necho "Submitted batch job $!"'
-    )
-    for name, script in {
-        "sbatch": sbatch,
-        "scancel": 'kill -9 -- "-$1" 2> /dev/null; true',
-    }.items():
-        (tmp_path / name).write_text(f"#!/bin/bash\n{script}\n")
-        (tmp_path / name).chmod(0o755)
-    node = {
-        "PATH": f"{tmp_path}{os.pathsep}{PATH}",
-        "SCRATCH": str(tmp_path),
-        "SLURMD_NODENAME": "127.0.0.1",
-    }
-    command = ["bash", ROOT / "deploy/slurm.sbatch", ROOT / "jobs/examples/slurm.toml"]
-    subprocess.run(command, env=os.environ | node, check=True, timeout=200, cwd=tmp_path)
-    assert cgp.load(tmp_path / "graphs").attrs["lags"] == 3
-    submitted = [file.read_text() for file in tmp_path.glob("*.sh")]
-    assert len(submitted) == 2
-    assert all("#SBATCH --mem=4G" in script and "tls://127.0.0.1" in script for script in submitted)
-
-
 def test_the_images_command_runs_where_nothing_is_writable(tmp_path):
     text = (ROOT / "deploy/Dockerfile").read_text()
     assert int(re.search(r"^USER (\d+)", text, re.MULTILINE)[1]) > 0

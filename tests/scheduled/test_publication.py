@@ -1,7 +1,9 @@
 import itertools
+import json
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 import xarray as xr
@@ -101,3 +103,45 @@ def test_retention_is_opt_in_and_spares_what_is_not_ours(store, tmp_path):
     assert len(list((tmp_path / "out/results").iterdir())) == 4
     with pytest.raises(cgp.InputError, match="not a job's output"):
         cgp.run(spec(str(tmp_path / "out/results"), str(store)))
+
+
+@pytest.mark.parametrize("on_the_web", [False, True])
+def test_of_two_runs_on_the_same_data_one_publishes(store, web, tmp_path, monkeypatch, on_the_web):
+    job = spec(
+        str(tmp_path / "out"), f"{web.url}/series.zarr" if on_the_web else str(store), keep=2
+    )
+    earlier = cgp.run(job | {"window": {"last": 100}})["run"]
+    fit_window, winners = running.fit_window, []
+
+    def overtaken(*arguments):
+        monkeypatch.setattr(running, "fit_window", fit_window)
+        with monkeypatch.context() as patch:  # The other run began first.
+            patch.setattr(running, "time", SimpleNamespace(time=lambda: 0.0))
+            winners.append(cgp.run(job)["run"])
+        return fit_window(*arguments)
+
+    monkeypatch.setattr(running, "fit_window", overtaken)
+    assert cgp.run(job)["status"] == "superseded"
+    assert {path.stem for path in (tmp_path / "out/results").iterdir()} == {earlier, *winners}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
+def test_a_refused_delete_is_a_note(s3, store, cli, tmp_path):
+    def run(last):
+        job = spec(source=str(store), keep=1) | {"window": {"last": last}}
+        return json.loads(cli("run", toml(tmp_path / "job.toml", job)).stdout)
+
+    first = run(100)["run"]
+    s3.before = lambda method, _: 403 * (method in ("DELETE", "POST"))
+    second, summary = run(110)["run"], run(120)
+    assert (summary["status"], summary["removed"]) == ("published", [])
+    state, results = summary["notes"]
+    assert f"state/{second}.npz could not be removed" in state
+    assert "was refused" in results
+    assert "1 more run" in results
+    assert json.loads(s3.fs.cat(f"graphs/out/summaries/{summary['run']}.json")) == summary
+    s3.before = lambda _, path: 403 * ("/summaries/" in path)
+    last = run(130)
+    assert {*last["removed"]} == {first, second, summary["run"]}
+    assert "summary could not be stored" in last["notes"][0]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_cgp.engine.execution import computed
 from dask_cgp.errors import InputError, extra, listing
 from dask_cgp.io.locations import Location
 from dask_cgp.io.tables import dates
@@ -36,7 +37,7 @@ def is_frame(data: object) -> bool:
 def foreign_frames(data: Any) -> Iterator[pd.DataFrame]:
     """Yield a table of another library than pandas, in pieces."""
     if _is_dask_frame(data):
-        yield from _numbered_on(part.compute() for part in data.partitions)
+        yield from _numbered_on(map(computed, data.partitions))
         return
     wrapped = nw.from_native(data, pass_through=True)
     frame = wrapped.collect() if isinstance(wrapped, nw.LazyFrame) else wrapped

@@ -7,8 +7,8 @@ blocks (0, j) and the steps at those ends say everything.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -22,6 +22,9 @@ TILE = 32
 # With fewer, moving the data costs more than the products that are saved.
 FEWEST_COLUMNS = 192
 
+# Some rows of z; which of them are predicted steps; and, if any, those that a node must skip.
+Excerpt: TypeAlias = tuple[Any, ...]
+
 
 @dataclass(frozen=True)
 class Moments(HoldsArrays):
@@ -34,8 +37,8 @@ class Moments(HoldsArrays):
     products: Floats  # (lag 0..M, column, column): sum of z[k] z[k - lag]'
     spans: Ints  # (stretch, 2): the predicted steps
     ends: Floats  # (stretch, 2, lag 1..M, column): z[start - lag] and z[stop - lag]
-    # Some rows of z, for what needs fourth moments, and which of them are predicted steps.
-    excerpt: tuple[Floats, Flags] | None = None
+    excerpt: Excerpt | None = None  # for what needs fourth moments
+    gaps: Excerpt | None = None  # every predicted step that does not count for some node
 
     @classmethod
     def of(cls, z: Floats, first: int, spans: Ints, lags: int, origin: Floats) -> Self:
@@ -51,25 +54,24 @@ class Moments(HoldsArrays):
             _add_outer(products[lag], -np.vstack(later), np.vstack(earlier))
         return cls(origin, products, spans, ends)
 
-    def with_excerpt(self, z: Floats, stretches: Ints) -> Self:
-        """Keep these stretches of predicted rows of `z`, each with its lead-in."""
-        lags = len(self.products) - 1
-        rows = [np.arange(start - lags, stop) for start, stop in stretches]
-        predicted = [np.arange(len(own)) >= lags for own in rows]
-        kept = z[np.concatenate([np.empty(0, int), *rows])]
-        return replace(self, excerpt=(kept, np.concatenate([np.empty(0, bool), *predicted])))
+    def excerpt_of(self, z: Floats, predicted: Flags, skipped: Flags | None) -> Excerpt:
+        """Return these predicted rows of `z`, with their lead-ins."""
+        totals = np.pad(np.append(0, predicted.cumsum()), (0, len(self.products) - 1), "edge")
+        kept = totals[len(self.products) :] > totals[: len(z)]
+        return z[kept], predicted[kept], *([] if skipped is None else [skipped[kept]])
 
     @staticmethod
-    def excerpts(parts: Sequence["Moments"], origin: Floats) -> tuple[Floats, Flags] | None:
-        """Join the parts' excerpts, about one origin."""
-        nodes, rows, predicted = origin.shape[1], [], []
+    def joined(parts: Sequence["Moments"], origin: Floats, of_gaps: bool = False) -> Excerpt | None:
+        """Join the parts' excerpts, or their gaps, about one origin."""
+        nodes, rows, predicted, skipped = origin.shape[1], [], [], []
         for part in parts:
-            if part.excerpt is None:
-                return None
-            rows.append(part.excerpt[0].copy())
-            rows[-1][:, :nodes] -= rows[-1][:, nodes:] @ (origin - part.origin)
-            predicted.append(part.excerpt[1])
-        return np.concatenate(rows), np.concatenate(predicted)
+            if (own := part.gaps if of_gaps else part.excerpt) is not None:
+                rows.append(own[0].copy())
+                rows[-1][:, :nodes] -= rows[-1][:, nodes:] @ (origin - part.origin)
+                predicted.append(own[1])
+                skipped.append(own[2] if own[2:] else np.zeros((len(own[1]), nodes), bool))
+        fields = [rows, predicted, *[skipped] * any(flags.any() for flags in skipped)]
+        return tuple(map(np.concatenate, fields)) if rows else None
 
     @classmethod
     def total(cls, parts: Sequence[Self], origin: Floats | None = None) -> Self:
@@ -88,7 +90,8 @@ class Moments(HoldsArrays):
             products,
             np.column_stack([spans[opens, 0], spans[closes, 1]]),
             np.stack([ends[opens, 0], ends[closes, 1]], axis=1),
-            cls.excerpts(parts, origin),
+            cls.joined(parts, origin),
+            cls.joined(parts, origin, of_gaps=True),
         )
 
     def up_to(self, lags: int) -> Self:

@@ -1,6 +1,6 @@
 """What the estimators ask of the data, answered from blocks of the clean series."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import add
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.sparse import csr_array
 
-from dask_cgp.numerics.arrays import TILE_VALUES, Floats, HoldsArrays, Ints, NodeRows
+from dask_cgp.numerics.arrays import TILE_VALUES, Flags, Floats, HoldsArrays, Ints, NodeRows
 from dask_cgp.numerics.graph_filters import (
     Dynamics,
     Linearisation,
@@ -28,6 +28,7 @@ from dask_cgp.numerics.sparse_products import LANES, product, rounding_error
 # Below these, narrower numbers save less time than their kernels take to compile.
 MANY_SOURCES, MANY_VALUES = 384, 2**16
 ROWS_FROM_DISK, PIECES = 64, 5
+FEW_OF_THE_STEPS = 0.3  # Below this share, picking a row's steps out is quicker than masking.
 MOST_PACKED_BYTES = 2**28  # of series that are on disk
 
 
@@ -48,12 +49,14 @@ class Clipping:
         )
 
 
-def clip_residuals(residuals: Floats, thresholds: Floats, steps: int) -> tuple[Floats, Clipping]:
-    """Return the outliers in (node, step) residuals, and this block's share of `steps` steps."""
+def clip_residuals(residuals: Floats, thresholds: Floats, steps: Ints) -> tuple[Floats, Clipping]:
+    """Return the outliers in (node, step) residuals, and this block's share of each's `steps`."""
+    known, residuals, steps = ~np.isnan(residuals), np.nan_to_num(residuals), np.maximum(steps, 1)
     clipped = residuals.clip(-thresholds[:, None], thresholds[:, None])
     outliers, squares = residuals - clipped, np.einsum("nt,nt->n", clipped, clipped)
     losses = squares / 2 + thresholds * np.abs(outliers).sum(axis=1)
-    return outliers, Clipping(losses / steps, squares / steps, (outliers == 0).sum(axis=1) / steps)
+    inliers = (known & (outliers == 0)).sum(axis=1)
+    return outliers, Clipping(losses / steps, squares / steps, inliers / steps)
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,8 @@ class TimeBlock(HoldsArrays):
 
     values: NodeRows  # (node, column), lead-in included
     steps: Ints  # the columns that are predicted
-    present: NodeRows | None = None  # what to predict, where that is not `values`
+    # What to predict, where that is not `values`. NaN is a step that does not count for the node.
+    present: NodeRows | None = None
     inputs: Floats | None = None  # outside drivers, which stand in for the first factors
 
     def stacks(self, lags: int) -> Iterator[tuple[slice, Floats]]:
@@ -80,6 +84,10 @@ class TimeBlock(HoldsArrays):
                 stack[lag] = (values if lag else present)[:, columns]
             yield slice(start, start + width), stack
 
+    def row_steps(self) -> Ints:
+        assert self.present is not None
+        return np.count_nonzero(~np.isnan(self.present[:][:, self.steps]), axis=1)
+
     def own_products(self, lags: int) -> Floats:
         values = self.values[:]
         present = values if self.present is None else self.present[:]
@@ -91,6 +99,8 @@ class TimeBlock(HoldsArrays):
                 sliding_window_view(values[own, : now.stop], len(live), axis=1)[:, ::-1] * live
             )
             windows[:, 0] = present[own, now] * live
+            if self.present is not None:
+                np.copyto(windows, 0.0, where=np.isnan(windows[:, :1]))
             np.matmul(windows, windows.swapaxes(1, 2), out=products[own])
         return products
 
@@ -116,17 +126,24 @@ class TimeBlock(HoldsArrays):
 
     def fingerprints(self, seed: int) -> Floats:
         probes = np.random.default_rng(seed).standard_normal((len(self.steps), 4))
-        return reduce(add, (stack[0] @ probes[own] for own, stack in self.stacks(0)))
+        return reduce(add, (s[0] @ probes[own] for own, s in replace(self, present=None).stacks(0)))
 
     def term_products(self, adjacency: csr_array, lags: int) -> Floats:
         counts = np.bincount(all_terms(lags)[0])
         firsts = np.cumsum(counts) - counts
         products = np.zeros((adjacency.shape[0], counts.sum(), counts.sum()))
         for _, stack in self.stacks(lags):
-            terms = [shifted(adjacency, stack[lag], counts[lag] - 1) for lag in range(lags + 1)]
+            terms = self._terms(adjacency, stack, counts)
             for i, j in zip(*np.triu_indices(lags + 1), strict=True):
                 add_node_products(products, firsts[i], firsts[j], terms[i], terms[j])
         return products
+
+    def _terms(self, adjacency: csr_array, stack: Floats, counts: Ints) -> list[Floats]:
+        """Return `A^j x[k - i]` for each lag i, with 0 at the steps that a node skips."""
+        terms = [shifted(adjacency, own, n - 1) for own, n in zip(stack, counts, strict=True)]
+        if self.present is not None and (skipped := np.isnan(stack[0])).any():
+            return [np.where(skipped, 0.0, own) for own in terms]
+        return terms
 
     def pooled_terms(self, adjacency: csr_array, roots: Floats, lags: int) -> Floats:
         """Return `term_products` summed over weighted nodes, for consecutive pieces of time."""
@@ -134,19 +151,20 @@ class TimeBlock(HoldsArrays):
         for steps in np.array_split(self.steps, PIECES):
             pooled.append(np.zeros((counts.sum(), counts.sum())))
             for _, stack in replace(self, steps=steps).stacks(lags):
-                terms = np.concatenate(
-                    [shifted(adjacency, stack[lag], counts[lag] - 1) for lag in range(lags + 1)]
-                )
+                terms = np.concatenate(self._terms(adjacency, stack, counts))
                 terms *= roots[:, None]
                 terms = terms.reshape(len(terms), -1)
                 pooled[-1] += terms @ terms.T
         return np.array(pooled)
 
     def clipped(
-        self, dynamics: Dynamics, thresholds: Floats, total_steps: int
+        self, dynamics: Dynamics, thresholds: Floats, row_steps: Ints
     ) -> tuple[Floats, Clipping]:
         """Return the values less what their residuals have beyond the thresholds."""
-        present, clippings = np.array(self.values[:]), []
+        present, clippings = (
+            np.array((self.values if self.present is None else self.present)[:]),
+            [],
+        )
         for own, stack in self.stacks(dynamics.lags):
             residuals = stack[0] - dynamics.step(stack[1:])
             if self.inputs is not None and dynamics.free:
@@ -154,7 +172,7 @@ class TimeBlock(HoldsArrays):
                     residuals -= (
                         loadings[:, : len(self.inputs)] @ self.inputs[:, self.steps[own] - lag]
                     )
-            outliers, clipping = clip_residuals(residuals, thresholds, total_steps)
+            outliers, clipping = clip_residuals(residuals, thresholds, row_steps)
             present[:, self.steps[own]] -= outliers
             clippings.append(clipping)
         return present, reduce(add, clippings)
@@ -188,6 +206,9 @@ class WideDesign:
     delays: tuple[int, ...] | None = None  # the lags that are screened, if not all
     # Tiles of the sources as integers, made when first screened. Weighted designs share them.
     packed: dict[int, IntegerSeries] = field(default_factory=dict)
+    # If rows have their own steps, and the targets NaN at the others: each source's size on its
+    # own. By its size on all steps, one that is seldom seen would be let in too cheaply.
+    least_rms: Floats | None = None
 
     @classmethod
     def on_the_past(
@@ -203,6 +224,12 @@ class WideDesign:
         lags, nodes = len(rms), np.arange(rms.shape[1])
         starts = lags - np.arange(1, lags + 1)
         return cls(sources, starts, targets, live[lags:].astype(float), nodes, rms, delays)
+
+    @classmethod
+    def on_signal(cls, signal: NodeRows, target: NodeRows, rms: Floats) -> Self:
+        """Return the regression of one (node, step) table on another, with no lag."""
+        nodes, steps = signal.shape
+        return cls(signal, np.zeros(1, int), target, np.ones(steps), np.arange(nodes), rms[None])
 
     def __sizeof__(self) -> int:
         held = {id(rows): rows for rows in (self.sources, self.targets)}
@@ -222,8 +249,33 @@ class WideDesign:
         tiles = (self.sources[start : start + size][:, -len(live) :] for start in starts)
         return np.sqrt(np.concatenate([tile**2 @ live for tile in tiles]) / live.sum())
 
+    def with_own_steps(self, node_rms: Floats) -> Self:
+        return replace(
+            self, least_rms=np.pad(node_rms, (0, len(self.source_nodes) - len(node_rms)))
+        )
+
     def rms(self) -> Floats:
-        return self.source_rms.ravel()
+        least = 0.0 if self.least_rms is None else self.least_rms[self.source_nodes]
+        return np.maximum(self.source_rms, least).ravel()
+
+    def counted(self, targets: Ints) -> Flags:
+        """Flag the columns that count for each row, or in one row those that do for all."""
+        if self.least_rms is None:
+            return self.live[None] > 0
+        return ~np.isnan(self.targets[targets][:, -len(self.live) :]) & (self.live > 0)
+
+    def skips(self, column: int) -> Flags:
+        """Flag the steps at which a regressor is a node in or just after a gap of its own."""
+        lag, node = divmod(column, len(self.source_nodes))
+        return np.isnan(self.targets[node : node + 1][0, self.starts[lag] :][: len(self.live)])
+
+    def only_at(self, kept: Mapping[int, Flags]) -> Self:
+        """Return the design in which some targets have only these of their steps."""
+        return replace(self, targets=_FewerSteps(self.targets, kept))
+
+    def row_steps(self, targets: Ints) -> Ints | float:
+        """Count each row's steps, as at least one."""
+        return self._steps if self.least_rms is None else self.counted(targets).sum(axis=1).clip(1)
 
     def narrowed(self, needed: Ints) -> tuple[Self, Ints]:
         count = len(self.source_nodes)
@@ -237,14 +289,26 @@ class WideDesign:
         return narrow, (places + count * np.arange(len(self.starts))[:, None]).ravel()
 
     def moments(self, target: int, members: Ints) -> Floats:
-        columns = self.columns(target, members)
-        return columns @ columns.T / self._steps
+        if self.least_rms is None:
+            columns = self.columns(target, members)
+            return columns @ columns.T / self._steps
+        steps = np.flatnonzero(self.counted(np.array([target])))
+        if len(steps) > FEW_OF_THE_STEPS * len(self.live):
+            columns = self.columns(target, members)
+        else:
+            lags, places = np.divmod(members, len(self.source_nodes))
+            series, nodes = self._rows_of(self.source_nodes[places])
+            present = self.targets[target : target + 1][:, steps - len(self.live)]
+            past = series[nodes[:, None], self.starts[lags, None] + steps]
+            columns = np.vstack([past, present]) * self.live[steps]
+        return columns @ columns.T / max(len(steps), 1)
 
     def negative_gradients(
         self, targets: Ints, coefs: csr_array, slack: Floats
     ) -> Iterator[tuple[int, Floats]]:
         count, width = len(self.source_nodes), self.sources.shape[1]
-        residuals = self.residuals(targets, coefs) * (self.live / self._steps)
+        steps = np.reshape(self.row_steps(targets), (-1, 1))
+        residuals = self.residuals(targets, coefs) * (self.live / steps)
         sizes = np.linalg.norm(residuals, axis=1) * np.sqrt(width)
         size = min(max(TILE_VALUES // width, 64), 1024)
         lags = self.delays or range(1, len(self.starts) + 1)
@@ -285,7 +349,7 @@ class WideDesign:
 
     def mean_squares(self, targets: Ints, coefs: csr_array) -> Floats:
         residuals = self.residuals(targets, coefs)
-        return np.einsum("rt,rt->r", residuals, residuals) / self._steps
+        return np.einsum("rt,rt->r", residuals, residuals) / self.row_steps(targets)
 
     @cached_property
     def _steps(self) -> float:
@@ -300,15 +364,21 @@ class WideDesign:
             first, last = bounds[top], bounds[min(rows.stop, len(targets))]
             terms = *self._rows_of(nodes[first:last]), starts[first:last], coefs.data[first:last]
             _subtract_windows(*terms, np.diff(bounds)[rows].astype(int), residuals[rows])
+        if self.least_rms is not None:
+            residuals[np.isnan(residuals)] = 0.0
         return residuals * self.live
 
     def columns(self, target: int, members: Ints, dtype: type = float) -> Floats:
-        """Return a row for each of these regressors and, last, the target's; 0 at lead-ins."""
+        """Return a row for each of these regressors and, last, the target's; 0 where it skips."""
         lags, places = np.divmod(members, len(self.source_nodes))
         columns: Floats = np.empty((len(members) + 1, len(self.live)), dtype)
         series, nodes = self._rows_of(self.source_nodes[places])
-        _take_windows(series, nodes, self.starts[lags], self.live, columns)
-        columns[-1] = self.targets[target : target + 1][0, -len(self.live) :] * self.live
+        live, present = self.live, self.targets[target : target + 1][0, -len(self.live) :]
+        if self.least_rms is not None:
+            skipped = np.isnan(present)
+            live, present = live * ~skipped, np.where(skipped, 0.0, present)
+        _take_windows(series, nodes, self.starts[lags], live, columns)
+        columns[-1] = present * live
         return columns
 
     def _rows_of(self, nodes: Ints) -> tuple[Floats, Ints]:
@@ -317,6 +387,24 @@ class WideDesign:
             return self.sources, nodes
         nodes, places = np.unique(nodes, return_inverse=True)
         return self.sources[nodes], places
+
+
+@dataclass(frozen=True)
+class _FewerSteps:
+    targets: NodeRows
+    kept: Mapping[int, Flags]
+    nbytes = 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.targets.shape
+
+    def __getitem__(self, rows: slice | Ints) -> Floats:
+        values = np.array(self.targets[rows])
+        for own, target in zip(values, np.r_[rows].tolist(), strict=True):
+            if (kept := self.kept.get(target)) is not None:
+                own[-len(kept) :][~kept] = np.nan
+        return values
 
 
 @kernel

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from dask_cgp.errors import InputError, extra
+from dask_cgp.errors import InputError
 from dask_cgp.options import byte_count, configured_seconds
 
 CONNECT_SECONDS = 15
@@ -66,22 +66,4 @@ def cluster(
                 "address and any certificates, and that `dask scheduler` is running; or wait "
                 "longer, with --connect-timeout."
             ) from error
-        yield
-
-
-@contextmanager
-def slurm_cluster(jobs: int, settings: dict[str, Any]) -> Iterator[None]:
-    """Submit worker jobs, and cancel them on leaving. `settings` are dask-jobqueue's."""
-    from distributed import Client
-
-    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    # The scheduler must listen on the cluster's network, so only holders of a fresh key may join.
-    settings = {"security": True, **settings}
-    settings["scheduler_options"] = scheduler | settings.get("scheduler_options", {})
-    try:
-        slurm = extra("dask_jobqueue", "hpc").SLURMCluster(**settings)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"Cannot set up the SLURM cluster: {error}") from error
-    with slurm, Client(slurm):
-        slurm.scale(jobs=jobs)
         yield

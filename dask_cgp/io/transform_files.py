@@ -1,0 +1,37 @@
+"""Read each node's transform from a table."""
+
+from collections.abc import Iterable
+
+from dask_cgp.errors import InputError, listing
+from dask_cgp.io.locations import Location, PathOrUrl
+from dask_cgp.io.tables.reading import read_records
+
+MARKS = ("transform", "tcode")  # The second is FRED-MD's word.
+
+
+def read_transforms(url: PathOrUrl) -> list[tuple[str, str]]:
+    """Return (node, transform) as text, from a row for each node or a column for each."""
+    table = read_records(url).fillna("").astype(str)
+    table = table.loc[:, (table != "").any().to_numpy() | (table.columns != "")]
+    pairs = []
+    if (mark := _place_of(MARKS, table.columns)) is not None:
+        # Without a column "node", the first other column has the labels.
+        nodes = _place_of(("node",), table.columns) or int(mark == 0)
+        if nodes < table.shape[1]:
+            pairs = list(zip(table.iloc[:, nodes], table.iloc[:, mark], strict=True))
+    elif len(table) and (mark := _place_of(MARKS, table.iloc[0])) is not None:
+        pairs = list(zip(table.columns, table.iloc[0], strict=True))
+        del pairs[mark]
+    if not pairs:
+        raise InputError(
+            f"{Location.of(url)} names no transforms. Give it the columns node and transform, or a "
+            "header of nodes over a row that starts with 'Transform:', as FRED-MD has."
+        )
+    last = dict(pairs)
+    if twice := sorted({node for node, name in pairs if name != last[node]}):
+        raise InputError(f"{Location.of(url)} gives two transforms for {listing(twice)}. Keep one.")
+    return pairs
+
+
+def _place_of(words: tuple[str, ...], cells: Iterable[str]) -> int | None:
+    return next((at for at, cell in enumerate(cells) if cell.lower().rstrip(":") in words), None)
