@@ -28,6 +28,10 @@ FURTHER_TROUBLES = (
     "one shared walk",
     "tied walks",
     "smoothing",
+    "local drivers",
+    "delayed driver",
+    "delayed brief driver",
+    "average reference",
 )
 BURN_IN = 300
 
@@ -63,6 +67,13 @@ def troubled(
         values *= np.exp(0.7 * _persistent(0.97, (length, 1), rng))
     if "drivers" in troubles:
         values += _persistent(0.9, (length, 3), rng) @ rng.normal(0, 0.4, (3, nodes))
+    if "local drivers" in troubles:  # Each is shared by four series.
+        local = _persistent(0.9, (length, nodes), rng)[:, np.arange(nodes) // 4]
+        values += local * rng.uniform(0.5, 1, nodes) * rng.choice([-1, 1], nodes)
+    for name, memory in (("delayed driver", 0.9), ("delayed brief driver", 0.5)):
+        if name in troubles:  # It reaches each series up to seven steps late.
+            late = np.arange(length)[:, None] - rng.integers(8, size=nodes)
+            values += _persistent(memory, (length, 1), rng)[late, 0] * rng.uniform(0.5, 1.5, nodes)
     stacked = sparse.hstack(filters, format="csr")
     for step in range(len(filters), length):
         values[step] += stacked @ values[step - len(filters) : step][::-1].ravel()
@@ -80,6 +91,8 @@ def troubled(
         edges |= {(source, source + 1) for source in range(0, nodes - 1, 2)}
     if "smoothing" in troubles:  # by a causal band-pass filter, as recordings of the brain are
         values = lfilter(*butter(2, [0.02, 0.3], "band"), values, axis=0)
+    if "average reference" in troubles:
+        values -= values.mean(axis=1, keepdims=True)
     if "cycle" in troubles:
         phase = 2 * np.pi * (clock / 24 + rng.random(nodes))
         values += size * rng.uniform(1, 2, nodes) * (np.sin(phase) + 0.4 * np.sin(2 * phase))

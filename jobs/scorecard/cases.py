@@ -1,6 +1,6 @@
 """The scorecard's cases. Each draws its data, and what is known of them, from a seed."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import combinations
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.sparse import csr_array
 
 import dask_cgp as cgp
 from dask_cgp.keywords import GraphName
@@ -19,6 +20,8 @@ from jobs.benchmarks.troubles import FURTHER_TROUBLES, TROUBLES, troubled
 
 UNSEEN_STEPS = 400
 GRAPHS: tuple[GraphName, ...] = ("kr", "er", "sbm", "pl")
+# Under these troubles the best linear prediction has the process's own weights.
+KEEPING_WEIGHTS = {"delays", "rhythms", "volatility", "cycle", "walks", "rare", "heavy tails"}
 KNOWN = "finance_a finance_b lorenz_f10 lorenz_f40 predators dream4 services".split()
 
 
@@ -29,6 +32,8 @@ class Draw:
     unseen: Any = None  # data to predict, from the step `first_unseen` of each run
     first_unseen: int = 0
     judged: Any = None  # the nodes whose error counts, if not all
+    targets: Collection[Any] | None = None  # the nodes whose edges count, if not all
+    weights: Mapping[tuple[Any, Any, int], float] | None = None  # by source, target and lag
     ranked: bool = False  # whether the ranking of all pairs is scored too
     cache: dict[str, np.ndarray] = field(default_factory=dict)  # what does not depend on the fit
 
@@ -47,7 +52,18 @@ class Case:
 
 def simulated(troubles: Collection[str], seed: int, steps: int = 2000, **size: Any) -> Draw:
     process = troubled(troubles, steps=steps + UNSEEN_STEPS, seed=seed, **size)
-    return Draw(process.values[:steps], process.edges, process.values, steps)
+    draw = Draw(process.values[:steps], process.edges, process.values, steps)
+    if not {*troubles} <= KEEPING_WEIGHTS:
+        return draw
+    return replace(draw, weights=_by_term(process.filters))
+
+
+def _by_term(filters: Sequence[csr_array]) -> dict[tuple[Any, Any, int], float]:
+    return {
+        (source, target, lag): weight
+        for lag, matrix in enumerate(filters, 1)
+        for (target, source), weight in matrix.todok().items()
+    }
 
 
 def recorded(name: str, seed: int, parents: float = 2.0) -> Draw:
@@ -77,11 +93,36 @@ def rare_events(seed: int, steps: int, passed_on: float = 0.0) -> Draw:
     return Draw(events.astype(int), {(s, s + 1) for s in range(0, 122, 2) if passed_on})
 
 
+def spike_trains(seed: int) -> Draw:
+    """Count the spikes of 30 of 60 neurons that excite each other, and share bursts of input."""
+    rng, nodes, steps = np.random.default_rng(seed), 60, 20_000
+    synapses = 0.25 * (rng.random((nodes, nodes)) < 0.03) * (1 - np.eye(nodes))
+    bursts = np.convolve(rng.random(steps) < 0.005, np.ones(10), "same")
+    rates = 0.03 + 0.3 * bursts[:, None] * rng.random(nodes) * (rng.random(nodes) < 0.5)
+    counts = np.zeros((steps, nodes))
+    for step in range(1, steps):
+        counts[step] = rng.poisson(rates[step] + synapses @ counts[step - 1])
+    return Draw(counts[:, :30], {(int(s), int(t)) for t, s in np.argwhere(synapses[:30, :30])})
+
+
+def near_copies(seed: int) -> Draw:
+    """Add five noisy copies of each of ten sources. Only edges into the first 20 are judged."""
+    rng = np.random.default_rng(seed)
+    values = rng.standard_normal((1000, 20))
+    for step in range(1, len(values)):
+        values[step] += 0.4 * values[step - 1]
+        values[step, 1::2] += 0.3 * values[step - 1, ::2]
+    copies = values[:, ::2].repeat(5, axis=1) + 0.15 * rng.standard_normal((len(values), 50))
+    edges = {(source, source + 1) for source in range(0, 20, 2)}
+    return Draw(np.hstack([values, copies]), edges, targets=range(20))
+
+
 def graph_process(graph: GraphName, seed: int, nodes: int = 200, steps: int = 1000) -> Draw:
     data, truth = cgp.simulate(graph, nodes=nodes, steps=steps + UNSEEN_STEPS, seed=seed)
     table = cgp.edges(truth)
     edges = set(zip(table["source"], table["target"], strict=True))
-    return Draw(data.values[:steps], edges, data.values, steps)
+    weights = _by_term([cgp.adjacency(truth)])
+    return Draw(data.values[:steps], edges, data.values, steps, weights=weights)
 
 
 def unrelated_stretches(values: np.ndarray, seed: int) -> Draw:
@@ -161,6 +202,14 @@ def _simulated_cases() -> Iterator[Case]:
         yield Case("no graph", name, partial(simulated, troubles, parents=0))
     for name, troubles in each.items():
         yield Case("12 series", name, partial(simulated, troubles, nodes=12), seeds=5)
+    for name in ("local drivers", "delayed driver", "average reference"):
+        yield Case("12 series", name, partial(simulated, (name,), nodes=12), seeds=5)
+        yield Case("no graph", name, partial(simulated, (name,), parents=0))
+    for nodes in (5, 12):
+        dense = partial(simulated, (), nodes=nodes, parents=0.75 * (nodes - 1), weights=(0.1, 0.2))
+        yield Case("dense", f"{nodes} series", dense, seeds=5)
+    yield Case("look-alikes", "near copies", near_copies, seeds=5)
+    yield Case("records", "spike trains", spike_trains)
     for name in ("none", "rhythms", "drivers"):
         yield Case("1,000 series", name, partial(simulated, each[name], nodes=1000), seeds=2)
     for steps in (30, 50, 100):
