@@ -1,14 +1,17 @@
 """Choose the number of hidden common factors.
 
-One must help beyond the sparse graph on held-out steps. Admitted for its variance alone, it would
-swallow real flows, such as weather that moves east.
+One must help beyond the sparse graph on held-out steps, or do the work of most edges. Admitted for
+its variance alone, it would swallow real flows, such as weather that moves east.
 """
 
 from dataclasses import replace
 
+import numpy as np
+
 from dask_cgp.choosing.choices import Choices, Decision
 from dask_cgp.choosing.contest import Contest
-from dask_cgp.choosing.cross_validation import CLEAR_GAIN, ERROR_RATIOS, PATIENCE
+from dask_cgp.choosing.cross_validation import CLEAR_GAIN, ERROR_RATIOS, PATIENCE, Trial
+from dask_cgp.estimators.interface import FACTOR_LAGS
 from dask_cgp.numerics.significance import STEPS_PER_SEARCH
 from dask_cgp.options import MOST_FACTORS, FitOptions, is_auto
 
@@ -34,9 +37,22 @@ def choose_factors(contest: Contest, choices: Choices) -> Decision[int]:
         gain = trial.gains_over(trials[best]).mean()
         if gain > needed and trial.sure_gain_over(trials[best]) > 0:
             best, failures = count, 0
+    rule = "each further count must be clearly better"
+    # A driver that reaches each node with its own delay takes a factor for each delay, and a few
+    # of those bring nothing that a web of false edges does not. Ablation: "delayed drivers".
+    edges = _edges_per_row(contest, trials[best])
+    if (count := min(best + int(edges / 2), most)) > max(trials):
+        trials[count] = trial = contest.trial(replace(choices, factors=count), trials[best])
+        # Each weight that is fitted adds one over the steps to the error (Akaike 1970).
+        price = FACTOR_LAGS * (count - best) / problem.steps
+        if trials[best].gains_over(trial).mean() < price and _edges_per_row(contest, trial) < edges / 2:
+            best, rule = count, "so many predict as well as fewer, with under half the edges"
     tried = {str(count): trial.error_over(trials[best]) for count, trial in trials.items()}
-    evidence = f"each further count must be clearly better; {ERROR_RATIOS}"
-    return Decision("factors", best, evidence, tried)
+    return Decision("factors", best, f"{rule}; {ERROR_RATIOS}", tried)
+
+
+def _edges_per_row(contest: Contest, trial: Trial) -> float:
+    return float(np.mean([estimate.edge_count for estimate in trial.estimates])) / len(contest.rows)
 
 
 def _next_count(count: int) -> int:
