@@ -23,7 +23,14 @@ from dask_cgp.estimators.interface import Estimate, autoregression_errors, noise
 from dask_cgp.estimators.methods import estimate, estimate_path
 from dask_cgp.inference import model_checks
 from dask_cgp.inference.discoveries import with_discoveries
-from dask_cgp.inference.edge_tests import TESTS_IN_SOLVES, Survey, run_edge_tests, with_evidence
+from dask_cgp.inference.doubts import with_doubts
+from dask_cgp.inference.edge_tests import (
+    TESTS_IN_SOLVES,
+    Evidence,
+    Survey,
+    run_edge_tests,
+    with_evidence,
+)
 from dask_cgp.io.checkpoint_store import CheckpointStore
 from dask_cgp.io.locations import Location, PathOrUrl
 from dask_cgp.io.side_series import calendar_rule
@@ -336,9 +343,13 @@ def fit_panel(
             evidence = run_edge_tests(design.search, design.request.constraints, found, survey)
             if options.tunes_penalty:  # One that was given says how many edges are wanted.
                 found = with_discoveries(found, evidence, design.request)
-            found = with_evidence(found, evidence)
+            found = _with_tests(found, evidence, design)
         announce_terms(choices, options, found)
         return to_dataset(panel, design, found, options)
+
+
+def _with_tests(found: Estimate, evidence: Evidence, design: ModelDesign) -> Estimate:
+    return with_doubts(with_evidence(found, evidence), evidence, design.request.constraints)
 
 
 def solve(design: ModelDesign, choices: Choices, start: Estimate | None) -> Estimate:
@@ -411,9 +422,8 @@ def penalty_path(
         request = replace(request, concavity=choices.concavity)
         for found in estimate_path(problem, request, sorted(lambdas, reverse=True)):
             if design.search:
-                found = with_evidence(
-                    found, run_edge_tests(design.search, request.constraints, found)
-                )
+                evidence = run_edge_tests(design.search, request.constraints, found)
+                found = _with_tests(found, evidence, design)
             own = replace(fixed, lambda1=found.facts["lambda1"])
             models.append(to_dataset(panel, design, found, own))
         announce_terms(choices, fixed, found)

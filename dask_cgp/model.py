@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import IntFlag
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,12 @@ DESCRIPTIONS = {
     "direct_q_value": "lowest false discovery rate at which the edge is found",
     "direct_std_error": "robust standard error of the weight",
     "direct_debiased": "the weight by least squares, given the terms that the tests hold fixed",
+    "doubted_source": "position of the source of an edge that is in doubt",
+    "doubted_target": "position of its target",
+    "doubted_for": "its doubts, a bit for each",
+    "stand_in_source": "position of the source of an edge that has a stand-in",
+    "stand_in_target": "position of its target",
+    "stand_in_node": "position of a node that would do as well as that source",
     "factor_weights": "each common factor as a weighted sum of the nodes",
     "tested_factor_weights": "the same for each factor that the tests of edges held fixed",
     "loading_lag": "delay with which a factor acts",
@@ -92,6 +99,8 @@ _DIMENSIONS = (
     "edge",
     "term",
     "direct",
+    "doubted",
+    "stand_in",
     "loading",
     "input",
     "input_lag",
@@ -112,6 +121,17 @@ _DIMENSIONS = (
 )
 EVIDENCE = ("z", "q_value", "std_error", "debiased")
 RESERVED_NAMES = frozenset({*DESCRIPTIONS, *_DIMENSIONS})
+
+
+class Doubt(IntFlag):
+    """Why an edge that passed its test may still not be what it seems. The values are stored."""
+
+    STAND_INS = 1
+    COMMON_CAUSE = 2
+    BORROWED = 4
+    LIKE_MOST = 8
+    ONE_PERIOD = 16
+    FEW_STEPS = 32
 
 
 @dataclass(frozen=True)
@@ -178,6 +198,8 @@ def build_model(
     }
     for name, (dim, data) in estimate.records.items():
         variables[name] = per_node(data) if dim == "used" else (dim, np.asarray(data))
+        if dim in ("doubted", "stand_in") and name != "doubted_for":
+            variables[name] = dim, used[data]
     if nodes.unseen is not None:
         variables["unseen"] = "node", nodes.unseen
     if estimate.free and nodes.inputs:

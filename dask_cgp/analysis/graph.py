@@ -1,11 +1,14 @@
 """The fitted graph as a table and as matrices."""
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse
 from scipy.sparse import csr_array
 
+from dask_cgp.analysis.doubts import doubts_in_words, stand_ins_of, why_unexamined
 from dask_cgp.errors import InputError
 from dask_cgp.model import (
     EVIDENCE,
@@ -23,7 +26,14 @@ from dask_cgp.prepare.geometry import globe_names
 NORMAL_95 = 1.959964
 
 
-def edges(model: xr.Dataset, fdr: float | None = None, *, details: bool = False) -> pd.DataFrame:
+def edges(
+    model: xr.Dataset,
+    fdr: float | None = None,
+    *,
+    details: bool = False,
+    firm: bool = False,
+    sort: Literal["weight", "strength"] = "weight",
+) -> pd.DataFrame:
     """List the edges, largest absolute weight first, without self-loops.
 
     `source` drives `target` in the sense of Granger causality: one more unit of the source now
@@ -39,7 +49,11 @@ def edges(model: xr.Dataset, fdr: float | None = None, *, details: bool = False)
         lists only those to believe, of which about 5% are expected to be false. It needs the
         q-values of the refined method.
     details : bool, default False
-        Append each edge's delay, strength, standard error and interval.
+        Append each edge's delay, strength, estimate, interval, stand-ins and doubts.
+    firm : bool, default False
+        Keep only the edges with no doubt: those to quote. They all pass at `fdr=0.05`.
+    sort : {"weight", "strength"}, default "weight"
+        Which is to be largest first. The weight is in the data's units; the strength has none.
 
     Returns
     -------
@@ -47,8 +61,11 @@ def edges(model: xr.Dataset, fdr: float | None = None, *, details: bool = False)
         A row per edge: the labels `source` and `target`, `weight` and, from the refined method,
         `z` and `q_value`. On a grid, each end's coordinates follow, such as `source_lat`.
         Then comes `lag`, if any listed edge has a delay other than 1. With `details` it always
-        does, and so do `strength`, the weight between standardised series; `std_error`; and
-        `lower` and `upper`, a 95% interval. Only the refined method fills the last three.
+        does, and so do `strength`, the weight between standardised series; `std_error`, `lower`
+        and `upper`, the standard error and 95% interval of `estimate`, which is the weight that
+        was tested, unshrunk; `stand_ins`, a tuple of the other sources that would do as well,
+        likeliest first; and `doubt`, in words, or "" if there is none. Only the refined method
+        fills those after `strength`, and it looks for stand-ins where `q_value` is at most 0.05.
 
     Examples
     --------
@@ -59,8 +76,14 @@ def edges(model: xr.Dataset, fdr: float | None = None, *, details: bool = False)
     (['source', 'target', 'weight'], 60)
     """
     check_model(model)
+    if sort not in ("weight", "strength"):
+        raise InputError(f"sort must be 'weight' or 'strength'; got {sort!r}.")
     pairs = _discovered(model, fdr)
-    order = np.argsort(-np.abs(pairs["weight"]), kind="stable")
+    order = np.argsort(-np.abs(pairs[sort]), kind="stable")
+    if firm:
+        if reason := why_unexamined(model):
+            raise InputError(f"No edge can be called firm: {reason}")
+        order = order[doubts_in_words(model, pairs)[order] == ""]
     pairs = {name: column[order] for name, column in pairs.items()}
     columns: dict[str, np.ndarray] = {n: pairs[n] for n in ("weight", "z", "q_value") if n in pairs}
     table, columns = labelled_pairs(model, pairs["source"], pairs["target"], columns), {}
@@ -68,12 +91,14 @@ def edges(model: xr.Dataset, fdr: float | None = None, *, details: bool = False)
         columns["lag"] = pairs["lag"]
     if details:
         error, centre = (pairs.get(name, np.full(len(order), np.nan)) for name in EVIDENCE[2:])
-        # The interval is about the unshrunk weight, and stretches to take in the model's.
         columns |= {
             "strength": pairs["strength"],
             "std_error": error,
-            "lower": np.minimum(centre - NORMAL_95 * error, pairs["weight"]),
-            "upper": np.maximum(centre + NORMAL_95 * error, pairs["weight"]),
+            "lower": centre - NORMAL_95 * error,
+            "upper": centre + NORMAL_95 * error,
+            "estimate": centre,
+            "stand_ins": stand_ins_of(model, pairs),
+            "doubt": doubts_in_words(model, pairs),
         }
     return table.assign(**columns)
 

@@ -45,7 +45,10 @@ def choose_factors(contest: Contest, choices: Choices) -> Decision[int]:
         trials[count] = trial = contest.trial(replace(choices, factors=count), trials[best])
         # Each weight that is fitted adds one over the steps to the error (Akaike 1970).
         price = FACTOR_LAGS * (count - best) / problem.steps
-        if trials[best].gains_over(trial).mean() < price and _edges_per_row(contest, trial) < edges / 2:
+        if (
+            trials[best].gains_over(trial).mean() < price
+            and _edges_per_row(contest, trial) < edges / 2
+        ):
             best, rule = count, "so many predict as well as fewer, with under half the edges"
     tried = {str(count): trial.error_over(trials[best]) for count, trial in trials.items()}
     return Decision("factors", best, f"{rule}; {ERROR_RATIOS}", tried)

@@ -198,7 +198,7 @@ class Estimate:
         matrices += [csr_array(self.adjacency.shape)] * (lags - len(matrices))
         return sparse.hstack(matrices, format="csr")
 
-    @property
+    @cached_property
     def later_dynamics(self) -> Dynamics | None:
         """Return the polynomial filters past the first, if there are any."""
         if self.c is None or not self.c[1:].any():

@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.problem import columns_of
+from dask_cgp.engine.problem import Rows, columns_of
 from dask_cgp.errors import counted, warn
 from dask_cgp.estimators.interface import (
     Constraints,
@@ -112,9 +112,11 @@ class Evidence:
     z: Floats  # of an edge, corrected for the delays tried
     delay_weights: Floats  # by lag; those that the model may have add up to 1
     possible: int  # pairs
+    rows: Rows  # the regressions that were tested
+    series: Rows  # the same as a `WideDesign`, on a sample of the steps if there are many
 
     @classmethod
-    def of(cls, search: Search, tests: Tests, placebo: Placebo, possible: int) -> Self:
+    def of(cls, search: Search, tests: Tests, placebo: Placebo, possible: int, *rows: Rows) -> Self:
         (lags, sources), depth, z = tests.layout.split(tests.columns), tests.layout.lags, tests.z
         is_edge = (sources != tests.targets) & (sources < tests.layout.nodes)
         # Delays are weighted by their share of the surest edges, so that looking at many costs
@@ -127,7 +129,7 @@ class Evidence:
         weights = (1 - PRIOR_SHARE) * found / found.sum() + PRIOR_SHARE * prior
         corrected = sidak(z, np.where(allowed, weights, weights[allowed].min() / depth)[lags - 1])
         z = np.where(is_edge, corrected, z)
-        return cls(search, tests, placebo, lags, sources, is_edge, z, weights, possible)
+        return cls(search, tests, placebo, lags, sources, is_edge, z, weights, possible, *rows)
 
     @property
     def pairs(self) -> Ints:
@@ -138,6 +140,11 @@ class Evidence:
     def beyond_doubt(self) -> Flags:
         """Flag the terms that no pair would match by chance, though each had all its delays."""
         return np.abs(self.z) > bonferroni(self.possible * self.tests.layout.lags)
+
+    def best_of_pairs(self, among: Ints, scores: Floats) -> Ints:
+        """Return, of these terms, each pair's with the highest score."""
+        among = among[np.argsort(-scores[among], kind="stable")]
+        return among[np.unique(self.pairs[among], return_index=True)[1]]
 
     def q_values(self, among: Ints) -> Floats:
         """Return the q-value of each term's pair, judged by the best of these terms; or NaN."""
@@ -159,9 +166,9 @@ def run_edge_tests(
         problem, clipping = search.problem.clipped(estimate.dynamics, estimate.thresholds)
         # Clipped steps say nothing of how sharp the optimum is.
         search, inliers = replace(search, problem=problem), clipping.inliers.clip(1 / problem.steps)
-    tests, placebo = _run_tests(search, constraints, estimate, survey or Survey())
+    tests, placebo, *rows = _run_tests(search, constraints, estimate, survey or Survey())
     tests = replace(tests, errors=tests.errors / inliers[tests.targets])
-    return Evidence.of(search, tests, placebo, constraints.pairs)
+    return Evidence.of(search, tests, placebo, constraints.pairs, *rows)
 
 
 def with_evidence(estimate: Estimate, evidence: Evidence) -> Estimate:
@@ -180,7 +187,7 @@ def with_evidence(estimate: Estimate, evidence: Evidence) -> Estimate:
     _warn_of_edges_out_of_reach(evidence)
     estimate = replace(estimate, tested_factors=search.problem.factors[search.problem.inputs :])
     facts = placebo.report(search.problem.steps)
-    facts["same_step_gain"] = same_step_gain(search, estimate)
+    facts["same_step_gain"] = same_step_gain(search.problem, evidence.series, coefs)
     return replace(estimate, corrections=placebo.corrections).noting(facts, **records)
 
 
@@ -218,7 +225,7 @@ def _with_factors_of_shocks(search: Search, estimate: Estimate) -> Search:
 
 def _run_tests(
     search: Search, constraints: Constraints, estimate: Estimate, survey: Survey
-) -> tuple[Tests, Placebo]:
+) -> tuple[Tests, Placebo, Rows, Rows]:
     problem, steps, order = search.problem, search.problem.steps, nodes_by_carry(search.problem)
     # The graph process's later filters are known far better than any edge, and come off first.
     members, less = estimate.free_coefs(problem), estimate.later_dynamics
@@ -242,8 +249,8 @@ def _run_tests(
         survey.placebo.corrections,
         known is None,
     )
-    rows = replace(rows, solves=TESTS_IN_SOLVES)
-    table = np.hstack(rows.map("Testing edges", stepwise_tests, *given, beside=series))
+    slow = replace(rows, solves=TESTS_IN_SOLVES)
+    table = np.hstack(slow.map("Testing edges", stepwise_tests, *given, beside=series))
     tests = Tests.of(columns_of(problem), table)
     survey.terms = tests.matrix(np.ones(len(tests.targets))) if known is None else known
-    return tests, survey.placebo
+    return tests, survey.placebo, replace(rows, solves=0.0), replace(series, solves=0.0)

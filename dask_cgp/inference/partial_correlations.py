@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.problem import rows_of
-from dask_cgp.estimators.interface import Estimate, Search, sample_of_rows
+from dask_cgp.engine.problem import LaggedProblem, Rows, rows_of
+from dask_cgp.estimators.interface import sample_of_rows
 from dask_cgp.inference.stepwise import NOTEWORTHY_Z, Bars, stepwise_tests
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.moments.time_blocks import WideDesign
@@ -89,15 +89,13 @@ def _given_the_sure_ones(unit: Floats) -> Links:
     return Links(first, second, sign * correlation, sign * np.abs(z).min(axis=0))
 
 
-def same_step_gain(search: Search, estimate: Estimate) -> float:
+def same_step_gain(problem: LaggedProblem, series: Rows, coefs: csr_array) -> float:
     """Return how much a node's error would fall, in its logarithm, given one other node's shock.
 
     It is the mean over a sample of the nodes, on the last steps, and counts only what is sure.
     """
-    problem = search.problem
     steps = min(SAMPLED_STEPS, max(SAMPLED_VALUES // problem.nodes, 100))
-    rows, coefs = problem.series_rows(estimate.later_dynamics), estimate.free_coefs(problem)
-    unit = np.vstack(rows.map("Comparing shocks", _last_residuals, coefs, steps))
+    unit = np.vstack(series.map("Comparing shocks", _last_residuals, coefs, steps))
     sample = sample_of_rows(problem, SAMPLED_NODES)
     squares = (unit[sample] @ unit.T) ** 2
     squares[np.arange(len(sample)), sample] = 0.0

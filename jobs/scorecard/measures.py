@@ -1,9 +1,11 @@
 """What is measured of one fit. Only the public interface is used, so any release can be scored."""
 
 import time
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.metrics import roc_auc_score
@@ -25,7 +27,7 @@ def measure_case(key: str, seed: int) -> Figures:
 
 
 def judge(model: xr.Dataset, draw: Draw) -> Figures:
-    figures = {} if draw.edges is None else edge_figures(listed(model), draw.edges)
+    figures = {} if draw.edges is None else quoted_figures(model, draw)
     if draw.ranked:
         figures["auroc"] = auroc(model, draw)
     if draw.unseen is not None:
@@ -33,9 +35,40 @@ def judge(model: xr.Dataset, draw: Draw) -> Figures:
     return figures
 
 
-def listed(model: xr.Dataset) -> Edges:
-    table = cgp.edges(model, fdr=FDR)
+def quoted_figures(model: xr.Dataset, draw: Draw) -> Figures:
+    """Judge the listed edges, the firm ones among them, their stand-ins and their intervals."""
+    assert draw.edges is not None
+    table = cgp.edges(model, fdr=FDR, details=True)
+    if draw.targets is not None:
+        table = table[table["target"].isin(draw.targets)]
+    figures = edge_figures(pairs_in(table), draw.edges)
+    if "doubt" not in table:  # A release that has no doubts calls every edge firm.
+        table = table.assign(doubt="", stand_ins=[()] * len(table))
+    firm = edge_figures(pairs_in(table[table["doubt"] == ""]), draw.edges)
+    figures |= {f"firm {name}": figure for name, figure in firm.items()}
+    if draw.targets is not None:
+        figures["named"] = _share(
+            any((source, edge.target) in draw.edges for source in (edge.source, *edge.stand_ins))
+            for edge in table.itertuples()
+        )
+    if draw.edges and draw.weights is not None:
+        figures["covered"] = _share(
+            edge.lower <= draw.weights.get((edge.source, edge.target, edge.lag), 0) <= edge.upper
+            for edge in table.itertuples()
+        )
+    return figures
+
+
+def _share(flags: Iterable[bool]) -> float:
+    return float(np.mean([*flags] or [True]))
+
+
+def pairs_in(table: pd.DataFrame) -> Edges:
     return set(zip(table["source"], table["target"], strict=True))
+
+
+def listed(model: xr.Dataset) -> Edges:
+    return pairs_in(cgp.edges(model, fdr=FDR))
 
 
 def edge_figures(found: Edges, true: Edges) -> Figures:

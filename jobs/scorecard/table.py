@@ -29,6 +29,11 @@ MEASURES = {
     "found": Measure("Found", True, ".1%", 0.01),
     "false": Measure("False", False, ".1%", 0.01),
     "edges": Measure("Edges a run", False, ".1f", 0.5),
+    "firm found": Measure("Firm, found", True, ".1%", 0.01),
+    "firm false": Measure("Firm, false", False, ".1%", 0.01),
+    "firm edges": Measure("Firm a run", False, ".1f", 0.5),
+    "named": Measure("Source named", True, ".1%", 0.01),
+    "covered": Measure("Covered", True, ".1%", 0.01),
     "auroc": Measure("AUROC", True, ".3f", 0.005),
     "error": Measure("Error", False, ".3f", 0.003),
 }

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.arrays import Flags, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,14 @@ class Penalty:
             reductions=None if self.reductions is None else self.reductions[:, kept],
             mask=self.mask and replace(self.mask, entries=self.mask.entries[:, kept]),
         )
+
+    def allows(self, row: int, columns: Ints) -> Flags:
+        """Flag the regressors that a row may use."""
+        is_open = np.isfinite(self.weights[columns])
+        if self.mask is None:
+            return is_open
+        listed = self.mask.entries.indices[slice(*self.mask.entries.indptr[row : row + 2])]
+        return is_open & (np.isin(columns, listed) == self.mask.allows)
 
     def entry_weights(self, coefs: csr_array) -> Floats:
         """Return what multiplies the size of each entry, at the path's last point."""
