@@ -31,6 +31,7 @@ from dask_cgp.inference.edge_tests import (
     run_edge_tests,
     with_evidence,
 )
+from dask_cgp.inference.run_errors import with_run_errors
 from dask_cgp.io.checkpoint_store import CheckpointStore
 from dask_cgp.io.locations import Location, PathOrUrl
 from dask_cgp.io.side_series import calendar_rule
@@ -349,7 +350,8 @@ def fit_panel(
 
 
 def _with_tests(found: Estimate, evidence: Evidence, design: ModelDesign) -> Estimate:
-    return with_doubts(with_evidence(found, evidence), evidence, design.request.constraints)
+    found = with_run_errors(with_evidence(found, evidence), evidence)
+    return with_doubts(found, evidence, design.request.constraints)
 
 
 def solve(design: ModelDesign, choices: Choices, start: Estimate | None) -> Estimate:

@@ -41,6 +41,7 @@ DESCRIPTIONS = {
     "q_value": "lowest false discovery rate at which the edge is found",
     "std_error": "robust standard error of the weight",
     "debiased": "the weight by least squares, given the terms that the tests hold fixed",
+    "run_error": "its standard error with whole runs as the unit, where they differ",
     "direct_lag": "delay of an own lag or of a direct edge",
     "direct_source": "position of the node that drives",
     "direct_target": "position of the node that is driven",
@@ -49,6 +50,7 @@ DESCRIPTIONS = {
     "direct_q_value": "lowest false discovery rate at which the edge is found",
     "direct_std_error": "robust standard error of the weight",
     "direct_debiased": "the weight by least squares, given the terms that the tests hold fixed",
+    "direct_run_error": "its standard error with whole runs as the unit, where they differ",
     "doubted_source": "position of the source of an edge that is in doubt",
     "doubted_target": "position of its target",
     "doubted_for": "its doubts, a bit for each",
@@ -119,7 +121,8 @@ _DIMENSIONS = (
     "try1",
     "try2",
 )
-EVIDENCE = ("z", "q_value", "std_error", "debiased")
+IN_WEIGHTS_UNITS = ("std_error", "debiased", "run_error")
+EVIDENCE = ("z", "q_value", *IN_WEIGHTS_UNITS)
 RESERVED_NAMES = frozenset({*DESCRIPTIONS, *_DIMENSIONS})
 
 
@@ -209,7 +212,8 @@ def build_model(
     elif estimate.free:
         variables |= _free_variables(estimate.free, variables, nodes)
         ratios = nodes.scale[target] / nodes.scale[source]
-        variables |= {name: ("edge", variables[name][1] * ratios) for name in EVIDENCE[2:]}
+        for name in variables.keys() & IN_WEIGHTS_UNITS:
+            variables[name] = "edge", variables[name][1] * ratios
     if len(waves := nodes.trend[nodes.degree + 1 :]):
         variables["cycle"] = ("node", "wave"), waves.T.copy()
     if estimate.thresholds is not None:
@@ -274,8 +278,8 @@ def _free_variables(free: FreeTerms, evidence: dict[str, Any], nodes: NodeFacts)
     )
     terms = {"lag": lag, "target": used[target], "weight": free.coefs.data * ratios}
     columns = terms | {"source": used[source.clip(max=count - 1)]}
-    for name in EVIDENCE:
-        columns[name] = evidence[f"direct_{name}"][1] * (ratios if name in EVIDENCE[2:] else 1.0)
+    for name in filter(evidence.__contains__, EVIDENCE):
+        columns[name] = evidence[f"direct_{name}"][1] * (ratios if name in IN_WEIGHTS_UNITS else 1)
     variables: dict[str, Any] = {
         f"direct_{name}": ("direct", own[direct]) for name, own in columns.items()
     }

@@ -4,12 +4,15 @@ An edge that both have is tested by the difference of its unshrunk weights. One 
 is known there only to be under the threshold that it would have had to pass. It is taken to lie
 well up towards that, or a weak edge that one fit happened to miss would seem to have changed.
 Nor does what one model puts down to its factors, and the other to an edge, count as a change.
+
+A change in c shows at its lag, on each sure edge and each node whose filter it moves. There the
+error is taken to be that of lag 1, which is as large as if c were not shared by all of them.
 """
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
+from scipy import sparse, special
 
 from dask_cgp.analysis.graph import labelled_pairs
 from dask_cgp.choosing.choices import Choices
@@ -17,7 +20,7 @@ from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.model import USED, check_model, dynamics_of, own_steps_of, random_walks_of
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, filter_columns
-from dask_cgp.numerics.significance import q_values, sidak
+from dask_cgp.numerics.significance import LEVEL, normal_scores, q_values, sidak
 from dask_cgp.options import check_number
 from dask_cgp.prepare.dimensions import node_identities
 from dask_cgp.prepare.node_transforms import transform_of
@@ -30,6 +33,7 @@ def compare(model_a: xr.Dataset, model_b: xr.Dataset, *, fdr: float = 0.05) -> p
 
     The models must be of separate data, such as two periods, seasons or groups: overlapping
     windows share their errors. Fitting the second with `like=` the first keeps their terms alike.
+    Where a model has runs whose weights differ, such as subjects, a run is the unit and not a step.
 
     Parameters
     ----------
@@ -44,7 +48,8 @@ def compare(model_a: xr.Dataset, model_b: xr.Dataset, *, fdr: float = 0.05) -> p
     pandas.DataFrame
         A row per edge: `source`, `target`, `weight_a`, `weight_b`, their `difference` (b less a),
         its `z` and `q_value`, and the `lag` at which they differ most surely. Weights are unshrunk,
-        and 0 where a model lacks the edge. On a grid, each end's coordinates follow.
+        and 0 where a model lacks the edge. On a grid, each end's coordinates follow. A change in c
+        gives rows with a lag of 2 or more, in which source and target may be the same node.
 
     Examples
     --------
@@ -57,8 +62,13 @@ def compare(model_a: xr.Dataset, model_b: xr.Dataset, *, fdr: float = 0.05) -> p
     check_number("fdr", fdr, 0.0, 1.0)
     models, places = (model_a, model_b), _shared_nodes(model_a, model_b)
     a, b = (_terms(model, own) for model, own in zip(models, places, strict=True))
-    table = a.merge(b, how="outer", on=KEY, suffixes=("_a", "_b"))
-    table = table[table["lag"] <= min(Choices.of_model(model).depth for model in models)]
+    table, choices = (
+        a.merge(b, how="outer", on=KEY, suffixes=("_a", "_b")),
+        [*map(Choices.of_model, models)],
+    )
+    has_filter = table["lag"].between(2, max(dynamics_of(model).order for model in models))
+    table = table[(table["source"] != table["target"]) | has_filter]
+    table = table[table["lag"] <= min(own.depth for own in choices)]
     source, target, lag = table[KEY].to_numpy(int).T
     weights, errors = (
         table[[f"{n}_a", f"{n}_b"]].to_numpy(float, copy=True).T for n in ("weight", "error")
@@ -86,6 +96,12 @@ def compare(model_a: xr.Dataset, model_b: xr.Dataset, *, fdr: float = 0.05) -> p
     doubts += np.abs(np.subtract(*through))
     difference = weights[1] - weights[0]
     z = np.sign(difference) * (np.abs(difference) - doubts).clip(0) / np.hypot(*errors)
+    if any("run_error" in model for model in models):
+        # Welch's (1947) degrees of freedom. An error from the steps alone has plenty.
+        counts = np.array(
+            [[model.attrs.get("runs_compared", model.attrs["steps"])] for model in models]
+        )
+        z = normal_scores(z, np.hypot(*errors) ** 4 / (errors**4 / (counts - 1)).sum(axis=0))
     _, pair, lags = np.unique(
         source * len(places[0]) + target, return_inverse=True, return_counts=True
     )
@@ -105,6 +121,11 @@ def _shared_nodes(a: xr.Dataset, b: xr.Dataset) -> tuple[Ints, Ints]:
         if "std_error" not in model:
             raise InputError(
                 'compare needs standard errors. Fit both again, with method="refined".'
+            )
+        if model.attrs["runs"] > 1 and "doubted_for" not in model:
+            warn(
+                "A model is from a release that did not compare its runs, so what differs between "
+                "subjects may pass for a difference between the groups. Fit it again."
             )
     transforms = [model.attrs["options"]["transform"] for model in (a, b)]
     steps = [
@@ -147,8 +168,9 @@ def _terms(model: xr.Dataset, nodes: Ints) -> pd.DataFrame:
         "source": "source",
         "target": "target",
         "weight": "debiased",
-        "error": "std_error",
+        "error": "run_error" if "run_error" in model else "std_error",
         "fitted": "weight",
+        "q_value": "q_value",
     }
     table = pd.DataFrame(
         {n: np.append(model[own], model.get(f"direct_{own}", [])) for n, own in names.items()}
@@ -160,9 +182,10 @@ def _terms(model: xr.Dataset, nodes: Ints) -> pd.DataFrame:
     )
     for end in ("source", "target"):
         table[end] = pd.Index(nodes).get_indexer(table[end])
-    return table[
-        (table["source"] != table["target"]) & (table[["source", "target"]] >= 0).all(axis=1)
-    ]
+    table = table[(table[["source", "target"]] >= 0).all(axis=1)]
+    sure = table[(table["lag"] == 1) & ~(table["q_value"] > LEVEL)]  # A node's own has none.
+    later = (sure.assign(lag=lag, weight=0.0) for lag in range(2, dynamics_of(model).order + 1))
+    return pd.concat([table, *later]).drop_duplicates(KEY)
 
 
 def _through_factors(model: xr.Dataset, source: Ints, target: Ints, lag: Ints) -> Floats:
@@ -206,7 +229,7 @@ def _implied(model: xr.Dataset, source: Ints, target: Ints, lag: Ints) -> Floats
     if (later := (lag > 1) & (lag <= dynamics.order)).any():
         sources, places = np.unique(source[later], return_inverse=True)
         blocks = filter_columns(Dynamics(dynamics.matrices, dynamics.c), sources)
-        implied[later] = [
-            blocks[n][t, s] for n, t, s in zip(lag[later], target[later], places, strict=True)
+        implied[later] = sparse.vstack(blocks, "csr")[
+            lag[later] * dynamics.nodes + target[later], places
         ]
     return implied

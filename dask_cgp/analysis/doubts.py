@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import xarray as xr
 
+from dask_cgp.errors import counted
 from dask_cgp.model import Doubt, pairs_of
 from dask_cgp.numerics.significance import LEVEL
 
@@ -60,6 +61,15 @@ def doubt_counts(model: xr.Dataset) -> tuple[int, int, list[tuple[str, int]]]:
     words = words[words != CHANCE]
     doubts = Counter(doubt for text in words if text for doubt in text.split("; "))
     return len(words), int((words == "").sum()), doubts.most_common()
+
+
+def passing_in_words(doubts: np.ndarray) -> str:
+    """Say how many of the edges with these doubts can be believed, and how to list those."""
+    passing, firm = (doubts != CHANCE).sum(), (doubts == "").sum()
+    text = f"Of these {counted(len(doubts), 'edge')}, {passing:,} pass at a false discovery rate of {LEVEL:.0%}"
+    if UNEXAMINED in doubts:
+        return f"{text} (--fdr {LEVEL})."
+    return f"{text} (--fdr {LEVEL}), and {firm:,} are firm (--firm)."
 
 
 def stand_in_positions(model: xr.Dataset, pairs: Pairs) -> list[list[int]]:

@@ -11,7 +11,6 @@ from scipy.sparse import csr_array
 from dask_cgp.analysis.doubts import doubts_in_words, stand_ins_of, why_unexamined
 from dask_cgp.errors import InputError
 from dask_cgp.model import (
-    EVIDENCE,
     adjacency_of,
     check_model,
     dynamics_of,
@@ -90,7 +89,9 @@ def edges(
     if details or (pairs["lag"] != 1).any():
         columns["lag"] = pairs["lag"]
     if details:
-        error, centre = (pairs.get(name, np.full(len(order), np.nan)) for name in EVIDENCE[2:])
+        error, centre = (
+            pairs.get(name, np.full(len(order), np.nan)) for name in ("std_error", "debiased")
+        )
         columns |= {
             "strength": pairs["strength"],
             "std_error": error,

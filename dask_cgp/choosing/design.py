@@ -75,7 +75,7 @@ def search_in(
     tested, fitted = (own.up_to(problem.lags) for own in terms)
     factors = deep.components(count) if factors is None else factors
     tested = replace(tested, factors=len(factors))
-    return Search(problem.with_sources(factors, tested.delays), tested, fitted)
+    return Search(problem.with_sources(factors, tested.delays), tested, fitted, deep.runs)
 
 
 def terms_of(passes: Passes, choices: Choices, nodes: Ints | slice) -> tuple[Terms, Terms]:

@@ -18,6 +18,7 @@ from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import warn
 from dask_cgp.estimators.interface import Estimate
 from dask_cgp.estimators.methods import METHODS
+from dask_cgp.inference.model_checks import warn_of_constant_sum
 from dask_cgp.options import LONGEST_LAG, is_auto
 from dask_cgp.prepare.constraints import LabelledConstraints
 from dask_cgp.prepare.node_transforms import check_named_nodes
@@ -49,6 +50,7 @@ def _treated(
 ) -> tuple[Choices, Contest]:
     """Choose what is done to the series. Where differences are in doubt, held-out steps decide."""
     log, series = choices.log, passes.panel.series
+    warn_of_constant_sum(passes.last_steps)
     choices = replace(
         choices,
         longest_own_lag=LONGEST_LAG,

@@ -10,7 +10,7 @@ import warnings
 from contextlib import ExitStack, nullcontext
 from pathlib import PurePath
 from time import perf_counter
-from typing import TYPE_CHECKING, Annotated, Any, cast
+from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 import typer
 
@@ -150,14 +150,26 @@ def edges(
         ),
     ] = False,
     details: Annotated[
-        bool, typer.Option("--details", help="Add each edge's delay, strength and interval.")
+        bool,
+        typer.Option("--details", help="Add each edge's delay, estimate, interval and doubts."),
     ] = False,
+    firm: Annotated[bool, typer.Option("--firm", help="Keep only edges with no doubt.")] = False,
+    sort: Annotated[
+        str, typer.Option(help="weight, in the data's units; or strength, which has none.")
+    ] = "weight",
 ) -> None:
-    """Print a result's edges as CSV, strongest first."""
+    """Print a result's edges as CSV, largest first."""
+    from dask_cgp.analysis.doubts import passing_in_words
     from dask_cgp.io.csv_output import write_csv
 
-    table = cgp.edges(cgp.load(result), fdr, details=details)
-    write_csv(table[:top], sys.stdout, guard_formulas=not raw_names)
+    model, key = cgp.load(result), cast(Literal["weight", "strength"], sort)  # `edges` checks it.
+    table = cgp.edges(model, fdr, details=details, firm=firm, sort=key)[:top]
+    if details:
+        table = table.assign(stand_ins=[json.dumps(own, default=str) for own in table["stand_ins"]])
+    write_csv(table, sys.stdout, guard_formulas=not raw_names)
+    if "q_value" in model and not firm:
+        doubts = cgp.edges(model, fdr, details=True, sort=key)["doubt"][:top]
+        say(passing_in_words(doubts.to_numpy()))
 
 
 def info(result: flags.Result) -> None:
@@ -279,6 +291,11 @@ def run(
     else:
         how = f"a full fit, as {summary['reason']}" if summary["reason"] else "an update"
         say(f"Published {summary['result']} after {how}.")
+        if (moved := summary["changes"]) and summary["fdr"] is not None:
+            say(
+                f"{counted(moved['beyond_chance'], 'edge')} changed beyond chance; {moved['drift']:,} "
+                f"drifted across the threshold, and {moved['stand_in']:,} passed to a stand-in."
+            )
     print(json.dumps(summary))
 
 

@@ -353,7 +353,11 @@ class Block:
         """Flag the predicted steps that the moments keep."""
         # A run's positions stay as they are when a window moves on.
         places = self.positions() if recipe.one_run else np.arange(self.first, self.last)
-        return self.predicted() & (places // EXCERPT_STEPS % recipe.excerpt_stride == 0)
+        return self.predicted() & _in_excerpt(places, recipe)
+
+
+def _in_excerpt(places: Ints, recipe: Recipe) -> Flags:
+    return places // EXCERPT_STEPS % recipe.excerpt_stride == 0
 
 
 def blocks_of(series: Series, recipe: Recipe, cuts: Ints) -> Iterator[Block]:
@@ -382,6 +386,12 @@ class CleanSeries:
         """Return each used node's size on its own steps, if any has gaps of its own."""
         gaps, used = self.recipe.own_gaps, self.normalisation.used
         return None if gaps is None else np.sqrt(gaps.variance[used]) / self.normalisation.scale
+
+    def runs_of(self, timeline: Timeline, of_excerpt: bool) -> Ints:
+        """Return the run of each predicted step, or of each that the moments keep."""
+        steps = np.flatnonzero(spans.covered(np.vstack(timeline.parts), self.series.steps))
+        runs = np.append(0, np.cumsum(np.diff(self.series.positions) <= 0))
+        return runs[steps[_in_excerpt(steps, self.recipe)] if of_excerpt else steps]
 
     def time_blocks(self, timeline: Timeline, folder: str | None = None) -> list[list[Handle]]:
         """Return `TimeBlock`s for each part of the timeline, in files if given a folder."""

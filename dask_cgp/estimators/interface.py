@@ -146,6 +146,7 @@ class Search:
     problem: LaggedProblem
     tested: Terms  # what the tests allow for
     fitted: Terms  # what the model may have
+    runs: Ints | None = None  # of each step of `series_rows`, if there are several
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,9 @@ from dask_cgp.estimators.interface import Constraints, Estimate
 from dask_cgp.inference.common_causes import common_causes
 from dask_cgp.inference.edge_tests import Evidence
 from dask_cgp.inference.stand_ins import Swap, look_alikes
+from dask_cgp.inference.stepwise import partialled
 from dask_cgp.model import Doubt
-from dask_cgp.numerics.arrays import ROUNDING, TINY, Ints
+from dask_cgp.numerics.arrays import TINY, Ints
 from dask_cgp.numerics.moments.time_blocks import WideDesign
 from dask_cgp.numerics.significance import LEVEL, SURE_Z, bonferroni
 from dask_cgp.numerics.solvers.penalties import Penalty
@@ -96,20 +97,13 @@ def _examine_rows(
 
 def _passing(series: WideDesign, target: int, held: Ints, listed: Ints, steps: int) -> Ints:
     """Return the doubts of a row's edges that rest on one half of its steps, or on a few."""
-    columns, counted = np.union1d(held, listed), series.counted(np.array([target]))[0]
-    if (count := int(counted.sum())) <= 2 * len(columns):  # A half would be fitted exactly.
+    counted = series.counted(np.array([target]))[0]
+    if (count := int(counted.sum())) <= 2 * len(
+        held
+    ) + FEW_STEPS:  # A half would be fitted exactly.
         return np.zeros(len(listed), int)
-    values = series.columns(target, columns)
-    moments = values @ values.T
-    moments += np.diag(ROUNDING * moments.diagonal() + TINY)
-    inverse = np.linalg.inv(moments[:-1, :-1])
-    weights, places = inverse @ moments[-1, :-1], np.searchsorted(columns, listed)
-    residual, weights = values[-1] - weights @ values[:-1], weights[places]
-    # What the other terms leave of each source, and of the target.
-    sources = inverse[places] / inverse.diagonal()[places, None] @ values[:-1]
-    rests = residual + weights[:, None] * sources
-    products = sources * rests * np.sign(weights)[:, None]
-
+    sources, residual, weights = partialled(series, target, held, listed)
+    products = sources * (residual + weights[:, None] * sources) * np.sign(weights)[:, None]
     halves = [0, np.flatnonzero(counted)[count // 2]]
     powers = np.add.reduceat(sources**2, halves, axis=1).clip(TINY)
     sizes = np.add.reduceat(products, halves, axis=1) / powers

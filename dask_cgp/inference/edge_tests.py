@@ -177,18 +177,24 @@ def with_evidence(estimate: Estimate, evidence: Evidence) -> Estimate:
     assert search.problem.factors is not None
     coefs = estimate.free_coefs(search.problem)
     estimate = estimate.with_free_coefs(coefs, search.problem.factors)
-    assert estimate.free is not None
     held, q = tests.places(coefs), np.full(len(evidence.z), np.nan)
     q[held] = evidence.q_values(held)
     columns = {"z": evidence.z, "q_value": q, "std_error": tests.errors, "debiased": tests.weights}
-    first, later = tests.places(estimate.adjacency), tests.places(estimate.free.coefs)
-    records = {name: ("edge", own[first]) for name, own in columns.items()}
-    records |= {f"direct_{name}": ("direct", own[later]) for name, own in columns.items()}
+    estimate = beside_terms(estimate, evidence, **columns)
     _warn_of_edges_out_of_reach(evidence)
     estimate = replace(estimate, tested_factors=search.problem.factors[search.problem.inputs :])
     facts = placebo.report(search.problem.steps)
     facts["same_step_gain"] = same_step_gain(search.problem, evidence.series, coefs)
-    return replace(estimate, corrections=placebo.corrections).noting(facts, **records)
+    return replace(estimate, corrections=placebo.corrections).noting(facts)
+
+
+def beside_terms(estimate: Estimate, evidence: Evidence, **columns: Floats) -> Estimate:
+    """Record, for each of the estimate's terms, its entry in columns that follow the tests."""
+    assert estimate.free is not None
+    first, later = map(evidence.tests.places, (estimate.adjacency, estimate.free.coefs))
+    records = {name: ("edge", own[first]) for name, own in columns.items()}
+    records |= {f"direct_{name}": ("direct", own[later]) for name, own in columns.items()}
+    return estimate.noting({}, **records)
 
 
 def _warn_of_edges_out_of_reach(evidence: Evidence) -> None:

@@ -137,6 +137,22 @@ def _steps_to_keep(
     return kept if is_wanted else None
 
 
+def partialled(
+    series: WideDesign, target: int, held: Ints, terms: Ints
+) -> tuple[Floats, Floats, Floats]:
+    """Regress a row on both sets of columns.
+
+    Return what the others leave of each of `terms` at each step, the residual, and their weights.
+    """
+    values = series.columns(target, columns := np.union1d(held, terms))
+    moments = values @ values.T
+    moments += np.diag(ROUNDING * moments.diagonal() + TINY)
+    inverse = np.linalg.inv(moments[:-1, :-1])
+    weights, places = inverse @ moments[-1, :-1], np.searchsorted(columns, terms)
+    left = inverse[places] / inverse.diagonal()[places, None] @ values[:-1]
+    return left, values[-1] - weights @ values[:-1], weights[places]
+
+
 def plain_tests(moments: Floats, forced: Flags, steps: int, bar: float) -> Floats:
     """Return each regressor's classical z, given the forced ones and those that pass one bar."""
     ones = np.ones(len(forced))

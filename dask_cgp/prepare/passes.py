@@ -93,6 +93,7 @@ class Prepared:
     nodes: NodeFacts
     attrs: dict[str, Any]
     presence: Presence | None = None  # if nodes have gaps of their own
+    runs: Ints | None = None  # of each step of `series_rows`, if there are several
     _components: list[Floats] = field(default_factory=list)
 
     def components(self, count: int) -> Floats:
@@ -290,7 +291,9 @@ class Passes:
             problem = WideProblem.of(clean, done.timeline, name, scratch)
         else:
             problem = GramProblem.of(done.moments, done.timeline, clean, name)
-        return Prepared(problem, nodes, attrs, presence)
+        has_runs = free and panel.run_count > 1
+        runs = clean.runs_of(done.timeline, cost.route == "gram") if has_runs else None
+        return Prepared(problem, nodes, attrs, presence, runs)
 
     def _last_signal(self, treatment: Treatment, basis: Basis) -> Floats:
         """Return the last steps as the fit sees them, with a gap between runs."""

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import time
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
@@ -13,7 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from dask_cgp._version import __version__
-from dask_cgp.analysis.changes import changes
+from dask_cgp.analysis.changes import DRIFT, REAL, STAND_IN, changes
+from dask_cgp.analysis.doubts import why_unexamined
 from dask_cgp.analysis.graph import edges
 from dask_cgp.clusters import cluster, waiting
 from dask_cgp.clusters.slurm import slurm_cluster
@@ -211,12 +213,15 @@ def _describe(model: xr.Dataset, last: xr.Dataset | None, fdr: float) -> dict[st
         for name in ("method", "lags", "lambda1", "steps", "converged", "stable")
     }
     facts |= {"nodes_used": int((model["status"] == USED).sum()), "edges": len(edges(model, rate))}
+    facts["firm_edges"] = None if why_unexamined(model) else len(edges(model, rate, firm=True))
     if last is None:
         return facts | {"fdr": rate, "changes": None}
-    table = changes(last, model, fdr=rate if "q_value" in last else None)
+    table = changes(last, model, fdr=rate if "q_value" in last else None, details=True)
+    kinds = {"cause": (REAL, DRIFT, STAND_IN), "change": ("appeared", "vanished", "changed sign")}
     counts = {
-        kind.replace(" ", "_"): int((table["change"] == kind).sum())
-        for kind in ("appeared", "vanished", "changed sign")
+        re.sub("[ -]", "_", kind): int((table[column] == kind).sum())
+        for column in kinds
+        for kind in kinds[column]
     }
     largest = json.loads(json.dumps(table.head(CHANGES_LISTED).to_dict("records"), default=str))
     return facts | {"fdr": rate, "changes": counts | {"largest": largest}}
