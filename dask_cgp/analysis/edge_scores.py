@@ -13,18 +13,22 @@ from scipy.sparse import csr_array
 from dask_cgp.analysis.grids import node_coordinates, pair_coordinates
 from dask_cgp.analysis.new_data import match_nodes, open_like
 from dask_cgp.choosing.choices import Choices
+from dask_cgp.choosing.contest import at_usual_penalty
 from dask_cgp.choosing.design import deep_problem, search_in, treatment_of
 from dask_cgp.choosing.treatment import placed_on
 from dask_cgp.errors import InputError
-from dask_cgp.estimators.interface import Estimate
+from dask_cgp.estimators.interface import Estimate, Request, Terms
+from dask_cgp.estimators.refined import refined
+from dask_cgp.inference.edge_tests import Evidence, run_edge_tests
 from dask_cgp.inference.pair_scores import all_pair_scores, first_lag_scores
+from dask_cgp.inference.plain_scores import dense_order, with_plain_views
 from dask_cgp.io.sources import Data
 from dask_cgp.keywords import ReadKeywords
 from dask_cgp.model import USED, check_model, dynamics_of
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import FreeTerms, Linearisation
 from dask_cgp.numerics.term_columns import Columns
-from dask_cgp.options import FitOptions
+from dask_cgp.options import EstimatorOptions, FitOptions
 from dask_cgp.prepare.constraints import EdgesOf, LabelledConstraints
 from dask_cgp.prepare.own_gaps import Presence
 from dask_cgp.prepare.passes import Passes, Prepared
@@ -33,9 +37,10 @@ from dask_cgp.prepare.passes import Passes, Prepared
 def edge_scores(model: xr.Dataset, data: Data, **reading: Unpack[ReadKeywords]) -> xr.DataArray:
     """Score every (target, source) pair by what `data` say for it, given the model.
 
-    A score is signed, and about standard normal where there is no edge. For an edge of the
-    model it is the edge's `z`; for any other pair it measures how the source's signal follows
-    what the model leaves unexplained in the target.
+    A score is signed, and about standard normal where there is no edge. It is for ranking, and
+    `edges` for deciding. For the refined method it blends the pair's test with those of plain
+    regressions on a few lags, which miss less and are more easily fooled. For the others it is the
+    pair's test at lag 1, given the model's other sources.
 
     Parameters
     ----------
@@ -106,7 +111,23 @@ def _at_all_delays(
     constraints = LabelledConstraints(passes.panel, passes.options).by_position(
         prepared, quiet=True
     )
-    return all_pair_scores(search, constraints, estimate), prepared
+    evidence = run_edge_tests(search, constraints, estimate)
+    return _ranked(evidence, estimate, Request(EstimatorOptions(), constraints)), prepared
+
+
+def _ranked(evidence: Evidence, estimate: Estimate, request: Request) -> da.Array:
+    """Blend the tests with plain regressions, which have no factors and one own lag."""
+    problem, tested = evidence.search.problem, evidence.search.tested
+    lags = max(dense_order(problem), tested.input_lags, 1)
+    plain = problem.up_to(lags).with_sources(
+        np.zeros((0, problem.nodes)), tuple(range(1, lags + 1))
+    )
+    terms = Terms(np.ones(problem.nodes, int), input_lags=tested.input_lags)
+    request = replace(request, options=replace(request.options, concavity=0.0), fits=terms)
+    coefs = refined(plain, at_usual_penalty(plain, request)).free_coefs(plain)
+    always = terms.penalty(plain, request.constraints).reductions
+    assert always is not None
+    return with_plain_views(all_pair_scores(evidence, estimate), plain, coefs, always)
 
 
 def _at_lag_one(

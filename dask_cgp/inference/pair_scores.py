@@ -7,8 +7,8 @@ from scipy import special
 from scipy.sparse import csr_array
 
 from dask_cgp.engine.execution import LazyArray
-from dask_cgp.estimators.interface import Constraints, Estimate, Search
-from dask_cgp.inference.edge_tests import run_edge_tests
+from dask_cgp.estimators.interface import Estimate
+from dask_cgp.inference.edge_tests import Evidence
 from dask_cgp.inference.stepwise import plain_tests
 from dask_cgp.numerics.arrays import TINY, Floats, Ints
 from dask_cgp.numerics.significance import sidak
@@ -16,10 +16,10 @@ from dask_cgp.numerics.solvers.working_set import Design
 from dask_cgp.numerics.term_columns import Columns
 
 
-def all_pair_scores(search: Search, constraints: Constraints, estimate: Estimate) -> LazyArray:
+def all_pair_scores(evidence: Evidence, estimate: Estimate) -> LazyArray:
     """Return a lazy (target, source) table of z, at each pair's best delay."""
-    evidence = run_edge_tests(search, constraints, estimate)
-    problem, tests, nodes = evidence.search.problem, evidence.tests, search.problem.nodes
+    search, tests = evidence.search, evidence.tests
+    problem, nodes = search.problem, search.problem.nodes
     # A pair of the model is judged at the model's delays, as its z was.
     in_model = np.zeros(len(evidence.z), bool)
     in_model[tests.places(estimate.free_coefs(problem))] = True
