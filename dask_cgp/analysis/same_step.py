@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_cgp.inference.directions import direction_scores
 from dask_cgp.analysis.graph import labelled_pairs
 from dask_cgp.analysis.new_data import ALL_STEPS, Recent
 from dask_cgp.inference.partial_correlations import partial_correlations
@@ -15,7 +16,7 @@ from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.significance import q_values
 from dask_cgp.options import check_number
 
-PAIR_VALUES = 2**22
+PAIR_VALUES = 2**20
 
 
 def same_step_links(
@@ -41,9 +42,9 @@ def same_step_links(
     -------
     pandas.DataFrame
         A row per pair: `source`, `target`, the `partial_correlation` of their one-step residuals,
-        and its `q_value`. The pair points the way in which the last step predicts better, and
-        `direction_z`, at least 0, is by how many standard errors: under 2, that is a guess. On a
-        grid, each end's coordinates follow.
+        and its `q_value`. The source is the one that leads a little, and whose shocks look less
+        like a mix. `direction_z`, at least 0, says how surely: under 2, that is a guess. It means
+        nothing if a hidden driver makes the link. On a grid, each end's coordinates follow.
 
     Examples
     --------
@@ -65,24 +66,11 @@ def linked_shocks(recent: Recent, fdr: float) -> tuple[Ints, Ints, dict[str, Flo
     order = np.argsort(-np.abs(links.correlation), kind="stable")
     order = order[q[order] <= fdr]
     first, second = used[links.first[order]], used[links.second[order]]
-    forward, back = (
-        _lagged_z(recent, residuals, *ends) for ends in ((first, second), (second, first))
-    )
-    direction = (np.abs(forward) - np.abs(back)) / np.sqrt(2)
+    direction, steps = np.zeros(len(first)), recent.complete
+    for start in range(0, len(first), size := max(PAIR_VALUES // len(steps), 1)):
+        ends = np.array([first[start : start + size], second[start : start + size]])
+        now, last = (recent.signal.T[ends][..., steps - lag] for lag in (0, 1))
+        direction[start : start + size] = direction_scores(residuals[ends], now, last)
     source, target = np.where(direction >= 0, [first, second], [second, first])
     columns = {"partial_correlation": links.correlation[order], "q_value": q[order]}
     return source, target, columns | {"direction_z": np.abs(direction)}
-
-
-def _lagged_z(recent: Recent, residuals: Floats, sources: Ints, targets: Ints) -> Floats:
-    """Return the z of each source's last value in its target's regression, given the target's."""
-    last, scores = recent.signal[recent.complete - 1].T, [np.empty(0)]
-    matrix, size = recent.predictor.dynamics.matrices[0], max(PAIR_VALUES // last.shape[1], 1)
-    for start in range(0, len(sources), size):
-        source, target = sources[start : start + size], targets[start : start + size]
-        cause, own, left = last[source], last[target], residuals[target]
-        cause -= own * ((cause * own).sum(axis=1) / (own**2).sum(axis=1).clip(1e-300))[:, None]
-        sizes = np.linalg.norm(cause, axis=1).clip(1e-150)
-        along = (cause * left).sum(axis=1) / sizes + matrix[target, source] * sizes
-        scores.append(along / left.std(axis=1).clip(1e-150))
-    return np.concatenate(scores)
