@@ -103,7 +103,7 @@ def _moved(before: xr.Dataset, after: xr.Dataset, pairs: list[Pair]) -> Flags:
 
 
 def _passed_on(old: dict[Pair, Any], new: dict[Pair, Any], pairs: list[Pair]) -> Flags:
-    """Flag the edges for which the other list has a new one, with a source or stand-in in common."""
+    """Flag the edges that share a source or a stand-in with one that only the other list has."""
     sources: list[dict[Any, set[Any]]] = [defaultdict(set), defaultdict(set)]
     for found, own, other in zip(sources, (old, new), (new, old), strict=True):
         for source, target in own.keys() - other.keys():

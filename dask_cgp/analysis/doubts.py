@@ -17,7 +17,7 @@ WORDS = {
     Doubt.STAND_INS: "another series would do as well",
     Doubt.COMMON_CAUSE: "a common cause could explain it",
     Doubt.BORROWED: "its source moves with a stronger source",
-    Doubt.LIKE_MOST: "no stronger than the many spurious edges here",
+    Doubt.LIKE_MOST: "no stronger than the many edges in doubt here",
     Doubt.ONE_PERIOD: "seen in one half of the record only",
     Doubt.FEW_STEPS: "it rests on a few steps",
 }
@@ -66,10 +66,9 @@ def doubt_counts(model: xr.Dataset) -> tuple[int, int, list[tuple[str, int]]]:
 def passing_in_words(doubts: np.ndarray) -> str:
     """Say how many of the edges with these doubts can be believed, and how to list those."""
     passing, firm = (doubts != CHANCE).sum(), (doubts == "").sum()
-    text = f"Of these {counted(len(doubts), 'edge')}, {passing:,} pass at a false discovery rate of {LEVEL:.0%}"
-    if UNEXAMINED in doubts:
-        return f"{text} (--fdr {LEVEL})."
-    return f"{text} (--fdr {LEVEL}), and {firm:,} are firm (--firm)."
+    rate = f"{passing:,} at a false discovery rate of {LEVEL:.0%} (--fdr {LEVEL})"
+    firm_ones = "" if UNEXAMINED in doubts else f"; {firm:,} firm (--firm)"
+    return f"{counted(len(doubts), 'edge')}: {rate}{firm_ones}."
 
 
 def stand_in_positions(model: xr.Dataset, pairs: Pairs) -> list[list[int]]:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_cgp.inference.directions import direction_scores
 from dask_cgp.analysis.graph import labelled_pairs
 from dask_cgp.analysis.new_data import ALL_STEPS, Recent
+from dask_cgp.inference.directions import direction_scores
 from dask_cgp.inference.partial_correlations import partial_correlations
 from dask_cgp.io.sources import Data
 from dask_cgp.keywords import ReadKeywords

@@ -6,6 +6,7 @@ from html import escape
 import numpy as np
 import xarray as xr
 
+from dask_cgp.analysis.doubts import doubt_counts, why_unexamined
 from dask_cgp.analysis.drivers import driver_effects
 from dask_cgp.analysis.graph import edges
 from dask_cgp.choosing.announcements import profile_in_words
@@ -54,10 +55,10 @@ def summary(model: xr.Dataset) -> Summary:
     Returns
     -------
     Summary
-        It prints as text, and shows as a table in a notebook. Its `lines` give the method and
-        penalties, how the input was understood, the nodes used, excluded and filled, the steps, the
-        number of edges and the five strongest, the held-out error, stability and convergence, as
-        far as the model records them.
+        It prints as text, and shows as a table in a notebook. Its `lines` give how many edges are
+        firm and why the others are not, the method and penalties, how the input was understood, the
+        nodes used, excluded and filled, the steps, the number of edges and the five strongest, the
+        held-out error, stability and convergence, as far as the model records them.
 
     Examples
     --------
@@ -73,8 +74,9 @@ def summary(model: xr.Dataset) -> Summary:
     attrs = model.attrs
     chosen = attrs.get("options", {}).get("lags") == "auto"
     lags = counted(attrs["lags"], "lag") + (" (auto)" if chosen else "")
-    lines = [("Method", f"{attrs['method']}, {lags}{_penalties(model)}")]
-    lines += [
+    lines = [
+        *_firm_lines(model),
+        ("Method", f"{attrs['method']}, {lags}{_penalties(model)}"),
         *_term_lines(model),
         *_data_lines(model),
         *_treatment_lines(model),
@@ -95,6 +97,20 @@ def summary(model: xr.Dataset) -> Summary:
 def usual_fdr(model: xr.Dataset) -> float | None:
     """Return the rate at which to show a model's edges, or None if it has no q-values."""
     return FDR if "q_value" in model else None
+
+
+def _firm_lines(model: xr.Dataset) -> list[tuple[str, str]]:
+    if "q_value" not in model:
+        return []
+    if reason := why_unexamined(model):
+        return [("Firm", f"not known: {reason}")]
+    passing, firm, doubts = doubt_counts(model)
+    lines = [
+        ("Firm", f"{firm:,} of {counted(passing, 'edge')} at a false discovery rate of {FDR:.0%}")
+    ]
+    return lines + [
+        ("" if n else "In doubt", f"{count:,}: {why}") for n, (why, count) in enumerate(doubts)
+    ]
 
 
 def _penalties(model: xr.Dataset) -> str:
@@ -211,11 +227,18 @@ def _data_lines(model: xr.Dataset) -> list[tuple[str, str]]:
         skipped = f"; {attrs['steps_skipped']:,} skipped for gaps" if attrs["steps_skipped"] else ""
         chosen = ", as chosen by where" * attrs["options"].get("where", False)
         lines.append(("Steps", f"{attrs['steps']:,} predicted{runs}{chosen}{skipped}"))
+    if "run_error" in model:
+        lines.append(
+            ("Runs", "their weights differ; the q-values speak of these runs, not of others")
+        )
     return lines
 
 
 def _edge_lines(model: xr.Dataset) -> list[tuple[str, str]]:
-    table, used = edges(model, details=True), int((model["status"].values == USED).sum())
+    table, used = (
+        edges(model, details=True, sort="strength"),
+        int((model["status"].values == USED).sum()),
+    )
     text = f"{len(table):,} ({len(table) / max(used * (used - 1), 1):.2%} of all pairs)"
     if "q_value" in table:
         table = table[table["q_value"] <= FDR]
@@ -223,10 +246,12 @@ def _edge_lines(model: xr.Dataset) -> list[tuple[str, str]]:
     lines = [("Edges", text)]
     lines += [("q-values", _trust(model))] if "trusted" in model.attrs else []
     names, labels = node_identities(model), model.indexes["node"]
-    strongest = table.sort_values("strength", key=abs, ascending=False, kind="stable")
+    has_doubts = not why_unexamined(model)
+    strongest = table.sort_values("doubt", key=lambda doubt: doubt != "", kind="stable")
     for rank, edge in enumerate(strongest.head(STRONGEST).itertuples()):
         source, target = names[labels.get_indexer([edge.source, edge.target])].tolist()
         delay = f" after {edge.lag} steps" if edge.lag != 1 else ""
         text = f"{source} -> {target}  {edge.weight:+.3g}{delay}"
+        text += " (in doubt)" * bool(has_doubts and edge.doubt)
         lines.append(("" if rank else "Strongest", text))
     return lines

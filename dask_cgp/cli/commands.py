@@ -165,7 +165,11 @@ def edges(
     model, key = cgp.load(result), cast(Literal["weight", "strength"], sort)  # `edges` checks it.
     table = cgp.edges(model, fdr, details=details, firm=firm, sort=key)[:top]
     if details:
-        table = table.assign(stand_ins=[json.dumps(own, default=str) for own in table["stand_ins"]])
+        table = table.assign(
+            stand_ins=[
+                json.dumps(own, ensure_ascii=False, default=str) for own in table["stand_ins"]
+            ]
+        )
     write_csv(table, sys.stdout, guard_formulas=not raw_names)
     if "q_value" in model and not firm:
         doubts = cgp.edges(model, fdr, details=True, sort=key)["doubt"][:top]
@@ -293,8 +297,9 @@ def run(
         say(f"Published {summary['result']} after {how}.")
         if (moved := summary["changes"]) and summary["fdr"] is not None:
             say(
-                f"{counted(moved['beyond_chance'], 'edge')} changed beyond chance; {moved['drift']:,} "
-                f"drifted across the threshold, and {moved['stand_in']:,} passed to a stand-in."
+                f"{counted(moved['beyond_chance'], 'edge')} changed beyond chance. "
+                f"Only drifted across the threshold: {moved['drift']:,}. "
+                f"Passed to or from a stand-in: {moved['stand_in']:,}."
             )
     print(json.dumps(summary))
 

@@ -1,9 +1,9 @@
 """Scores of all pairs from plain, short regressions, which help to rank them.
 
 Testing and ranking are different jobs. The long own lags and the factors that keep a test honest
-also take up much of a true edge where series are smooth, few or nonlinear. So a pair is ranked by the
-root mean square of its test and of three views: a sparse regression on lag 1, and the Wald tests of
-a least-squares VAR at order 2 and at each row's best order. Ablation: "plain views".
+also take up much of a true edge where series are smooth, few or nonlinear. So a pair is ranked by
+the root mean square of its test and of three views: a sparse regression on lag 1, and the Wald
+tests of a least-squares VAR at order 2 and at each row's best order. Ablation: "plain views".
 """
 
 import numpy as np

@@ -18,7 +18,7 @@ from dask_cgp.numerics.significance import LEVEL, SURE_Z
 
 
 def with_run_errors(estimate: Estimate, evidence: Evidence) -> Estimate:
-    """Record those errors if runs differ beyond chance: in any one edge, or in the sure together."""
+    """Record those errors if runs differ beyond chance, in one edge or in all the sure ones."""
     tests, runs = evidence.tests, evidence.search.runs
     held = tests.places(estimate.free_coefs(evidence.search.problem))
     held = np.sort(held[evidence.sources[held] < tests.layout.nodes])
@@ -42,7 +42,7 @@ def with_run_errors(estimate: Estimate, evidence: Evidence) -> Estimate:
 def _variances(
     series: WideDesign, targets: Ints, terms: csr_array, sure: csr_array, runs: Ints
 ) -> Floats:
-    """Return each weight's variance with runs as the unit, and what steps alone would give there."""
+    """Return each weight's variance with runs as the unit, and with steps as the unit."""
     starts = np.flatnonzero(series.live)[np.flatnonzero(np.diff(runs, prepend=-1))]
     variances = np.zeros((2, terms.nnz))
     for row, target in enumerate(targets.tolist()):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dask_cgp.analysis.doubts import stand_in_positions, why_unexamined
 from dask_cgp.analysis.graph import edges
 from dask_cgp.analysis.summary import usual_fdr
 from dask_cgp.drawing.coastlines import coastlines
@@ -20,14 +21,17 @@ DIGITS = 4
 def graph_data(model: xr.Dataset, links: dict[str, np.ndarray] | None) -> dict[str, Any]:
     """Return what `page/graph.js` reads. An edge's ends are positions among the nodes."""
     table, labels = edges(model, details=True), model.indexes["node"]
-    names = ("weight", "strength", "lower", "upper", "lag", "q_value")
+    names = ("weight", "strength", "estimate", "lower", "upper", "lag", "q_value")
     columns = {end: labels.get_indexer(table[end]) for end in ("source", "target")}
     columns |= {name: table[name].to_numpy() for name in names if name in table}
+    doubts, columns["doubt"] = np.unique(table["doubt"].to_numpy(str), return_inverse=True)
+    columns["stand_ins"] = np.fromiter(stand_in_positions(model, columns), object, len(table))
     status, fdr = model["status"].values, usual_fdr(model)
     return {
         "names": node_names(model, np.arange(len(status))),
         "excluded": {int(node): str(status[node]) for node in np.flatnonzero(status != USED)},
         "fdr": fdr,
+        "doubts": None if why_unexamined(model) else doubts.tolist(),
         "places": _places(Placement.of(model, fdr)),
         "edges": _pairs(columns, "strength", MOST_EDGES),
         "links": links and _pairs(links, "partial_correlation", MOST_LINKS),
@@ -50,19 +54,19 @@ def node_names(model: xr.Dataset, nodes: Ints) -> list[str]:
 def _pairs(columns: dict[str, np.ndarray], size: str, most: int) -> dict[str, Any]:
     """Keep the surest pairs, and list them strongest first."""
     weakness = -np.abs(columns[size])
-    doubt = columns.get("q_value", np.zeros(len(weakness)))
-    kept, left_out = np.split(np.lexsort((weakness, doubt)), [most])
+    q = columns.get("q_value", np.zeros(len(weakness)))
+    kept, left_out = np.split(np.lexsort((weakness, q)), [most])
     kept = kept[np.argsort(weakness[kept], kind="stable")]
     # q-values stay exact, so that the page lists at each rate just what `edges` does.
     listed = {
         name: own[kept].tolist()
-        if own.dtype.kind in "iu"
+        if own.dtype.kind in "iuO"
         else _listed(own[kept], name == "q_value")
         for name, own in columns.items()
     }
     return listed | {
         "left_out": len(left_out),
-        "first_left_out_q": float(doubt[left_out[0]]) if len(left_out) else None,
+        "first_left_out_q": float(q[left_out[0]]) if len(left_out) else None,
     }
 
 

@@ -10,9 +10,10 @@ import xarray as xr
 
 from dask_cgp.analysis.decisions import choices, in_words
 from dask_cgp.analysis.diagnostics import FEWEST_STEPS, MOST_STEPS, residual_checks
+from dask_cgp.analysis.doubts import doubt_counts, why_unexamined
 from dask_cgp.analysis.new_data import ALL_STEPS, Recent
 from dask_cgp.analysis.same_step import linked_shocks
-from dask_cgp.analysis.summary import held_out_ratios, summary
+from dask_cgp.analysis.summary import FDR, held_out_ratios, summary
 from dask_cgp.errors import counted, printable, warn
 from dask_cgp.estimators.interface import geometric_mean
 from dask_cgp.io.sources import Data
@@ -86,6 +87,7 @@ def page_text(model: xr.Dataset, residuals: Residuals) -> dict[str, Any]:
         "version": model.attrs["package_version"],
         "understood": [line for line in lines if line[0] in INPUT_HEADINGS],
         "differenced": random_walks_of(model).any() or transform_of(model).differences,
+        "firm": _firm(model),
         "trust": _trust(model),
         "prediction": _prediction(model),
         "alerts": _alerts(model, dict(lines)),
@@ -112,6 +114,22 @@ def _choices(model: xr.Dataset) -> list[list[str]]:
     return [list(map(printable, row)) for row in rows]
 
 
+def _firm(model: xr.Dataset) -> Verdict:
+    if reason := why_unexamined(model):
+        return Verdict("doubtful", "Not known", f"{reason[0].upper()}{reason[1:]}")
+    passing, firm, doubts = doubt_counts(model)
+    rate = f"at a false discovery rate of {FDR:.0%}"
+    if not passing:
+        return Verdict("doubtful", "None", f"No edge passes {rate}.")
+    reason = f"A firm edge passes {rate}, and no other explanation was found for it."
+    if doubts:
+        reason += f" In doubt: {'; '.join(f'{why} ({count:,})' for why, count in doubts)}."
+    headline = f"{firm:,} of {counted(passing, 'edge')} {'is' if firm == 1 else 'are'} firm"
+    return Verdict(
+        "good" if 2 * firm > passing else "doubtful" if firm else "bad", headline, reason
+    )
+
+
 def _trust(model: xr.Dataset) -> Verdict:
     attrs = model.attrs
     if "q_value" not in model:
@@ -127,10 +145,13 @@ def _trust(model: xr.Dataset) -> Verdict:
     if not attrs["trusted"]:
         reason = f"{placebos}, on {counted(attrs['steps'], 'step')}. Any edge here may be false."
         return Verdict("bad", "No", reason)
-    blind = "The check cannot see a hidden driver that only a few series share."
+    blind = "The check cannot see a hidden driver, or a source that stands in for another."
     if corrected := int((model["placebo_correction"] > 1).sum()):
         widened = f"The standard errors of {counted(corrected, 'node')} were widened to match"
         return Verdict("doubtful", "Yes, as corrected", f"{placebos}. {widened}. {blind}")
+    passing, firm, _ = doubt_counts(model)
+    if passing and 2 * firm <= passing:
+        return Verdict("doubtful", "Only as to what predicts", f"{placebos}. {blind}")
     return Verdict("good", "They passed the check", f"{placebos}. {blind}")
 
 

@@ -58,8 +58,8 @@ def run(job: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, object]:
         - "published": with `run`, `result` and `notes`; `update` ("full" or "incremental"), the
           `reason` for a full one, `steps_read` and `seconds`; the model's `method`, `lags`,
           `lambda1`, `steps`, `converged`, `stable` and `nodes_used`; the number of `edges` at the
-          rate `fdr`; the `changes` since the last result, if there is one; and the old runs that
-          were `removed`.
+          rate `fdr`, and of `firm_edges`; the `changes` since the last result, if there is one,
+          counted by cause and by kind; and the old runs that were `removed`.
 
         With an Icechunk repository as input, each also has the `snapshot` that the run found.
 

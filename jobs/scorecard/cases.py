@@ -35,6 +35,9 @@ class Draw:
     targets: Collection[Any] | None = None  # the nodes whose edges count, if not all
     weights: Mapping[tuple[Any, Any, int], float] | None = None  # by source, target and lag
     ranked: bool = False  # whether the ranking of all pairs is scored too
+    second: Any = None  # data to fit like the first, and to set against it
+    switched: Edges | None = None  # the edges that really differ in those, if that is known
+    overlaps: bool = False  # whether they share steps with the first
     cache: dict[str, np.ndarray] = field(default_factory=dict)  # what does not depend on the fit
 
 
@@ -185,6 +188,41 @@ def beside_gappy_stations(seed: int) -> Draw:
     return replace(draw, judged=(draw.unseen.isna().sum() <= 2).to_numpy())
 
 
+def halves(load: Callable[[], Any], seed: int) -> Draw:
+    data = _shuffled(load(), seed)
+    return Draw(data[: len(data) // 2], second=data[len(data) // 2 :])
+
+
+def two_groups(seed: int, spread: float, change: float = 0.0) -> Draw:
+    """Draw twice 12 subjects, whose ten weights vary by `spread`. One may also `change`."""
+    rng = np.random.default_rng(seed)
+
+    def subject(first: float) -> np.ndarray:
+        values, weights = rng.standard_normal((400, 20)), rng.normal(0.25, spread, 10)
+        weights[0] += first
+        for step in range(1, len(values)):
+            values[step] += 0.4 * values[step - 1]
+            values[step, 1::2] += weights * values[step - 1, ::2]
+        return values
+
+    groups = [[subject(first) for _ in range(12)] for first in (0.0, change)]
+    return Draw(groups[0], second=groups[1], switched={(0, 1)} if change else set())
+
+
+def switched_on(seed: int) -> Draw:
+    """Move a window of 2,000 steps on by 400, in which one edge has set in."""
+    process = troubled(steps=2400, seed=seed)
+    source = min(s for s in range(1, 100) if (s, 0) not in process.edges)
+    values = process.values.copy()
+    values[2000:, 0] += 0.6 * values[1999:-1, source]
+    return Draw(values[:2000], second=values[400:], switched={(source, 0)}, overlaps=True)
+
+
+def new_day_of_traffic(seed: int) -> Draw:
+    data, day = datasets.PANELS["traffic"]()[96 * seed :], 288
+    return Draw(data[: 5 * day], second=data[day : 6 * day], switched=set(), overlaps=True)
+
+
 def _as_edges(load: Callable[[], tuple[Any, Any]]) -> tuple[Any, Edges]:
     """Turn a data set's `truth[target, source]` into pairs of labels."""
     runs, truth = load()
@@ -227,6 +265,11 @@ def _simulated_cases() -> Iterator[Case]:
         )
     for graph in GRAPHS:
         yield Case("paper", graph.upper(), partial(graph_process, graph))
+    for name, spread in (("alike", 0.0), ("varied", 0.15)):
+        groups = partial(two_groups, spread=spread)
+        yield Case("differences", f"{name} subjects, one population", groups, seeds=20)
+        yield Case("differences", f"{name} subjects, one edge", partial(groups, change=0.4), 10)
+    yield Case("differences", "an edge sets in", switched_on, seeds=10)
 
 
 def _real_cases() -> Iterator[Case]:
@@ -248,6 +291,8 @@ def _real_cases() -> Iterator[Case]:
         yield Case("unlinked", name, draw, seeds=5)
     for name, panel in datasets.PANELS.items():
         yield Case("held out", name, partial(held_out, panel))
+        yield Case("halves", name, partial(halves, panel), seeds=2)
+    yield Case("differences", "a new day of traffic", new_day_of_traffic)
     yield Case("held out", "temperature, among 219", beside_gappy_stations)
 
 

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.metrics import roc_auc_score
 
 import dask_cgp as cgp
-from jobs.benchmarks.granger_peers import FDR, Edges
+from jobs.benchmarks.granger_peers import FDR, LAGS, Edges
 from jobs.scorecard.cases import Draw, all_cases
 
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
@@ -30,6 +30,10 @@ def judge(model: xr.Dataset, draw: Draw) -> Figures:
     figures = {} if draw.edges is None else quoted_figures(model, draw)
     if draw.ranked:
         figures["auroc"] = auroc(model, draw)
+        figures["over var"] = figures["auroc"] - best_var_auroc(draw)
+        figures |= direction_figures(model, draw)
+    if draw.second is not None:
+        figures |= agreement_figures(model, cgp.fit(draw.second, like=model), draw)
     if draw.unseen is not None:
         figures["error"] = error_over_own_past(model, draw)
     return figures
@@ -38,12 +42,10 @@ def judge(model: xr.Dataset, draw: Draw) -> Figures:
 def quoted_figures(model: xr.Dataset, draw: Draw) -> Figures:
     """Judge the listed edges, the firm ones among them, their stand-ins and their intervals."""
     assert draw.edges is not None
-    table = cgp.edges(model, fdr=FDR, details=True)
+    table = with_doubts(model)
     if draw.targets is not None:
         table = table[table["target"].isin(draw.targets)]
     figures = edge_figures(pairs_in(table), draw.edges)
-    if "doubt" not in table:  # A release that has no doubts calls every edge firm.
-        table = table.assign(doubt="", stand_ins=[()] * len(table))
     firm = edge_figures(pairs_in(table[table["doubt"] == ""]), draw.edges)
     figures |= {f"firm {name}": figure for name, figure in firm.items()}
     if draw.targets is not None:
@@ -57,6 +59,52 @@ def quoted_figures(model: xr.Dataset, draw: Draw) -> Figures:
             for edge in table.itertuples()
         )
     return figures
+
+
+def with_doubts(model: xr.Dataset) -> pd.DataFrame:
+    """List the edges. A release that has no doubts calls them all firm."""
+    table = cgp.edges(model, fdr=FDR, details=True)
+    return table if "doubt" in table else table.assign(doubt="", stand_ins=[()] * len(table))
+
+
+def agreement_figures(first: xr.Dataset, second: xr.Dataset, draw: Draw) -> Figures:
+    """Count the differences that are reported or, if none are known, the edges that repeat."""
+    if draw.switched is not None:
+        if not draw.overlaps:
+            table = cgp.compare(first, second)
+        elif "doubted_for" in first:
+            table = cgp.changes(first, second, fdr=FDR, details=True)
+            table = table[table["cause"] == "beyond chance"]
+        else:
+            table = cgp.changes(first, second, fdr=FDR)
+        figures: Figures = {"edges": len(pairs_in(table) - draw.switched)}
+        return figures | (
+            {"found": _share([draw.switched <= pairs_in(table)])} if draw.switched else {}
+        )
+    tables = with_doubts(first), with_doubts(second)
+    repeats: dict[str, list[bool]] = {"repeat": [], "sets repeat": [], "firm repeat": []}
+    for table, other in (tables, tables[::-1]):
+        pairs = pairs_in(other)
+        sets = {(s, e.target) for e in other.itertuples() for s in (e.source, *e.stand_ins)}
+        for edge in table.itertuples():
+            repeats["repeat"].append((edge.source, edge.target) in pairs)
+            repeats["firm repeat"] += repeats["repeat"][-1:] * (not edge.doubt)
+            own = {(source, edge.target) for source in (edge.source, *edge.stand_ins)}
+            repeats["sets repeat"].append(not own.isdisjoint(sets))
+    counts = {"edges": len(repeats["repeat"]) / 2, "firm edges": len(repeats["firm repeat"]) / 2}
+    return counts | {name: float(np.mean(own or [0])) for name, own in repeats.items()}
+
+
+def direction_figures(model: xr.Dataset, draw: Draw) -> Figures:
+    """Count the sure same-step links that lie along a true one-way edge, by their direction."""
+    assert draw.edges is not None
+    links = cgp.same_step_links(model, draw.data)
+    sure = pairs_in(links[links["direction_z"] >= 2])
+    turned = {(target, source) for source, target in draw.edges}
+    return {
+        "right way": len(sure & draw.edges - turned),
+        "wrong way": len(sure & turned - draw.edges),
+    }
 
 
 def _share(flags: Iterable[bool]) -> float:
@@ -85,6 +133,31 @@ def auroc(model: xr.Dataset, draw: Draw) -> float:
     pairs = scores.to_series()
     pairs = pairs[[source != target for source, target in pairs.index]]
     return float(roc_auc_score([pair in draw.edges for pair in pairs.index], pairs))
+
+
+def best_var_auroc(draw: Draw) -> float:
+    """Score the Wald tests of a least-squares VAR, at whichever order up to 5 ranks best."""
+    assert draw.edges is not None
+    frames = [
+        pd.DataFrame(run) for run in (draw.data if isinstance(draw.data, list) else [draw.data])
+    ]
+    runs = [frame.interpolate(limit_direction="both").to_numpy(float) for frame in frames]
+    true = np.array([[(s, t) in draw.edges for t in frames[0]] for s in frames[0]])
+    apart, nodes, scores = ~np.eye(len(true), dtype=bool), len(true), []
+    for order in range(1, LAGS + 1):
+        table = np.vstack([sliding_window_view(run, order + 1, axis=0) for run in runs])
+        table = (table - table.mean(axis=0)) / table.std(axis=0).clip(1e-150)
+        past, now = table[..., :-1].reshape(len(table), -1), table[..., -1]
+        if past.shape[1] >= len(past) - 2:
+            break
+        inverse = np.linalg.pinv(past.T @ past)
+        weights = inverse @ past.T @ now
+        blocks = np.einsum("sasb->sab", inverse.reshape(nodes, order, nodes, order))
+        own = weights.reshape(nodes, order, nodes)
+        wald = (own * (np.linalg.pinv(blocks) @ own)).sum(axis=1)
+        noise = ((now - past @ weights) ** 2).sum(axis=0).clip(1e-300)
+        scores.append(roc_auc_score(true[apart], (wald / noise)[apart]))
+    return float(max(scores))
 
 
 def error_over_own_past(model: xr.Dataset, draw: Draw) -> float:

@@ -35,6 +35,12 @@ MEASURES = {
     "named": Measure("Source named", True, ".1%", 0.01),
     "covered": Measure("Covered", True, ".1%", 0.01),
     "auroc": Measure("AUROC", True, ".3f", 0.005),
+    "over var": Measure("Over a VAR's", True, "+.3f", 0.005),
+    "right way": Measure("Right way", True, ".1f", 0.5),
+    "wrong way": Measure("Wrong way", False, ".1f", 0.5),
+    "repeat": Measure("Repeat", True, ".0%", 0.02),
+    "sets repeat": Measure("Sets repeat", True, ".0%", 0.02),
+    "firm repeat": Measure("Firm repeat", True, ".0%", 0.02),
     "error": Measure("Error", False, ".3f", 0.003),
 }
 

@@ -1,4 +1,4 @@
-// The page's state, which is a rate, a node and whether links are on, and all that changes it.
+// The page's state, which is a rate, a node, an edge and two switches, and all that changes it.
 
 const RATES = [0.0001, 0.001, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1];
 const MOST_MATCHES = 12, PAN = 60, ZOOM = 1.6;
@@ -7,41 +7,44 @@ const byId = id => document.getElementById(id);
 const percent = rate => `${figure(100 * rate)}%`;
 const graph = new Graph(JSON.parse(byId("graph").textContent));
 const scene = new Scene(byId("scene"), graph, sayWhatIsDrawn);
-const [slider, linkSwitch, search, matches] = ["rate", "show-links", "search", "matches"].map(byId);
-let selected = null;
+const [slider, firmSwitch, linkSwitch, search, matches] = ["rate", "only-firm", "show-links", "search", "matches"].map(byId);
+let selected = null, picked = null;
 
 function update(listsToo = true) {
   const rate = graph.fdr === null ? null : RATES[slider.value];
-  const view = graph.view(rate, linkSwitch.checked, selected);
+  const view = graph.view(rate, firmSwitch.checked, linkSwitch.checked, selected, picked);
   byId("rate-text").value = slider.ariaValueText = rate === null ? "not tested" : percent(rate);
   byId("count").textContent = countText(view, rate);
   byId("clear").hidden = !view.own;
   byId("node-name").textContent = view.own ? graph.names[selected] : "Click or search a node";
+  byId("edge").replaceChildren(...(view.own && view.own.picked !== null ? aboutEdge(picked) : []));
   byId("node").replaceChildren(...(view.own ? nodeTables(view.own) : [leaders(view)]));
   if (listsToo) byId("lists").replaceChildren(...allPairs(view));
   scene.show(view);
 }
 
-function select(node) {
-  selected = node;
+function select(node, edge = null) {
+  [selected, picked] = [node, edge];
   update(false);
   byId("panel").scrollTop = 0;
 }
 
 /** Select from a table or a search, where the node may be out of sight. */
-function goTo(node) {
-  select(node);
+function goTo(node, edge = null) {
+  select(node, edge);
   scene.showSelected();
   byId("scene").scrollIntoView({ block: "nearest" });
   byId("node-name").focus({ preventScroll: true });
 }
 
 function countText({ edges, links }, rate) {
+  const doubted = edges.filter(edge => graph.doubtOf(edge)).length;
   const found = counted(edges.length, "edge") + (linkSwitch.checked ? ` and ${counted(links.length, "same-step link")}` : "");
   const meaning =
     rate === null ? ". No test says which edges to believe." + (links.length ? " The links are at a rate of 5%." : "")
     : rate === 1 ? ": all that the model holds, however doubtful."
     : document.querySelector("#trust.bad") ? ". The q-values cannot be trusted, so far more may be false than this rate says."
+    : doubted ? `: about ${percent(rate)} should be chance, and ${whole(doubted)} of the edges ${doubted === 1 ? "is" : "are"} in doubt.`
     : edges.length + links.length ? `, of which about ${percent(rate)} should be false.`
     : " at this rate.";
   const cut = (pairs, noun) => {
@@ -71,13 +74,26 @@ function placementText() {
 }
 
 const nodesOf = (heading, ends) => nodeColumn(heading, row => ends[row], graph.names, goTo);
+const doubts = isShort => (graph.doubts ? [doubtColumn(edge => graph.doubtOf(edge), pick, isShort)] : []);
+
+function pick(edge) {
+  const { source, target } = graph.edges;
+  goTo(source[edge] === selected ? selected : target[edge], edge);
+}
+
+function aboutEdge(edge) {
+  const { names, edges: { source, target, stand_ins } } = graph;
+  const about = element("p", {}, element("b", {}, `${names[source[edge]]} \u2192 ${names[target[edge]]}`), `: ${graph.doubtOf(edge)}.`);
+  const buttons = stand_ins[edge].map(node => element("button", { onclick: () => goTo(node) }, names[node]));
+  return buttons.length ? [about, element("p", { id: "stand-ins" }, "Stand-ins, ringed in orange: ", ...buttons)] : [about];
+}
 
 function nodeTables({ node, drivers, followers, links }) {
   if (node in graph.excluded) return [element("p", {}, `The fit set this node aside: ${graph.excluded[node]}.`)];
   const { edges } = graph;
   return [
-    listing("drivers", "Driven by", [nodesOf("source", edges.source), ...edgeColumns(edges)], drivers),
-    listing("followers", "Drives", [nodesOf("target", edges.target), ...edgeColumns(edges)], followers),
+    listing("drivers", "Driven by", [nodesOf("source", edges.source), ...edgeColumns(edges), ...doubts(true)], drivers),
+    listing("followers", "Drives", [nodesOf("target", edges.target), ...edgeColumns(edges), ...doubts(true)], followers),
     ...(linkSwitch.checked ? [linkTable("own-links", links)] : []),
   ];
 }
@@ -99,7 +115,7 @@ function leaders({ drivers, followers }) {
 
 function allPairs(view) {
   const { edges } = graph, ends = [nodesOf("source", edges.source), nodesOf("target", edges.target)];
-  const columns = [...ends, ...edgeColumns(edges), numberColumn("strength", edges.strength)];
+  const columns = [...ends, ...edgeColumns(edges), numberColumn("strength", edges.strength), ...doubts(false)];
   const table = listing("edges", "All edges, strongest first", columns, view.edges);
   return linkSwitch.checked ? [table, linkTable("links", view.links)] : [table];
 }
@@ -179,7 +195,7 @@ function clear() {
 
 slider.max = RATES.length - 1;
 [slider.value, slider.disabled] = [RATES.indexOf(graph.fdr ?? 1), graph.fdr === null];
-slider.oninput = linkSwitch.onchange = () => update();
+slider.oninput = firmSwitch.onchange = linkSwitch.onchange = () => update();
 byId("clear").onclick = clear;
 byId("explorer").onkeydown = ({ key, target }) => {
   if (key === "Escape" && target !== search && selected !== null) clear();

@@ -49,9 +49,15 @@ class Graph {
     return ranks.flat();
   }
 
-  /** Return what there is to show at a rate, and of one node if `node` is not null. */
-  view(rate, withLinks, node) {
-    const edges = this.edges.at(rate), { source, target } = this.edges;
+  /** Return an edge's doubts in words. A firm one has none. */
+  doubtOf(edge) {
+    return this.doubts?.[this.edges.doubt[edge]] ?? "";
+  }
+
+  /** Return what there is to show at a rate, and of one node and one edge if those are not null. */
+  view(rate, onlyFirm, withLinks, node, picked) {
+    const edges = this.edges.at(rate).filter(edge => !(onlyFirm && this.doubtOf(edge)));
+    const { source, target } = this.edges;
     const links = withLinks ? this.links.at(rate ?? 0.05) : [];
     const [drivers, followers] = [0, 1].map(() => new Uint32Array(this.names.length));
     for (const edge of edges) {
@@ -60,6 +66,7 @@ class Graph {
     }
     const own = node === null ? null : {
       node,
+      picked: edges.includes(picked) ? picked : null,
       drivers: edges.filter(edge => target[edge] === node),
       followers: edges.filter(edge => source[edge] === node),
       links: links.filter(link => this.links.source[link] === node || this.links.target[link] === node),

@@ -1,12 +1,12 @@
 // The picture of the graph, on a canvas. D3 turns drags, wheels and pinches into a transform.
 
-const RAISES = "#0072b2", LOWERS = "#d55e00", SAME_STEP = "#009e73", INK = "#222";
+const RAISES = "#0072b2", LOWERS = "#d55e00", SAME_STEP = "#009e73", STAND_IN = "#e69f00", INK = "#222";
 const COMMUNITIES = ["#56b4e9", "#e69f00", "#009e73", "#cc79a7", "#b8ad00", "#8c6bb1", "#44aa99", "#a6761d", "#ee6677", "#4477aa"];
 const SHADES = ["#f4f5f6", "#e8eaec", "#d3d7db", "#b4bac1", "#8f98a1"];
 // More lines, or more length of line for each pixel, would hide one another. Zooming in brings the rest.
 const ALWAYS_DRAWN = 200, MOST_LINES = 4000, MOST_INK = 0.12;
 const MOST_LABELLED = 400, LONGEST_LABEL = 24;
-const MARGIN = 36, REACH = 16, DEEPEST_ZOOM = 2000;
+const MARGIN = 36, REACH = 16, DEEPEST_ZOOM = 2000, PALE = 0.35;
 
 class Scene {
   /** `onDraw` is told how many of the lines in view were drawn. */
@@ -126,12 +126,19 @@ class Scene {
     this.drawLines(this.graph.edges, [...own.drivers, ...own.followers], 1, true);
     this.drawLines(this.graph.links, own.links, 1, true);
     this.drawNodes(nodes, 1);
-    if (nodes[0] === own.node) {
-      Object.assign(this.pen, { strokeStyle: INK, lineWidth: 2 }).beginPath();
-      this.pen.arc(...this.pixel(own.node), this.radius + 3, 0, 2 * Math.PI);
+    const standIns = own.picked === null ? [] : this.graph.edges.stand_ins[own.picked];
+    this.drawRings(standIns, STAND_IN);
+    this.drawRings(own.picked === null ? [own.node] : [this.graph.edges.source[own.picked], this.graph.edges.target[own.picked]], INK);
+    const named = [...nodes, ...standIns.filter(node => this.places.x[node] !== null)];
+    this.drawLabels(named.slice(0, this.places.cell ? 1 : MOST_LABELLED), Infinity);
+  }
+
+  drawRings(nodes, colour) {
+    for (const node of nodes.filter(node => this.places.x[node] !== null)) {
+      Object.assign(this.pen, { strokeStyle: colour, lineWidth: 2 }).beginPath();
+      this.pen.arc(...this.pixel(node), this.radius + 3, 0, 2 * Math.PI);
       this.pen.stroke();
     }
-    this.drawLabels(this.places.cell ? nodes.slice(0, 1) : nodes.slice(0, MOST_LABELLED), Infinity);
   }
 
   /** Shade each cell by how many nodes it drives. */
@@ -189,10 +196,12 @@ class Scene {
       if (turn) lines.push([pair, [from[0] + turn, from[1]], to]);
       ink += Math.min(Math.hypot(to[0] - turn - from[0], to[1] - from[1]), this.width);
     }
-    pen.globalAlpha = alpha * Math.min(Math.max(0.07 * area / ink, 0.2), bold ? 1 : 0.85);
+    alpha *= Math.min(Math.max(0.07 * area / ink, 0.2), bold ? 1 : 0.85);
     const sizes = dashed ? pairs?.partial_correlation : pairs.strength;
     const largest = lines.reduce((most, [pair]) => Math.max(most, Math.abs(sizes[pair])), 0) || 1;
     for (const [pair, from, to] of lines) {
+      const isPale = !dashed && this.graph.doubtOf(pair) && pair !== this.view.own?.picked;
+      pen.globalAlpha = isPale ? PALE * alpha : alpha;
       pen.strokeStyle = pen.fillStyle = dashed ? SAME_STEP : sizes[pair] > 0 ? RAISES : LOWERS;
       pen.lineWidth = (bold || drawn < ALWAYS_DRAWN ? 1.1 : 0.6) + 1.6 * Math.abs(sizes[pair]) / largest;
       pen.setLineDash(dashed && (bold || lines.length < 500) ? [5, 3] : []);

@@ -32,10 +32,18 @@ function nodeColumn(heading, nodeOf, names, select) {
 const qColumn = pairs => numberColumn("q-value", pairs.q_value, q => (q < 1e-99 ? "<1e-99" : figure(q, 2)));
 
 function edgeColumns(edges) {
-  const weight = numberColumn("weight", edges.weight), delay = numberColumn("delay", edges.lag, String);
-  if (!edges.q_value) return [weight, delay];
+  const delay = numberColumn("delay", edges.lag, String);
+  if (!edges.q_value) return [numberColumn("weight", edges.weight), delay];
+  // The first release stored no unshrunk weights.
+  const estimates = edges.estimate.map((own, edge) => own ?? edges.weight[edge]);
   const span = edge => (edges.lower[edge] === null ? "" : `${figure(edges.lower[edge])} to ${figure(edges.upper[edge])}`);
-  return [weight, { ...numberColumn("95% interval", edges.lower), cell: span }, delay, qColumn(edges)];
+  return [numberColumn("estimate", estimates), { ...numberColumn("95% interval", edges.lower), cell: span }, delay, qColumn(edges)];
+}
+
+/** Each doubt is a button that picks its edge. Where room is short, it only says that there is one. */
+function doubtColumn(doubtOf, pick, isShort) {
+  const cell = edge => (doubtOf(edge) ? element("button", { onclick: () => pick(edge) }, isShort ? "why?" : doubtOf(edge)) : "firm");
+  return { heading: "doubt", className: "", cell, compare: (a, b) => byText(doubtOf(a), doubtOf(b)) };
 }
 
 function linkColumns(links) {
