@@ -63,7 +63,7 @@ def changes(
         table["cause"] = UNTESTED
         if "q_value" in before and "q_value" in after:
             # What sets in or ends within a window is diluted in its z, but shows in its halves.
-            passing = [WORDS[Doubt.ONE_PERIOD] in (new.get(p) or old[p]).doubt for p in pairs]
+            passing = [(new.get(p) or old[p]).doubt == WORDS[Doubt.ONE_PERIOD] for p in pairs]
             causes = np.where(_moved(before, after, pairs) | np.array(passing, bool), REAL, DRIFT)
             table["cause"] = np.where(_passed_on(old, new, pairs), STAND_IN, causes)
         real = (table["cause"] == REAL).to_numpy()

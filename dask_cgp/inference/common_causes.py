@@ -23,9 +23,9 @@ from dask_cgp.numerics.arrays import TINY, Flags, Floats, Ints
 from dask_cgp.numerics.moments.time_blocks import WideDesign
 from dask_cgp.numerics.significance import LEVEL, SURE_Z
 
-# One score clearly exceeds another by this: a one-sided test of their difference.
+# A score clearly exceeds another by this: a one-sided test of their difference. Ablation: "marks".
 CLEARLY_MORE = float(-special.ndtri(LEVEL) * np.sqrt(2))
-# Time: only so many of a target's strongest sources are taken to lend to the others.
+# Time: only so many of a target's strongest sources are taken to lend. Ablation: "lenders".
 MOST_LENDERS = 16
 
 

@@ -15,7 +15,7 @@ from dask_cgp.inference.stepwise import partialled
 from dask_cgp.model import Doubt
 from dask_cgp.numerics.arrays import TINY, Ints
 from dask_cgp.numerics.moments.time_blocks import WideDesign
-from dask_cgp.numerics.significance import LEVEL, SURE_Z, bonferroni
+from dask_cgp.numerics.significance import LEVEL, SURE_Z
 from dask_cgp.numerics.solvers.penalties import Penalty
 from dask_cgp.numerics.solvers.working_set import Design
 from dask_cgp.numerics.term_columns import Columns
@@ -109,9 +109,9 @@ def _passing(series: WideDesign, target: int, held: Ints, listed: Ints, steps: i
     sizes = np.add.reduceat(products, halves, axis=1) / powers
     errors = np.sqrt(np.add.reduceat((sources * residual) ** 2, halves, axis=1)) / powers
     differs = np.ptp(sizes, axis=1) > SURE_Z * np.hypot(*errors.T)
-    is_absent = (sizes < bonferroni(1) * errors).any(axis=1)
+    is_unsure = (sizes < SURE_Z * errors).any(axis=1)
     others = np.partition(products, -FEW_STEPS, axis=1)[:, :-FEW_STEPS]
     least = np.minimum(products.sum(axis=1) / 2, SURE_Z * np.linalg.norm(others, axis=1))
     # A sample of a long record cannot tell how many steps there are to rest on.
     on_few = (others.sum(axis=1) < least) & (count >= steps)
-    return Doubt.ONE_PERIOD * (differs & is_absent) | Doubt.FEW_STEPS * on_few
+    return Doubt.ONE_PERIOD * (differs & is_unsure) | Doubt.FEW_STEPS * on_few

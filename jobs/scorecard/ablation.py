@@ -92,6 +92,12 @@ SWITCHES = {
     "run levels": off("choosing.run_levels:MEMORY_ALLOWANCE", np.inf, "records: subjects"),
     "jumps": off("choosing.jumps:PRICE_OF_PROOF", np.inf, "records: jumps"),
     "calendar": off("choosing.profiles:CALENDAR_GAIN", np.inf, "records: office hours;"),
+    "delayed drivers": off("choosing.factors:_edges_per_row", _nothing, "troubles: delayed b"),
+    "plain views": off(
+        "inference.plain_scores:with_plain_views", lambda tested, *_: tested, "known: lorenz_f10"
+    ),
+    "marks": off("inference.common_causes:CLEARLY_MORE", -np.inf, "troubles: local drivers"),
+    "lenders": off("inference.common_causes:MOST_LENDERS", 0, "known: finance_a"),
     "garrote": off("inference.discoveries:LEAST_WEIGHT_SHARE", 1, "held out: OSTIA"),
 }
 

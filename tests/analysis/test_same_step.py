@@ -41,3 +41,18 @@ def test_links_of_a_slowly_sampled_process_point_downstream():
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 def test_the_strongest_links_of_traffic_are_road_neighbours():
     assert cases.road_neighbours() >= 0.8
+
+
+@pytest.mark.parametrize("noise", ["laplace", "uniform", "exponential", "normal"])
+def test_instant_links_are_directed_by_the_shape_of_the_shocks(rng, noise):
+    """No series has a past, so nothing leads. With normal shocks there is nothing to go by."""
+    values = getattr(rng, noise)(size=(3000, 40))
+    values[:, ::2] += rng.choice([-0.7, 0.7], 20) * values[:, 1::2]
+    model = cgp.fit(values, lags=1, lambda1=0.2, despike=False, factors=0)
+    links = cgp.same_step_links(model, values, fdr=0.001)
+    sure = links[links["direction_z"] >= 2]
+    assert len(links) >= 20
+    if noise == "normal":
+        assert len(sure) <= 3
+    else:
+        assert (sure["source"] == sure["target"] + 1).sum() == len(sure) >= 16

@@ -17,7 +17,8 @@ CORE = sorted(PACKAGE.glob("choosing/*.py")) + [
     for name in """fitting estimators/density estimators/interface estimators/refined
     inference/calibration inference/discoveries inference/edge_tests inference/model_checks
     inference/pair_scores inference/stepwise numerics/significance numerics/unit_roots
-    inference/missing_sources prepare/own_gaps
+    inference/common_causes inference/doubts inference/stand_ins inference/run_errors
+    inference/directions inference/plain_scores inference/missing_sources prepare/own_gaps
     prepare/components prepare/last_steps prepare/passes prepare/one_pass""".split()
 ]
 ARITHMETIC = (0, 0.5, 1, 2)

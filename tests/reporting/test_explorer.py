@@ -64,13 +64,13 @@ def fitted(series):
 
 
 def assert_lists(listed, table, ends):
-    """The page's rows are these edges, with each one's weight, interval, delay and q-value."""
+    """The page's rows are these edges, with each one's estimate, interval, delay and q-value."""
     shown = {tuple(row[: len(ends)]): row[len(ends) :] for row in listed}
     assert len(shown) == len(listed) == len(table)
     for _, edge in table.iterrows():
-        weight, interval, delay, q, *_ = shown[tuple(edge[ends])]
-        figures = [float(text) for text in (weight, *interval.split(" to "), delay)]
-        assert figures == pytest.approx(list(edge[["weight", "lower", "upper", "lag"]]), rel=6e-3)
+        estimate, interval, delay, q, *_ = shown[tuple(edge[ends])]
+        figures = [float(text) for text in (estimate, *interval.split(" to "), delay)]
+        assert figures == pytest.approx(list(edge[["estimate", "lower", "upper", "lag"]]), rel=6e-3)
         assert float(q.lstrip("<")) == pytest.approx(max(edge["q_value"], 1e-99), rel=0.06, abs=0)
 
 
@@ -277,3 +277,21 @@ def test_two_reports_work_side_by_side_in_a_notebook(browser, fitted, tmp_path):
         first.locator("#search").press("Enter")
         assert_selected(first, fitted, HOSTILE[0])
         assert second.locator("#leaders").is_visible()
+
+
+@pytest.mark.slow
+def test_a_picked_edge_shows_its_doubts_and_stand_ins(show, rng):
+    values = rng.standard_normal((800, 8))
+    values[1:, [1, 5, 7]] += 0.4 * values[:-1, [0, 0, 6]]
+    values[:, 2] = values[:, 0] + 0.01 * values[:, 2]
+    model = cgp.fit(pd.DataFrame(values, columns=NAMES[:8]))
+    page, table = show(model), cgp.edges(model, 0.05, details=True, sort="strength")
+    assert [row[-1] for row in rows(page, "edges")] == [own or "firm" for own in table["doubt"]]
+    assert not page.locator("#firm.good, #trust.good").count()
+    page.locator("#edges button", has_text="another series").first.click()
+    edge = table[table["stand_ins"].map(len) > 0].iloc[0]
+    assert edge["doubt"] in page.inner_text("#edge")
+    assert page.locator("#stand-ins button").all_text_contents() == list(edge["stand_ins"])
+    page.check("#only-firm")
+    assert page.inner_text("#edge") == ""
+    assert_lists(rows(page, "edges"), table[table["doubt"] == ""], ["source", "target"])

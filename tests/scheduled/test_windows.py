@@ -20,5 +20,8 @@ def test_a_window_by_dates_and_what_changed(data, tmp_path):
     )
     assert summary["changes"]["appeared"] == len(new - old) > 0
     assert summary["changes"]["vanished"] == len(old - new) > 0
+    causes = [summary["changes"][cause] for cause in ("beyond_chance", "drift", "stand_in")]
+    assert causes[0] <= 1 < causes[1] <= sum(causes) == len(old ^ new)
+    assert summary["firm_edges"] == len(cgp.edges(after, firm=True))
     appeared = cgp.changes(before, after, fdr=0.05).query("change == 'appeared'")
     assert set(zip(appeared["source"], appeared["target"], strict=True)) == new - old
