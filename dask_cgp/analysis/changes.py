@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from dask_cgp.analysis.doubts import WORDS
+from dask_cgp.analysis.firm_edges import WORDS
 from dask_cgp.analysis.graph import edges
 from dask_cgp.model import Doubt
 from dask_cgp.numerics.arrays import Flags
@@ -99,7 +99,7 @@ def _moved(before: xr.Dataset, after: xr.Dataset, pairs: list[Pair]) -> Flags:
         missed = (np.sign(z := other.get(pair, 0.0)) * min(abs(z), bar) for pair in pairs)
         scores.append([own.get(pair, z) for pair, z in zip(pairs, missed, strict=True)])
     # A z also moves with the terms that it is tested beside, however much the data overlap.
-    return np.abs(np.subtract(*scores)) > bonferroni(len(pairs)) * max(spread, 1.0)
+    return np.abs(np.subtract(scores[0], scores[1])) > bonferroni(len(pairs)) * max(spread, 1.0)
 
 
 def _passed_on(old: dict[Pair, Any], new: dict[Pair, Any], pairs: list[Pair]) -> Flags:

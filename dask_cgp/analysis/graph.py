@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from dask_cgp.analysis.doubts import doubts_in_words, stand_ins_of, why_unexamined
+from dask_cgp.analysis.firm_edges import doubts_in_words, stand_ins_of, why_unexamined
 from dask_cgp.errors import InputError
 from dask_cgp.model import (
     adjacency_of,

@@ -6,8 +6,8 @@ from html import escape
 import numpy as np
 import xarray as xr
 
-from dask_cgp.analysis.doubts import doubt_counts, why_unexamined
 from dask_cgp.analysis.drivers import driver_effects
+from dask_cgp.analysis.firm_edges import doubt_counts, why_unexamined
 from dask_cgp.analysis.graph import edges
 from dask_cgp.choosing.announcements import profile_in_words
 from dask_cgp.choosing.choices import Choices

@@ -8,7 +8,14 @@ from dask_cgp.estimators.interface import Estimate
 from dask_cgp.numerics.arrays import Ints
 from dask_cgp.numerics.levels import Profile
 from dask_cgp.options import FitOptions, is_auto
+from dask_cgp.prepare.last_steps import LastSteps
 from dask_cgp.prepare.panel import Panel
+
+# The sum of unrelated series moves as much as they do together, in variance. Under this share of
+# that, it is held constant but for rounding: whole percents that move by three give 0.01.
+CONSTANT_SUM = 0.02
+# On fewer steps than this, two series can mirror each other so closely by chance.
+FEWEST_MOVES = 12
 
 
 def announce_treatment(
@@ -90,3 +97,16 @@ def announce_terms(choices: Choices, options: FitOptions, estimate: Estimate) ->
         what = " and ".join(f"{words} of up to {most} steps" for words, most in found.values())
         how = " and ".join(f"{option}=0" for option in found)
         warn(f"Fitted {what}. Pass {how} to leave those out.", ChoiceWarning)
+
+
+def warn_of_constant_sum(steps: LastSteps) -> None:
+    moves = np.diff(steps.levels, axis=0)[steps.joined]
+    moves = moves[:, np.isfinite(moves).any(axis=0)]
+    if len(moves := moves[np.isfinite(moves).all(axis=1)]) < FEWEST_MOVES:
+        return
+    if np.square(moves.sum(axis=1)).sum() < CONSTANT_SUM * np.square(moves).sum():
+        warn(
+            "The series sum to a constant, as shares of a whole or EEG against the average do. "
+            "Each is then a mix of all the others, which makes false edges. Quote only the firm "
+            "ones; or fit the amounts behind the shares, or EEG against one electrode."
+        )

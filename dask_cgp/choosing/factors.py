@@ -10,13 +10,18 @@ import numpy as np
 
 from dask_cgp.choosing.choices import Choices, Decision
 from dask_cgp.choosing.contest import Contest
-from dask_cgp.choosing.cross_validation import CLEAR_GAIN, ERROR_RATIOS, PATIENCE, Trial
+from dask_cgp.choosing.cross_validation import BLOCKS, CLEAR_GAIN, ERROR_RATIOS, PATIENCE, Trial
 from dask_cgp.estimators.interface import FACTOR_LAGS
 from dask_cgp.numerics.significance import STEPS_PER_SEARCH
 from dask_cgp.options import MOST_FACTORS, FitOptions, is_auto
 
 # A factor of fewer nodes than this is little more than those nodes. Ablation: "nodes per factor".
 NODES_PER_FACTOR = 4
+# A driver that reaches each node with its own delay takes a factor for each delay, and a few of
+# those bring nothing that a web of false edges does not. So at least so many are tried at once, and
+# taken if they leave under this share of the edges. Of a true graph they leave half or more, even
+# a dense and weak one. Ablation: "delayed drivers".
+MANY_FACTORS, EDGES_LEFT = 4, 0.45
 
 
 def most_factors(options: FitOptions, nodes: int, steps: int) -> int:
@@ -38,17 +43,13 @@ def choose_factors(contest: Contest, choices: Choices) -> Decision[int]:
         if gain > needed and trial.sure_gain_over(trials[best]) > 0:
             best, failures = count, 0
     rule = "each further count must be clearly better"
-    # A driver that reaches each node with its own delay takes a factor for each delay, and a few
-    # of those bring nothing that a web of false edges does not. Ablation: "delayed drivers".
     edges = _edges_per_row(contest, trials[best])
-    if (count := min(best + int(edges / 2), most)) > max(trials):
+    if (count := min(best + int(edges / 2), most)) >= best + MANY_FACTORS:
         trials[count] = trial = contest.trial(replace(choices, factors=count), trials[best])
-        # Each weight that is fitted adds one over the steps to the error (Akaike 1970).
-        price = FACTOR_LAGS * (count - best) / problem.steps
-        if (
-            trials[best].gains_over(trial).mean() < price
-            and _edges_per_row(contest, trial) < edges / 2
-        ):
+        # Each weight adds one over the training steps to the held-out error (Akaike 1970).
+        price = FACTOR_LAGS * (count - best) / (problem.steps * (1 - 1 / BLOCKS))
+        is_as_good = trials[best].gains_over(trial).mean() < price
+        if is_as_good and _edges_per_row(contest, trial) < EDGES_LEFT * edges:
             best, rule = count, "so many predict as well as fewer, with under half the edges"
     tried = {str(count): trial.error_over(trials[best]) for count, trial in trials.items()}
     return Decision("factors", best, f"{rule}; {ERROR_RATIOS}", tried)

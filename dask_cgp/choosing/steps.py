@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from dask_cgp.choosing.announcements import warn_of_constant_sum
 from dask_cgp.choosing.choices import Choices, FreeForm, GraphForm
 from dask_cgp.choosing.contest import Contest
 from dask_cgp.choosing.design import terms_of
@@ -18,7 +19,6 @@ from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import warn
 from dask_cgp.estimators.interface import Estimate
 from dask_cgp.estimators.methods import METHODS
-from dask_cgp.inference.model_checks import warn_of_constant_sum
 from dask_cgp.options import LONGEST_LAG, is_auto
 from dask_cgp.prepare.constraints import LabelledConstraints
 from dask_cgp.prepare.node_transforms import check_named_nodes

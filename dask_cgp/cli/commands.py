@@ -159,7 +159,7 @@ def edges(
     ] = "weight",
 ) -> None:
     """Print a result's edges as CSV, largest first."""
-    from dask_cgp.analysis.doubts import passing_in_words
+    from dask_cgp.analysis.firm_edges import passing_in_words
     from dask_cgp.io.csv_output import write_csv
 
     model, key = cgp.load(result), cast(Literal["weight", "strength"], sort)  # `edges` checks it.
@@ -295,7 +295,7 @@ def run(
     else:
         how = f"a full fit, as {summary['reason']}" if summary["reason"] else "an update"
         say(f"Published {summary['result']} after {how}.")
-        if (moved := summary["changes"]) and summary["fdr"] is not None:
+        if isinstance(moved := summary["changes"], dict) and summary["fdr"] is not None:
             say(
                 f"{counted(moved['beyond_chance'], 'edge')} changed beyond chance. "
                 f"Only drifted across the threshold: {moved['drift']:,}. "

@@ -23,6 +23,7 @@ from dask_cgp.numerics.term_columns import Columns
 # An edge rests on a few steps if so many carry most of its weight, and the others leave it unsure.
 # The tests themselves reject one that rests on two.
 FEW_STEPS = 3
+NO_STAND_INS = np.empty((3, 0), int)  # as rows of the target, the source and the stand-in
 
 
 def with_doubts(estimate: Estimate, evidence: Evidence, constraints: Constraints) -> Estimate:
@@ -30,7 +31,7 @@ def with_doubts(estimate: Estimate, evidence: Evidence, constraints: Constraints
     tests, problem = evidence.tests, evidence.search.problem
     held = tests.places(estimate.free_coefs(problem))
     listed = evidence.best_of_pairs(held[evidence.q_values(held) <= LEVEL], np.abs(evidence.z))
-    listed, doubts, stand_ins = np.sort(listed), np.zeros(len(listed), int), np.empty((3, 0), int)
+    listed, doubts, stand_ins = np.sort(listed), np.zeros(len(listed), int), NO_STAND_INS
     if len(listed):
         doubts, stand_ins = _examined(evidence, listed, constraints)
     doubted = listed[doubts > 0]
@@ -76,7 +77,7 @@ def _examine_rows(
     layout: Columns,
     steps: Ints,
 ) -> tuple[Ints, Ints]:
-    doubts, stand_ins = np.zeros(listed.nnz, int), [np.empty((3, 0), int)]
+    doubts, stand_ins = np.zeros(listed.nnz, int), [NO_STAND_INS]
     for row in np.flatnonzero(np.diff(listed.indptr)).tolist():
         target, own = int(targets[row]), slice(*listed.indptr[row : row + 2])
         held = sure.indices[slice(*sure.indptr[row : row + 2])]

@@ -1,4 +1,4 @@
-"""Checks of a fit: convergence, stability, unit roots, a constant sum. Each warns."""
+"""Checks of a finished fit: convergence, stability, unit roots. Each warns, and returns attrs."""
 
 from typing import Any
 
@@ -7,11 +7,9 @@ import numpy as np
 from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.errors import ChoiceWarning, FitWarning, counted, listing, warn
 from dask_cgp.estimators.interface import Estimate, own_carry
-from dask_cgp.inference.calibration import FEWEST_STEPS_TO_TRUST
 from dask_cgp.numerics import unit_roots
 from dask_cgp.numerics.transforms import Transform
 from dask_cgp.options import FitOptions
-from dask_cgp.prepare.last_steps import LastSteps
 
 STOPS: dict[str, tuple[str, type[FitWarning]]] = {
     "iteration limit": (
@@ -29,9 +27,6 @@ STOPS: dict[str, tuple[str, type[FitWarning]]] = {
         ChoiceWarning,
     ),
 }
-# The sum of unrelated series moves as much as they do together, in variance. Under this share of
-# that, it is held constant but for rounding: whole percents that move by three give 0.01.
-CONSTANT_SUM = 0.02
 
 
 def convergence(estimate: Estimate, names: list[Any], tol: float) -> dict[str, Any]:
@@ -78,19 +73,6 @@ def random_walks(
             f"Edges between random walks are often spurious. {_remedy(asked)}."
         )
     return {"random_walks": len(found)}
-
-
-def warn_of_constant_sum(steps: LastSteps) -> None:
-    moves = np.diff(steps.levels, axis=0)[steps.joined]
-    moves = moves[:, np.isfinite(moves).any(axis=0)]
-    if len(moves := moves[np.isfinite(moves).all(axis=1)]) < FEWEST_STEPS_TO_TRUST:
-        return
-    if np.square(moves.sum(axis=1)).sum() < CONSTANT_SUM * np.square(moves).sum():
-        warn(
-            "The series sum to a constant, as shares of a whole or EEG against the average do. "
-            "Each is then a mix of all the others, which makes false edges. Quote only the firm "
-            "ones; or fit the amounts behind the shares, or EEG against one electrode."
-        )
 
 
 def _remedy(asked: Transform) -> str:

@@ -35,8 +35,8 @@ def look_alikes(evidence: Evidence, sources: Ints) -> csr_array:
     blocks = evidence.series.only(sources).map("Finding look-alikes", _most_alike, nodes)
     row, other = sparse.vstack(blocks, format="csr").tocoo().coords
     t, steps = tests.weights / tests.errors, evidence.search.problem.row_steps[tests.targets]
-    copies = np.flatnonzero(evidence.is_edge & (t**2 > PURITY**2 * (t**2 + steps)))
-    copies = evidence.best_of_pairs(copies, np.abs(t))
+    is_close = evidence.is_edge & (t**2 > PURITY**2 * (t**2 + steps))
+    copies = evidence.best_of_pairs(np.flatnonzero(is_close), np.abs(t))
     early, late, lags = evidence.sources[copies], tests.targets[copies], evidence.lags[copies]
     ends = np.hstack([[early, late], [late, early], [sources[row], other]])
     shifts = np.concatenate([-lags, lags, 0 * row])
@@ -88,7 +88,10 @@ class Swap:
 
     def rivals(self, alike: csr_array) -> tuple[Ints, Ints]:
         """Return the look-alikes and their (node, lag) columns, at each lag that the source has."""
-        (lag, source), (lags, sources) = map(self.layout.split, (self.column, self.held))
+        (lag, source), (lags, sources) = (
+            self.layout.split(self.column),
+            self.layout.split(self.held),
+        )
         lags = np.append(lag, lags[(sources == source) & (lags != lag)])
         own = slice(*alike.indptr[source : source + 2])
         nodes = np.append(source, alike.indices[own])

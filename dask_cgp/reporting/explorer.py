@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dask_cgp.analysis.doubts import stand_in_positions, why_unexamined
+from dask_cgp.analysis.firm_edges import stand_in_positions, why_unexamined
 from dask_cgp.analysis.graph import edges
 from dask_cgp.analysis.summary import usual_fdr
 from dask_cgp.drawing.coastlines import coastlines

@@ -10,7 +10,7 @@ import xarray as xr
 
 from dask_cgp.analysis.decisions import choices, in_words
 from dask_cgp.analysis.diagnostics import FEWEST_STEPS, MOST_STEPS, residual_checks
-from dask_cgp.analysis.doubts import doubt_counts, why_unexamined
+from dask_cgp.analysis.firm_edges import doubt_counts, why_unexamined
 from dask_cgp.analysis.new_data import ALL_STEPS, Recent
 from dask_cgp.analysis.same_step import linked_shocks
 from dask_cgp.analysis.summary import FDR, held_out_ratios, summary

@@ -15,7 +15,7 @@ import xarray as xr
 
 from dask_cgp._version import __version__
 from dask_cgp.analysis.changes import DRIFT, REAL, STAND_IN, changes
-from dask_cgp.analysis.doubts import why_unexamined
+from dask_cgp.analysis.firm_edges import why_unexamined
 from dask_cgp.analysis.graph import edges
 from dask_cgp.clusters import cluster, waiting
 from dask_cgp.clusters.slurm import slurm_cluster

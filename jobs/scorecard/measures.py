@@ -92,7 +92,7 @@ def agreement_figures(first: xr.Dataset, second: xr.Dataset, draw: Draw) -> Figu
             own = {(source, edge.target) for source in (edge.source, *edge.stand_ins)}
             repeats["sets repeat"].append(not own.isdisjoint(sets))
     counts = {"edges": len(repeats["repeat"]) / 2, "firm edges": len(repeats["firm repeat"]) / 2}
-    return counts | {name: float(np.mean(own or [0])) for name, own in repeats.items()}
+    return counts | {name: float(np.mean(own or [False])) for name, own in repeats.items()}
 
 
 def direction_figures(model: xr.Dataset, draw: Draw) -> Figures:

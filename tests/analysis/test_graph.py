@@ -15,15 +15,18 @@ def test_direction_runs_from_source_to_target(rng):
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 def test_the_table_has_a_row_a_pair_and_its_columns_in_order(free, process, model):
     table, old = cgp.edges(free, fdr=0.05, details=True), ["source", "target", "weight", "z"]
-    assert list(table) == [*old, "q_value", "lag", "strength", "std_error", "lower", "upper"]
+    details = ["strength", "std_error", "lower", "upper", "estimate", "stand_ins", "doubt"]
+    assert list(table) == [*old, "q_value", "lag", *details]
     assert list(cgp.edges(free)) == [*old, "q_value", "lag"]
     assert list(cgp.edges(model)) == [*old, "q_value"]
     assert not cgp.edges(free).duplicated(["source", "target"]).any()
     assert len(reference.pairs(table) & process.edges) >= 13
     for edge in table.itertuples():
         assert cgp.filters(free)[edge.lag - 1][edge.target, edge.source] == edge.weight
-    assert (table["lower"] <= table["weight"]).all()
-    assert (table["weight"] <= table["upper"]).all()
+    for end, sign in (("lower", -1), ("upper", 1)):
+        np.testing.assert_allclose(
+            table[end], table["estimate"] + sign * 1.96 * table["std_error"], atol=1e-4
+        )
 
 
 def test_fdr_needs_q_values(data, model):

@@ -1,6 +1,8 @@
 import io
+import json
 import re
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -69,3 +71,22 @@ def test_the_output_is_checked_before_the_work(cli, store, tmp_path, monkeypatch
     assert "--overwrite" in cli("fit", store, tmp_path / "r", code=2).stderr
     for place in (store, store / "inside", tmp_path):
         assert "overlaps" in cli("fit", store, place, "--overwrite", code=2).stderr
+
+
+def test_edges_says_how_many_pass_and_keeps_the_firm_ones(cli, rng, tmp_path):
+    values = rng.standard_normal((600, 8))
+    values[1:, [1, 5]] += 0.4 * values[:-1, [0, 4]]
+    values[:, 2] = values[:, 0] + 0.01 * values[:, 2]
+    names = ["=a", "b", 'é, "c"', *"defgh"]
+    with pytest.warns(cgp.FitWarning):
+        model = cgp.fit(pd.DataFrame(values * np.arange(1, 9), columns=names), lambda1=0.03)
+    cgp.save(model, result := tmp_path / "r")
+    counts = [len(cgp.edges(model, **own)) for own in ({}, {"fdr": 0.05}, {"firm": True})]
+    assert counts[0] > counts[1] > counts[2] > 0
+    said = "{} edges: {} at a false discovery rate of 5% (--fdr 0.05); {} firm".format(*counts)
+    assert said in cli("edges", result).stderr
+    assert len(cli("edges", result, "--firm").stdout.splitlines()) == 1 + counts[2]
+    table = pd.read_csv(io.StringIO(cli("edges", result, "--details", "--sort=strength").stdout))
+    expected = cgp.edges(model, details=True, sort="strength")
+    assert table["strength"].tolist() == pytest.approx(expected["strength"].tolist())
+    assert table["stand_ins"].map(json.loads).map(tuple).tolist() == expected["stand_ins"].tolist()

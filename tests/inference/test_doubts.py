@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from scipy.special import softmax
 
 import dask_cgp as cgp
-from dask_cgp.analysis.doubts import CHANCE, UNEXAMINED, UNTESTED, WORDS
+from dask_cgp.analysis.firm_edges import CHANCE, UNEXAMINED, UNTESTED, WORDS
 from dask_cgp.model import Doubt
 from jobs.benchmarks.troubles import troubled
 from jobs.scorecard import cases
@@ -39,12 +39,13 @@ def with_copies(rng, blur, steps=600):
 def test_stand_ins_are_the_credible_set_of_separate_regressions(route, seed):
     values = with_copies(np.random.default_rng(seed), np.geomspace(0.1, 0.8, 6))
     table = cgp.edges(cgp.fit(values, route=route, **PLAIN), 0.05, details=True)
-    (edge,) = table[table["target"] == 1].itertuples()
-    rivals = np.array([0, *range(2, 12)])
-    fits = [sm.OLS(values[1:, 1], sm.add_constant(values[:-1, [1, n]])).fit() for n in rivals]
+    edge, *others = table[table["target"] == 1].sort_values("q_value").itertuples()
+    held = [1, *(other.source for other in others)]
+    rivals = np.setdiff1d(range(12), held)
+    fits = [sm.OLS(values[1:, 1], sm.add_constant(values[:-1, [*held, n]])).fit() for n in rivals]
     shares = softmax([fit.llf for fit in fits])
     named = np.isin(rivals, [edge.source, *edge.stand_ins])
-    assert shares[named].sum() > 0.94 and shares[named].sum() - shares[named].min() < 0.96
+    assert 0.94 < shares[named].sum() < 0.96 + shares[named].min()
     assert shares[named].min() > shares[~named].max()
     assert WORDS[Doubt.STAND_INS] in edge.doubt
     own = fits[list(rivals).index(edge.source)]
@@ -81,9 +82,9 @@ def test_a_link_of_one_half_is_in_doubt_and_a_lasting_one_is_not(rng):
     assert edge_of(model, 2, 3)["doubt"] == ""
 
 
-def test_a_link_of_three_events_is_in_doubt(rng):
+def test_a_link_of_a_few_events_is_in_doubt(rng):
     values = rng.standard_normal((1000, 8))
-    for step, size in ((100, 12), (400, -12), (800, 12)):
+    for step, size in ((100, 12), (250, 12), (400, -12), (650, -12), (800, 12)):
         values[step, 0] += size
         values[step + 1, 1] += size
     assert WORDS[Doubt.FEW_STEPS] in edge_of(cgp.fit(values, **PLAIN), 0, 1)["doubt"]
@@ -135,7 +136,8 @@ def test_symmetric_and_dense_graphs_are_firm_and_their_intervals_hold(kind):
         draws = [cases.simulated((), seed, **size) for seed in range(100, 100 + 120 // kind)]
     figures = mean_figures(draws)
     assert figures["firm found"] >= 0.9 * figures["found"]
-    assert 0.9 <= figures["covered"] <= 0.98
+    # No interval that passed the test holds the 0 of a false edge.
+    assert 0.92 <= figures["covered"] / (1 - figures["false"]) <= 0.98
 
 
 @pytest.mark.slow

@@ -95,7 +95,13 @@ def test_the_sample_of_format_2_predicts_as_it_did(tmp_path):
         for name in ("data", "predicted", "edges")
     )
     np.testing.assert_allclose(cgp.predict(model, data), predicted)
-    pd.testing.assert_frame_equal(cgp.edges(model, details=True), edges)
+    # Those intervals were stretched to take in the weight.
+    table = cgp.edges(model, details=True)[edges.columns]
+    table["lower"], table["upper"] = (
+        table[["lower", "weight"]].min(axis=1),
+        table[["upper", "weight"]].max(axis=1),
+    )
+    pd.testing.assert_frame_equal(table, edges)
 
 
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")

@@ -160,6 +160,7 @@ def test_the_keyboard_does_all_that_the_mouse_does(show, fitted, series):
 
     assert press("Tab") == "search"
     assert press("Tab", "ArrowRight") == "rate"
+    assert press("Tab") == "only-firm"
     assert press("Tab", "Space") == "show-links"
     assert "same-step link" in page.inner_text("#count")
     before = pixel(page, 0)
@@ -171,11 +172,11 @@ def test_the_keyboard_does_all_that_the_mouse_does(show, fitted, series):
     assert pixel(page, 0) == before
     assert page.locator("#node-name").text_content() in NAMES
 
-    assert press(*["Shift+Tab"] * 3) == "search"
+    assert press(*["Shift+Tab"] * 4) == "search"
     press(*"gauge", "ArrowDown", "Enter")
     assert_selected(page, fitted, "gauge 10", 0.1)
     driver = rows(page, "drivers")[0][0]
-    press(*["Tab"] * 7, "Enter")  # past "Show all" and the five headings
+    press(*["Tab"] * 8, "Enter")  # past "Show all" and the six headings
     assert_selected(page, fitted, driver, 0.1)
     assert press("Escape") == "scene"
     assert page.locator("#leaders").is_visible()
@@ -254,7 +255,7 @@ def test_edges_beyond_the_limit_are_the_least_sure(show, fitted, monkeypatch):
     page.fill("#rate", "0")
     assert "leaves out" not in page.inner_text("#count")
     assert_lists(rows(page, "edges"), sure, ["source", "target"])
-    page.get_by_role("button", name="weight").click()
+    page.get_by_role("button", name="estimate").click()
     weights = [float(row[2]) for row in rows(page, "edges")]
     assert weights == sorted(weights)
 
