@@ -46,8 +46,9 @@ def quoted_figures(model: xr.Dataset, draw: Draw) -> Figures:
     if draw.targets is not None:
         table = table[table["target"].isin(draw.targets)]
     figures = edge_figures(pairs_in(table), draw.edges)
-    firm = edge_figures(pairs_in(table[table["doubt"] == ""]), draw.edges)
-    figures |= {f"firm {name}": figure for name, figure in firm.items()}
+    if "doubted_for" in model:
+        firm = edge_figures(pairs_in(table[table["doubt"] == ""]), draw.edges)
+        figures |= {f"firm {name}": figure for name, figure in firm.items()}
     if draw.targets is not None:
         figures["named"] = _share(
             any((source, edge.target) in draw.edges for source in (edge.source, *edge.stand_ins))
