@@ -21,6 +21,7 @@ from dask_cgp.errors import InputError
 from dask_cgp.estimators.density import estimate_at_density
 from dask_cgp.estimators.interface import Estimate, autoregression_errors, noise_level, own_carry
 from dask_cgp.estimators.methods import estimate, estimate_path
+from dask_cgp.estimators.stability import stabilised
 from dask_cgp.inference import model_checks
 from dask_cgp.inference.discoveries import with_discoveries
 from dask_cgp.inference.doubts import with_doubts
@@ -104,6 +105,7 @@ def fit(
     season: float | Sequence[float] | Auto | None = FitOptions.season,
     despike: bool | Auto = FitOptions.despike,
     run_levels: bool | Auto = FitOptions.run_levels,
+    stable: bool | Auto = FitOptions.stable,
     missing: MissingPolicy = FitOptions.missing,
     max_gap: int = FitOptions.max_gap,
     tol: float = FitOptions.tol,
@@ -205,6 +207,9 @@ def fit(
     despike : bool or "auto", default "auto"
         For the refined method: replace a lone reading that is far from both its neighbours by their
         mean. "auto" does so unless such readings come in bursts, or have effects on other nodes.
+    stable : bool or "auto", default "auto"
+        The refined method moves the weights of an explosive estimate until it is stable, at the
+        least cost in fit. The tests of edges are made before that. False leaves it as it is.
     run_levels : bool or "auto", default "auto"
         Give each of several runs its own mean, as subjects have. With "auto", the refined method
         does so if the runs differ beyond chance. `predict` follows each new run's level.
@@ -344,14 +349,19 @@ def fit_panel(
             evidence = run_edge_tests(design.search, design.request.constraints, found, survey)
             if options.tunes_penalty:  # One that was given says how many edges are wanted.
                 found = with_discoveries(found, evidence, design.request)
-            found = _with_tests(found, evidence, design)
+            found = _finished(found, evidence, design, options)
         announce_terms(choices, options, found)
         return to_dataset(panel, design, found, options)
 
 
-def _with_tests(found: Estimate, evidence: Evidence, design: ModelDesign) -> Estimate:
+def _finished(
+    found: Estimate, evidence: Evidence, design: ModelDesign, options: FitOptions
+) -> Estimate:
+    """Add what the tests say, and only then see to stability, so that it changes none of that."""
     found = with_run_errors(with_evidence(found, evidence), evidence)
-    return with_doubts(found, evidence, design.request.constraints)
+    found = with_doubts(found, evidence, design.request.constraints)
+    unweighted = replace(evidence.rows, weights=())
+    return stabilised(found, evidence.search.problem, unweighted) if options.stable else found
 
 
 def solve(design: ModelDesign, choices: Choices, start: Estimate | None) -> Estimate:
@@ -425,7 +435,7 @@ def penalty_path(
         for found in estimate_path(problem, request, sorted(lambdas, reverse=True)):
             if design.search:
                 evidence = run_edge_tests(design.search, request.constraints, found)
-                found = _with_tests(found, evidence, design)
+                found = _finished(found, evidence, design, fixed)
             own = replace(fixed, lambda1=found.facts["lambda1"])
             models.append(to_dataset(panel, design, found, own))
         announce_terms(choices, fixed, found)
@@ -476,6 +486,12 @@ def _with_notes(
     )
 
 
+def _are_differences(panel: Panel, design: ModelDesign, options: FitOptions) -> bool:
+    """Say whether most nodes were differenced, on request or not."""
+    unasked = design.variables.get("differenced", (None, False))[1]
+    return bool(np.mean((asked_transform(options, panel.coords).orders > 0) | unasked) > 0.5)
+
+
 def to_dataset(
     panel: Panel, design: ModelDesign, found: Estimate, options: FitOptions
 ) -> xr.Dataset:
@@ -487,7 +503,7 @@ def to_dataset(
         "input": panel.in_words,
         **prepared.attrs,
         **model_checks.convergence(found, panel.names(nodes.used), options.tol),
-        **model_checks.stability(found, asked_transform(options, panel.coords)),
+        **model_checks.stability(found, _are_differences(panel, design, options), options),
     }
     own_past = autoregression_errors(prepared.problem, found.dynamics.lags)
     own_past = own_past * nodes.scale[nodes.used] ** 2

@@ -79,6 +79,7 @@ class PathKeywords(ReadKeywords, total=False):
     season: float | Sequence[float] | Auto | None
     despike: bool | Auto
     run_levels: bool | Auto
+    stable: bool | Auto
     missing: MissingPolicy
     max_gap: int
     tol: float

@@ -303,6 +303,7 @@ class FitOptions(ReadOptions, EstimatorOptions):
     season: float | Sequence[float] | Auto | None = "auto"
     despike: bool | Auto = "auto"
     run_levels: bool | Auto = "auto"
+    stable: bool | Auto = "auto"
     missing: MissingPolicy = "auto"
     max_gap: int = 5
     route: Route = "auto"
@@ -319,7 +320,7 @@ class FitOptions(ReadOptions, EstimatorOptions):
             for lag in given if many else [given]:
                 highest = LONGEST_LAG if many else MAX_LAGS
                 check_whole(name, lag, int(many), highest, 'a list of lags, or "auto"')
-        for name in ("despike", "run_levels"):
+        for name in ("despike", "run_levels", "stable"):
             if not (is_auto(given := getattr(self, name)) or isinstance(given, bool | np.bool_)):
                 raise InputError(f'{name} must be "auto", True or False, not {given!r}.')
         for period in self.periods:
@@ -367,7 +368,7 @@ class FitOptions(ReadOptions, EstimatorOptions):
         serves = {
             **{
                 name: (method == "refined" or not np.any(getattr(self, name)), 'method="refined"')
-                for name in ("own_lags", "max_delay", "factors", "despike")
+                for name in ("own_lags", "max_delay", "factors", "despike", "stable")
             },
             "lambda2": (method not in ("lasso_var", "svar"), "the methods that fit c"),
             "lambda3": (commutes, 'base, extended and a_from="commutator"'),

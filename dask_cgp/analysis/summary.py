@@ -87,7 +87,11 @@ def summary(model: xr.Dataset) -> Summary:
     ]
     if "converged" in attrs:
         growth = "stable" if attrs["stable"] else "EXPLOSIVE"
-        lines.append(("Process", f"{growth} (spectral radius {attrs['spectral_radius']:.4g})"))
+        growth += f" (spectral radius {attrs['spectral_radius']:.4g})"
+        if "explosive_radius" in attrs:
+            cost = f"which changed the error by {attrs['stability_cost']:+.1%}"
+            growth = f"made {growth} from {attrs['explosive_radius']:.4g}, {cost}"
+        lines.append(("Process", growth))
         worst = f"largest violation {attrs['max_violation']:.1e}, tol {attrs['options']['tol']:g}"
         why = "" if attrs["converged"] or "stopped" not in attrs else f"{attrs['stopped']}; "
         lines.append(("Converged", f"{'yes' if attrs['converged'] else 'NO'} ({why}{worst})"))

@@ -248,6 +248,7 @@ FIT_FLAGS = {
     ),
     "despike": Flag(DATA, "Replace lone bad readings.", metavar="auto|yes|no", read=_yes_or_no),
     "run_levels": Flag(DATA, "Give each run its own mean.", metavar="auto|yes|no", read=_yes_or_no),
+    "stable": Flag(DATA, "Keep the model from exploding.", metavar="auto|yes|no", read=_yes_or_no),
     "missing": Flag(DATA, "What to do with missing values.", metavar="auto|fill|split|drop|raise"),
     "max_gap": Flag(DATA, "Longest gap to interpolate, in steps.", int),
     "detrend": Flag(DATA, "Trend to remove.", metavar="constant|none|DEGREE", read=word_or_number),

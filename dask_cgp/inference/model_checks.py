@@ -8,6 +8,7 @@ from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.errors import ChoiceWarning, FitWarning, counted, listing, warn
 from dask_cgp.estimators.interface import Estimate, own_carry
 from dask_cgp.numerics import unit_roots
+from dask_cgp.numerics.significance import LEVEL
 from dask_cgp.numerics.transforms import Transform
 from dask_cgp.options import FitOptions
 
@@ -50,12 +51,22 @@ def convergence(estimate: Estimate, names: list[Any], tol: float) -> dict[str, A
     }
 
 
-def stability(estimate: Estimate, asked: Transform) -> dict[str, Any]:
-    radius = estimate.dynamics.spectral_radius()
-    if radius >= 1:
+def stability(estimate: Estimate, differenced: bool, options: FitOptions) -> dict[str, Any]:
+    facts = estimate.facts
+    radius = facts.get("spectral_radius") or estimate.dynamics.spectral_radius()
+    if "explosive_radius" in facts:
+        warn(
+            f"The estimate was explosive (spectral radius {facts['explosive_radius']:.4g}), so its "
+            f"weights were moved until it is stable. Its error changed by "
+            f"{facts['stability_cost']:+.1%}. stable=False leaves it as it was.",
+            ChoiceWarning if facts["stability_cost"] < LEVEL else FitWarning,
+        )
+    elif radius >= 1:
+        ways = ['stable="auto"' if options.algorithm == "refined" else 'method="refined"']
+        ways += ["fewer lags", "a higher lambda1"] + ['transform="difference"'] * (not differenced)
         warn(
             f"The fitted process is explosive (spectral radius {radius:.4g}), so its forecasts "
-            f"grow without bound. {_remedy(asked)}; or use fewer lags, or raise lambda1."
+            f"grow without bound. {ways[0]} gives a stable one. So may {', or '.join(ways[1:])}."
         )
     return {"spectral_radius": radius, "stable": radius < 1}
 

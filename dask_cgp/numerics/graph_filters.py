@@ -209,7 +209,9 @@ class Dynamics:
         radius = self._growth(past, 40)
         if 0.9 < radius < 1.1 and has_free_terms:  # Long own lags amplify a start for long.
             self._growth(past, 300)
-        return self._growth(past, 600) if 0.9 < radius < 1.1 else radius
+        radius = self._growth(past, 600) if 0.9 < radius < 1.1 else radius
+        # A root that starts small takes long to overtake one that is nearly as large.
+        return self._growth(past, 1500) if 0.99 < radius < 1.01 else radius
 
     def _growth(self, past: Floats, steps: int) -> float:
         """Run the process on in place. Return the mean factor by which its state grew."""

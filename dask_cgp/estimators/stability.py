@@ -1,0 +1,137 @@
+"""Make an explosive estimate stable, at the least cost in fit.
+
+Nothing in a regression on one step keeps its roots inside the unit circle, and among smooth or
+alike series the data hardly pin them down. So the weights move, on their own support, against the
+gradient of the growth of a run of the process. Each step is measured in its row's information
+matrix, which makes it the cheapest in likelihood that slows the run by so much.
+
+The gradient comes from running the process forward and its transpose back, so no eigenvector and no
+N x N matrix is needed, and all the roots that grow are moved at once.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csr_array
+
+from dask_cgp.engine.problem import LaggedProblem, Rows, columns_of
+from dask_cgp.estimators.interface import Estimate, expected_noise
+from dask_cgp.numerics.arrays import TINY, Floats, Ints
+from dask_cgp.numerics.graph_filters import Dynamics, horner_stages
+from dask_cgp.numerics.solvers.working_set import Design
+from dask_cgp.numerics.term_columns import Columns
+
+# The aim is inside the circle by what the radius of a large process is known to, near 1.
+AIM = 0.999
+# A run lasts until it has grown by so many nats, within these numbers of steps. Much longer, and it
+# would show only the fastest root.
+RUN_GROWTH, SHORTEST_RUN, LONGEST_RUN = 6.0, 16, 2000
+# The noise that a run starts with, beside a state of size 1. A step after which it grows by so
+# much more went too far, and half is taken back.
+WAKING, OVERSHOT = 0.01, 1.1
+# Time and memory: so many rounds, and at most so many values in a run.
+MOST_ROUNDS, RUN_VALUES = 60, 2**24
+
+
+def stabilised(estimate: Estimate, problem: LaggedProblem, rows: Rows) -> Estimate:
+    """Return the estimate if it is stable. `rows` are the problem's `free_rows`."""
+    if (before := estimate.dynamics.spectral_radius()) < 1:
+        return estimate.noting({"spectral_radius": before})
+    assert problem.factors is not None
+    coefs, layout, rng = estimate.free_coefs(problem), columns_of(problem), np.random.default_rng(0)
+    coefs.sort_indices()
+    precisions = problem.row_steps / expected_noise(problem, estimate)
+    blocks = rows.map("Measuring the fit's curvature", _covariances, coefs, precisions)
+    covariance, moved, radius = sparse.block_diag(blocks, "csr"), estimate, before
+    start, move = np.zeros((layout.lags, layout.nodes)), np.zeros(coefs.nnz)
+    for _ in range(MOST_ROUNDS):
+        steps = min(RUN_GROWTH / np.log(radius / AIM), LONGEST_RUN, RUN_VALUES / layout.sources)
+        # A run goes on from the last, and a little noise wakes the roots that had died out in it.
+        start += rng.normal(0, WAKING / np.sqrt(start.size), start.shape)
+        with np.errstate(over="ignore", invalid="ignore"):
+            growth, gradient, end = _run(moved, coefs, layout, start, max(int(steps), SHORTEST_RUN))
+        if growth < 1 and (growth := moved.dynamics.spectral_radius()) < (1 + AIM) / 2:
+            break
+        if growth < OVERSHOT * radius and np.isfinite(gradient).all():
+            # Half of Newton's step, as the gradient holds only nearby.
+            radius, start, direction = max(growth, 1.0), end, covariance @ gradient
+            move = direction * np.log(radius / AIM) / 2 / max(gradient @ direction, TINY)
+            coefs.data -= move
+        else:
+            coefs.data += (move := move / 2)
+        moved = estimate.with_free_coefs(coefs, problem.factors)
+    if (radius := moved.dynamics.spectral_radius()) >= (1 + AIM) / 2:
+        moved = _damped(moved, coefs, layout, AIM / radius)
+        radius = moved.dynamics.spectral_radius()
+    old, new = (own.mean_squares(problem) for own in (estimate, moved))
+    noise = estimate.noise_variance * new / old.clip(TINY)
+    cost = np.expm1(np.log(new.clip(TINY) / old.clip(TINY)).mean())
+    facts = {"explosive_radius": before, "stability_cost": float(cost), "spectral_radius": radius}
+    return replace(moved, noise_variance=noise).noting(facts)
+
+
+def _covariances(design: Design, targets: Ints, coefs: csr_array, precisions: Floats) -> csr_array:
+    """Return the covariance of each row's weights, along the diagonal.
+
+    A prior lets each move by about 1, or by its own size, where the data say nothing.
+    """
+    blocks = []
+    for row, target in enumerate(targets.tolist()):
+        own = slice(*coefs.indptr[row : row + 2])
+        information = precisions[target] * design.moments(target, coefs.indices[own])[:-1, :-1]
+        blocks.append(np.linalg.inv(information + np.diag(1 / (1 + coefs.data[own] ** 2))))
+    return csr_array(sparse.block_diag(blocks))
+
+
+def _run(
+    estimate: Estimate, coefs: csr_array, layout: Columns, start: Floats, steps: int
+) -> tuple[float, Floats, Floats]:
+    """Return the growth a step in the second half, the gradient of its log, and the last state."""
+    assert estimate.free is not None
+    factors, later, nodes = estimate.free.factors, estimate.later_dynamics, layout.nodes
+    # A row for each step, the latest first, so that a step's past is the rows that follow it.
+    run, back = np.zeros((2, steps + layout.lags, layout.sources))
+    run[steps:, :nodes] = start
+    run[steps:, nodes:] = run[steps:, :nodes] @ factors.T
+    for step in reversed(range(steps)):
+        past = run[step + 1 : step + 1 + layout.lags]
+        values = coefs @ past.ravel() + (later.step(past[:, :nodes]) if later else 0.0)
+        run[step] = np.append(values, factors @ values)
+    last, midway = (run[start : start + layout.lags, :nodes] for start in (0, steps // 2))
+    size = max(np.linalg.norm(last), np.sqrt(TINY))
+    growth = (size / max(np.linalg.norm(midway), np.sqrt(TINY))) ** (1 / (steps // 2))
+
+    # The derivative of the logarithm of the last size by each step's values.
+    back[: layout.lags, :nodes] = last / size / size
+    turned, transposed = coefs.T.tocsr(), estimate.adjacency.T.tocsr()
+    effects = np.zeros((layout.lags + steps, nodes))
+    for step in range(steps):
+        own = back[step, :nodes] + back[step, nodes:] @ factors
+        if later:
+            own += Dynamics([transposed], later.c).step(effects[step : step + layout.lags][::-1])
+        effects[layout.lags + step] = own
+        back[step + 1 : step + 1 + layout.lags] += (turned @ own).reshape(layout.lags, -1)
+    effects, (target, column) = effects[layout.lags :], coefs.tocoo().coords
+    gradient = np.zeros(coefs.nnz)
+    for step, effect in enumerate(effects):
+        past = run[step + 1 : step + 1 + layout.lags]
+        gradient += effect[target] * past.ravel()[column]
+        if later and later.c is not None:  # A acts within the later filters too.
+            first = column < nodes
+            for stage in horner_stages(later.matrices[0], later.c, past[: later.order, :nodes], 1):
+                gradient[first] += effect[target[first]] * stage[column[first]]
+                effect = transposed @ effect
+    return float(growth), gradient / steps, last / size
+
+
+def _damped(estimate: Estimate, coefs: csr_array, layout: Columns, factor: float) -> Estimate:
+    """Multiply every root by the factor: each weight takes it once for each step of its lag."""
+    assert estimate.free is not None
+    assert estimate.c is not None
+    (lags, sources), coefs = layout.split(coefs.indices), coefs.copy()
+    is_driver = (layout.nodes <= sources) & (sources < layout.first_factor)
+    coefs.data *= np.where(is_driver, 1.0, factor**lags)
+    lag, power = np.indices(estimate.c.shape)
+    damped = replace(estimate, c=estimate.c * factor ** (lag + 1 - power).clip(0))
+    return damped.with_free_coefs(coefs, estimate.free.factors)
