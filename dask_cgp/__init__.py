@@ -9,6 +9,7 @@ from dask_cgp.errors import ChoiceWarning, FitWarning, InputError
 if TYPE_CHECKING:
     from dask_cgp import gsp
     from dask_cgp.analysis.accuracy import score
+    from dask_cgp.analysis.backtests import backtest
     from dask_cgp.analysis.changes import changes
     from dask_cgp.analysis.coherence import directed_coherence
     from dask_cgp.analysis.comparison import compare
@@ -41,6 +42,7 @@ __all__ = [
     "Plan",
     "__version__",
     "adjacency",
+    "backtest",
     "changes",
     "choices",
     "compare",
@@ -83,6 +85,7 @@ _HOMES = {
     "edge_scores": "analysis.edge_scores",
     "export": "analysis.export",
     "to_networkx": "analysis.export",
+    "backtest": "analysis.backtests",
     "forecast": "analysis.forecasting",
     "adjacency": "analysis.graph",
     "edges": "analysis.graph",

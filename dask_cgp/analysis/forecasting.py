@@ -6,26 +6,21 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
 
 from dask_cgp.analysis.new_data import Recent, input_columns, open_like, predictor_for
+from dask_cgp.analysis.outlook import MOST_PAST_STEPS, Outlook
 from dask_cgp.errors import InputError, listing, warn
-from dask_cgp.estimators.interface import gcv_errors
 from dask_cgp.io.sources import Data, open_beside
 from dask_cgp.keywords import ReadKeywords
-from dask_cgp.model import own_steps_of
-from dask_cgp.numerics import propagation
 from dask_cgp.numerics.arrays import Floats
 from dask_cgp.numerics.calendars import COMPACT, compact_seconds
 from dask_cgp.numerics.levels import LEVEL_WINDOWS
-from dask_cgp.numerics.transforms import CHANGE_IN_GROWTH
 from dask_cgp.options import check_number, check_whole
 from dask_cgp.prepare.beside import SideSeries
 from dask_cgp.prepare.panel import Part
 from dask_cgp.prepare.time_axis import as_numbers
 
 LONGEST_HORIZON = 100_000
-FEWEST_RESIDUALS, MOST_RESIDUALS = 50, 500
 
 
 def forecast(
@@ -38,9 +33,12 @@ def forecast(
 ) -> xr.Dataset:
     """Continue `data` for some steps, with prediction intervals.
 
-    The interval holds the value with probability `level` if the model is right and its shocks are
-    normal. If the data's last residuals move together across nodes, it allows for that. Missing
-    values at the end of the data are forecast as in `predict`, and widen the intervals.
+    The intervals allow for error in the weights, for shocks that move together, and for a noise
+    level that has risen. Given over 30 steps or more, the model's own past forecasts of them are
+    checked, and the intervals widened if those missed too often. If each series' own autoregression
+    did better there, the default method's forecasts beyond the first step lean towards it, so that
+    series which return to a level do so. Missing values at the end of the data are forecast as in
+    `predict`, and widen the intervals.
 
     Parameters
     ----------
@@ -73,25 +71,9 @@ def forecast(
     check_whole("steps", steps, 1, LONGEST_HORIZON)
     check_number("level", level, 0.01, 0.9999)
     recent, pushes = _recent_and_pushes(model, data, dict(reading), steps)
-    predictor, dynamics = recent.predictor, recent.predictor.dynamics
-    signal = np.array(list(propagation.continued(dynamics, _last_values(recent), steps, pushes)))
-    ahead = recent.positions[-1] + np.arange(1, steps + 1)
-    signal += recent.process.offsets[-1] + predictor.basis.at(ahead) @ predictor.baseline
-    transform, levels = (
-        predictor.transform,
-        [*recent.process.levels[[-min(len(recent.depth), 2), -1]]],
-    )
-    for step in signal:
-        levels.append(transform.restored(step, levels[-1], levels[-2]))
-    future, residuals = np.array(levels[2:]), recent.residuals()
-    shared = residuals.shape[1] >= FEWEST_RESIDUALS and propagation.are_correlated(residuals)
-    variances = propagation.error_variances(
-        dynamics, _noise(model), residuals if shared else None, steps, transform.orders
-    )
-    variances += _from_missing_ends(model, recent, steps)
-    # A change in growth is a share of the level.
-    units = np.where(transform.codes == CHANGE_IN_GROWTH, np.abs(future), 1.0)
-    reach = special.ndtri((1 + level) / 2) * np.sqrt(variances) * units
+    _check_last_values(recent)
+    predictor, origin = recent.predictor, np.array([len(recent.depth) - 1])
+    future, reach = Outlook(model, recent, steps, pushes).bands(origin, level)[:, :, 0]
     if not model.attrs.get("stable", True):
         warn("The model is explosive, so its forecasts grow without bound.")
 
@@ -117,7 +99,7 @@ def _recent_and_pushes(
 ) -> tuple[Recent, Floats | None]:
     """Return the data's last steps, and what outside drivers add to each (step, node) ahead."""
     if "exog_weight" not in model or reading.get("exog") is None:
-        return Recent.of(model, data, reading, MOST_RESIDUALS), None
+        return Recent.of(model, data, reading, MOST_PAST_STEPS), None
     # The data alone say which steps come next.
     alone = open_like(model.drop_vars("exog_weight"), data, reading | {"exog": None})
     part, options = alone[0].parts[-1], replace(alone[1], exog=reading["exog"])
@@ -146,7 +128,7 @@ def _recent_and_pushes(
             model["exog_tail"].values,
         )
     else:
-        recent = Recent.of(model, data, reading, MOST_RESIDUALS, ahead=len(values))
+        recent = Recent.of(model, data, reading, MOST_PAST_STEPS, ahead=len(values))
         past = np.asarray(recent.inputs)
     if not np.isfinite(inputs := np.vstack([past, values[rows]])).all():
         raise InputError("exog has missing values in the steps ahead. Supply them.")
@@ -158,7 +140,7 @@ def _recent_and_pushes(
     return recent, pushes[-steps:] - so_far
 
 
-def _last_values(recent: Recent) -> Floats:
+def _check_last_values(recent: Recent) -> None:
     predictor = recent.predictor
     if recent.panel.run_count > 1:
         raise InputError("A forecast continues one run. Pass only the run to continue.")
@@ -167,7 +149,7 @@ def _last_values(recent: Recent) -> Floats:
             f"A forecast needs the data to end in {predictor.lead_in} steps with no gap."
         )
     process = recent.process
-    past = process.signal[::-1][: predictor.dynamics.lags] - process.offsets[-1]
+    past = process.signal[::-1][: predictor.dynamics.lags]
     if (unknown := np.isnan(past).any(axis=0)).any():
         raise InputError(
             f"The last values of {listing(predictor.names[unknown])} are missing. Supply them, or "
@@ -178,37 +160,6 @@ def _last_values(recent: Recent) -> Floats:
             f"The forecasts of {listing(predictor.names[lost])} are NaN: the model has only their "
             "changes, and the data's last steps have no value to start from."
         )
-    return past
-
-
-def _from_missing_ends(model: xr.Dataset, recent: Recent, steps: int) -> Floats | float:
-    """Return the variance that is added where the last values are themselves forecasts."""
-    predictor, ages = recent.predictor, recent.process.gap_ages[-1].clip(max=MOST_RESIDUALS)
-    if predictor.carry is None or not ages.any():
-        return 0.0
-    own = np.nan_to_num(model.get("own_past_variance", model["noise_variance"]).values)
-    # An own autoregression's response to each shock that went unseen, as a value and as a sum.
-    unseen = np.arange(ages.max())[:, None] < ages
-    responses = predictor.carry ** np.arange(ages.max())[:, None] * unseen
-    once = responses.cumsum(axis=0) * unseen
-    orders = predictor.transform.orders
-    summed = np.where(orders > 1, once.cumsum(axis=0) * unseen, once * (orders > 0))
-    unknown = own * (responses**2).sum(axis=0)
-    spread = propagation.error_variances(predictor.dynamics, unknown, None, steps + 1, orders)
-    # `spread` adds up a shock at every step. Its differences leave the effect of the first alone.
-    return np.diff(spread, axis=0) + own * (summed[1:] ** 2).sum(axis=0)
-
-
-def _noise(model: xr.Dataset) -> Floats:
-    """Raise the fitted variances to those on new data, by generalised cross-validation."""
-    targets = [
-        model[name].values
-        for name in ("target", "term_target", "direct_target", "loading_target")
-        if name in model
-    ]
-    sizes = np.bincount(np.concatenate(targets), minlength=model.sizes["node"])
-    fitted = np.nan_to_num(model["noise_variance"].values)
-    return gcv_errors(fitted, sizes, own_steps_of(model))
 
 
 def later_times(part: Part, steps: int) -> Any:

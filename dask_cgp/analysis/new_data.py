@@ -126,6 +126,7 @@ class Recent:
     process: Process
     positions: Ints
     depth: Ints  # how many steps of its own run come before each
+    as_read: Floats  # the levels with their gaps and their lone bad readings
 
     @classmethod
     def of(
@@ -139,18 +140,19 @@ class Recent:
         first = max(series.steps - steps - predictor.memory, 0)
         runs = spans.enclosing(series.runs, np.arange(first, series.steps)) - first
         values = series.last_steps(series.steps - first)
-        levels = predictor.despiked(predictor.levels(values, runs), runs)
+        levels = predictor.despiked(as_read := predictor.levels(values, runs), runs)
         positions = trend_positions(model, panel, predictor)[first:]
         process = predictor.process(levels, levels, positions, runs, reach=len(runs))
         depth = np.arange(len(runs)) - runs[:, 0].clip(0)
-        return cls(panel, predictor, process, positions, depth).last(steps)
+        return cls(panel, predictor, process, positions, depth, as_read).last(steps)
 
     def last(self, steps: int) -> Self:
         """Return as much as `of` reads for this many steps."""
         count = steps + self.predictor.lead_in + self.predictor.max_gap
         process = Process(*(own[-count:] for own in vars(self.process).values()))
         depth = np.minimum(self.depth[-count:], np.arange(len(process.signal)))
-        return replace(self, process=process, positions=self.positions[-count:], depth=depth)
+        cut = {name: getattr(self, name)[-count:] for name in ("positions", "as_read")}
+        return replace(self, process=process, depth=depth, **cut)
 
     @property
     def signal(self) -> Floats:

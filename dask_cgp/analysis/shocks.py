@@ -1,8 +1,9 @@
 """How a shock to one node spreads."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
-from typing import Any, overload
+from typing import Any, TypeAlias, Unpack, overload
 
 import numpy as np
 import xarray as xr
@@ -10,33 +11,61 @@ from scipy import special
 
 from dask_cgp.analysis.forecasting import LONGEST_HORIZON
 from dask_cgp.analysis.grids import node_coordinates
-from dask_cgp.errors import InputError, warn
+from dask_cgp.analysis.new_data import ALL_STEPS, Recent
+from dask_cgp.errors import InputError, listing, warn
+from dask_cgp.inference.local_projections import local_projections
 from dask_cgp.inference.response_errors import Uncertainty, as_rows
+from dask_cgp.io.sources import Data
+from dask_cgp.keywords import ReadKeywords
 from dask_cgp.model import check_model, dynamics_of, random_walks_of
 from dask_cgp.numerics import propagation
-from dask_cgp.numerics.arrays import Flags, Floats
+from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics
-from dask_cgp.options import check_number, check_whole
+from dask_cgp.options import ReadOptions, check_number, check_whole
 from dask_cgp.prepare.constraints import node_positions
 
+Sources: TypeAlias = Hashable | list[Any]
 MOST_GROWTH = 1.005
 
 
 @overload
 def impulse_response(
-    model: xr.Dataset, source: Hashable | list[Any], *, steps: int = 10, level: None = None
+    model: xr.Dataset,
+    source: Sources,
+    *,
+    steps: int = 10,
+    level: None = None,
+    data: Data | None = None,
+    **reading: Unpack[ReadKeywords],
 ) -> xr.DataArray: ...
 @overload
 def impulse_response(
-    model: xr.Dataset, source: Hashable | list[Any], *, steps: int = 10, level: float
+    model: xr.Dataset,
+    source: Sources,
+    *,
+    steps: int = 10,
+    level: float,
+    data: Data | None = None,
+    **reading: Unpack[ReadKeywords],
 ) -> xr.Dataset: ...
 def impulse_response(
-    model: xr.Dataset, source: Hashable | list[Any], *, steps: int = 10, level: float | None = None
+    model: xr.Dataset,
+    source: Sources,
+    *,
+    steps: int = 10,
+    level: float | None = None,
+    data: Data | None = None,
+    **reading: Unpack[ReadKeywords],
 ) -> xr.DataArray | xr.Dataset:
     """Return who is affected, and when, by a shock of one unit to `source` at step 0.
 
-    Shocks are not orthogonalised. The response is that of the fitted series, so after
-    `transform="difference"` its running sum is the effect on the level.
+    Without `data` the shock follows the model's edges, so a node that they do not reach has a
+    response of 0, and other nodes' shocks are held at 0. With `data` the responses are local
+    projections (Jorda 2005): every series is regressed on the source's shock. They do not depend on
+    which edges were kept, and include what comes with that shock in the same step.
+
+    The response is that of the fitted series, so after `transform="difference"` its running sum is
+    the effect on the level.
 
     Parameters
     ----------
@@ -47,8 +76,12 @@ def impulse_response(
     steps : int, default 10
         The last step of the response.
     level : float, optional
-        Also give intervals of this coverage, such as 0.95. They allow for error in the weights
-        that the model has, and not for edges that it lacks.
+        Also give intervals of this coverage, such as 0.95. Without `data` they are rough: they
+        allow for error in the model's weights, and for edges too weak for it to have.
+    data : path, URL, Dataset, DataArray, DataFrame, array or list, optional
+        Series as `fit` takes them, of which the last 16 million values are used.
+    **reading
+        `variable`, `time`, `trial`, `exog`, `where` and the reading options of `fit`.
 
     Returns
     -------
@@ -75,12 +108,23 @@ def impulse_response(
         "source": model["node"].values[places],
         **node_coordinates(model),
     }
-    effects = {"response": respond(dynamics_of(model))}
     if level is not None:
         check_number("level", level, 0.01, 0.9999)
-        centre, errors = _centre_and_errors(model, respond)
+    ReadOptions.named(**reading)
+    if data is not None:
+        centre, errors = _projected(
+            model, Recent.of(model, data, reading, ALL_STEPS), places, steps
+        )
+        effects = {"response": centre}
+    else:
+        if given := [name for name, value in reading.items() if value is not None]:
+            warn(f"{given[0]} has no effect without data= (--data).")
+        effects = {"response": respond(dynamics_of(model))}
+    if level is not None:
+        if data is None:
+            centre, errors = _centre_and_errors(model, respond)
         reach = special.ndtri((1 + level) / 2) * errors
-        # As for an edge, the interval is about the unshrunk weights, and takes in the model's.
+        # The model's own response is shrunk, and the interval about the unshrunk one takes it in.
         effects["lower"] = np.minimum(centre - reach, effects["response"])
         effects["upper"] = np.maximum(centre + reach, effects["response"])
     dims = "step", "node", "source"
@@ -94,6 +138,25 @@ def impulse_response(
 def _effects(dynamics: Dynamics, shocks: Floats, steps: int, summed: Flags) -> Floats:
     effects = np.array(list(propagation.responses(dynamics, shocks, steps)))
     return np.where(summed[:, None], effects.cumsum(axis=0), effects)
+
+
+def _projected(model: xr.Dataset, recent: Recent, sources: Ints, steps: int) -> Floats:
+    """Return the local projections and their standard errors, each as (step, node, source)."""
+    predictor, residuals = recent.predictor, np.full(recent.signal.shape, np.nan)
+    if not predictor.used[sources].all():
+        names = listing(predictor.names[sources[~predictor.used[sources]]])
+        raise InputError(f"The fit set {names} aside, so there is no shock to follow.")
+    residuals[recent.complete] = recent.shocks("Responses").T
+    is_start = np.isfinite(residuals[:, :1]) & (recent.process.gap_ages == 0)
+    if recent.panel.where is not None:  # It picks the shocks, and their effects go on beyond it.
+        every = replace(recent, panel=replace(recent.panel, where=None))
+        residuals[every.complete] = every.residuals().T
+    shocks = np.where(is_start, residuals, np.nan)[:, sources]
+    found = local_projections(predictor.dynamics, residuals, shocks, steps, random_walks_of(model))
+    if np.isnan(found[:, -1]).any():
+        reached = int(np.isfinite(found[0]).all(axis=(1, 2)).sum())
+        warn(f"These data's runs are too short to follow a shock past step {reached - 1}.")
+    return np.where(predictor.used[:, None], found, np.nan)
 
 
 def _centre_and_errors(model: xr.Dataset, respond: Any) -> tuple[Floats, Floats]:
@@ -126,7 +189,10 @@ def _centre_and_errors(model: xr.Dataset, respond: Any) -> tuple[Floats, Floats]
     noise = np.nan_to_num(model["noise_variance"].values) / scale**2
     crowding = np.exp(model.attrs.get("same_step_gain", 0.0) / 2)
     uncertainty = Uncertainty(standardised("weight"), noise, model.attrs["steps"], errors, crowding)
-    spread = np.sqrt(uncertainty.variances(partial(respond, shocks=shocks)))
+    kept = uncertainty.variances(partial(respond, shocks=shocks))
+    spread = np.sqrt(
+        np.maximum(kept, uncertainty.of_any_edge(shocks, len(kept), random_walks_of(model)))
+    )
     # The tests had factors of their own, so their weights do not go with the model's loadings.
     centre = respond(
         standardised("weight" if "loading_weight" in model else "debiased"), shocks=shocks

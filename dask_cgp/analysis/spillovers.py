@@ -15,18 +15,20 @@ import xarray as xr
 from dask_cgp.analysis.grids import node_coordinates, pair_coordinates
 from dask_cgp.analysis.new_data import ALL_STEPS, Recent
 from dask_cgp.engine.problem import lazy_columns
-from dask_cgp.errors import warn
+from dask_cgp.errors import ChoiceWarning, warn
 from dask_cgp.io.sources import Data
 from dask_cgp.keywords import ReadKeywords
 from dask_cgp.model import random_walks_of
 from dask_cgp.numerics import propagation
 from dask_cgp.numerics.arrays import Flags, Floats
 from dask_cgp.numerics.graph_filters import Dynamics
+from dask_cgp.numerics.significance import STEPS_PER_SEARCH
 from dask_cgp.options import check_whole
 
 LONGEST_HORIZON = 1000
 MOST_EAGER_NODES, MOST_VALUES, COLUMNS_AT_ONCE = 2048, 2**27, 64
 NOTABLE_CHANCE = 10.0  # percent
+USUAL_ORDER = 4  # Diebold and Yilmaz's
 
 
 def connectedness(
@@ -37,6 +39,9 @@ def connectedness(
     This is Diebold and Yilmaz's (2012) measure. Shocks are not orthogonalised, so the order of the
     nodes does not matter. Their covariance is that of the residuals on the data's last 16 million
     values, or on fewer if the horizon is long.
+
+    Published figures come from a VAR of least squares, which a penalty and long own lags can
+    halve. `fit(data, method="lasso_var", lambda1=0, lags=4)` gives that VAR, at the order wanted.
 
     Parameters
     ----------
@@ -80,6 +85,14 @@ def connectedness(
         warn(
             f"On {samples:,} steps, {used.sum():,} unrelated series would show a total "
             f"connectedness of {chance:.0f}% by chance. Compare nodes, and not the level."
+        )
+    # With more steps than that, least squares is the usual choice.
+    if model.attrs.get("lambda1") and samples > STEPS_PER_SEARCH * USUAL_ORDER * used.sum():
+        warn(
+            "This model leaves weak edges out, so its connectedness can be far below the "
+            f'classical figure. For that, fit with method="lasso_var", lambda1=0 and, say, '
+            f"lags={USUAL_ORDER}.",
+            ChoiceWarning,
         )
     factor = (factor - factor.mean(axis=1, keepdims=True)) * used[:, None]
     factor = np.transpose(np.linalg.qr(factor.T, mode="r")) if samples > nodes else factor

@@ -11,6 +11,7 @@ from dask_cgp.analysis.firm_edges import doubt_counts, why_unexamined
 from dask_cgp.analysis.graph import edges
 from dask_cgp.choosing.announcements import profile_in_words
 from dask_cgp.choosing.choices import Choices
+from dask_cgp.choosing.cross_validation import BLOCKS
 from dask_cgp.errors import aligned, counted, listing, printable
 from dask_cgp.estimators.interface import geometric_mean
 from dask_cgp.model import USED, check_model, random_walks_of
@@ -19,6 +20,9 @@ from dask_cgp.prepare.dimensions import node_identities
 
 STRONGEST, FDR = 5, 0.05
 LEAST_SAME_STEP_GAIN = 0.02
+# Held-out errors flatter by about the share of the steps that a trend and cycles use up, and by
+# more where choices were made on few. On 10 steps of a sea's temperature they said 0.3 for 0.9.
+FEWEST_HELD_OUT, MOST_FITTED_SHARE = 20, 0.1
 
 
 @dataclass(frozen=True)
@@ -190,9 +194,21 @@ def held_out_ratios(model: xr.Dataset) -> Floats:
     return ratios[np.isfinite(ratios)]
 
 
+def why_held_out_flatters(model: xr.Dataset) -> str:
+    """Return why the held-out error says little, if so. Those steps had a say in the fit."""
+    steps, fitted = model.attrs["steps"], model.sizes["degree"] + model.sizes.get("wave", 0)
+    if steps < BLOCKS * FEWEST_HELD_OUT:
+        return f"{counted(steps // BLOCKS, 'step')} held out, which also chose the penalty, are too few"
+    if fitted > MOST_FITTED_SHARE * steps:
+        return "the trend and cycles were fitted on the held-out steps too, and give them away"
+    return ""
+
+
 def _held_out_lines(model: xr.Dataset) -> list[tuple[str, str]]:
     if not len(ratios := held_out_ratios(model)):
         return []
+    if reason := why_held_out_flatters(model):
+        return [("Held out", f"not known, as {reason}; see backtest")]
     text = f"squared error {geometric_mean(ratios):.2f} times that of each node's own past"
     return [("Held out", f"{text} (last fifth of the steps, {counted(len(ratios), 'node')})")]
 

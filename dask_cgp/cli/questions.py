@@ -8,6 +8,7 @@ import typer
 import dask_cgp as cgp
 from dask_cgp.cli import flags
 from dask_cgp.cli.messages import say
+from dask_cgp.errors import counted
 
 Rate = Annotated[float, typer.Option(help="The false discovery rate.")]
 
@@ -64,14 +65,45 @@ def connectedness(
     _print_long(found[["share"] if pairs else ["to", "from_", "net"]])
 
 
+@flags.with_reading_flags
 def response(
     result: flags.Result,
     node: Annotated[str, typer.Argument(metavar="NODE", help="The node to shock by one unit.")],
     steps: flags.Horizon = 10,
     level: flags.Level = 0.95,
+    data: Annotated[
+        str | None,
+        typer.Option(metavar="INPUT", help="Use local projections on these, and not the edges."),
+    ] = None,
+    **reading: Any,
 ) -> None:
     """Who is affected by a shock to one node, and when, with intervals."""
-    _print_long(cgp.impulse_response(cgp.load(result), node, steps=steps, level=level))
+    model = cgp.load(result)
+    _print_long(cgp.impulse_response(model, node, steps=steps, level=level, data=data, **reading))
+    if data is None:
+        say("These follow the model's edges alone. With --data they also show what it left out.")
+
+
+@flags.with_reading_flags
+def backtest(
+    result: flags.Result,
+    source: flags.Input,
+    steps: flags.Horizon = 24,
+    level: flags.Level = 0.95,
+    **reading: Any,
+) -> None:
+    """The error and coverage of forecasts, by step ahead and node, beside each node's own past."""
+    from dask_cgp.analysis.backtests import by_step
+
+    checked = cgp.backtest(cgp.load(result), source, steps=steps, level=level, **reading)
+    overall = by_step(checked).to_dataframe().dropna()
+    for step in overall.index[[0, -1]].unique() if len(overall) else ():
+        ratio, coverage = overall.loc[step, ["ratio", "coverage"]]
+        say(
+            f"{counted(step, 'step')} ahead, the error is {ratio:.2f} times that of each node's "
+            f"own past, and {coverage:.0%} of the intervals hold."
+        )
+    _print_long(checked)
 
 
 def coherence(
@@ -94,4 +126,4 @@ def compare(
     _print(cgp.compare(cgp.load(first), cgp.load(second), fdr=fdr))
 
 
-QUESTIONS = choices, drivers, links, connectedness, response, coherence, compare
+QUESTIONS = choices, drivers, links, backtest, connectedness, response, coherence, compare

@@ -1,18 +1,18 @@
 """Standard errors of impulse responses, from draws of the weights about their estimates.
 
 Weights of one row are correlated as their regressors are, which a run of the model itself shows.
-Different rows count as independent, and an edge that the model lacks as absent.
+Different rows count as independent. An edge that the model lacks is not known to be absent either.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
+from scipy import signal, sparse
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics import propagation
-from dask_cgp.numerics.arrays import Floats
+from dask_cgp.numerics.arrays import Flags, Floats
 from dask_cgp.numerics.graph_filters import Dynamics, FreeTerms, coefficient_table
 from dask_cgp.numerics.moments.time_blocks import TimeBlock, WideDesign
 from dask_cgp.numerics.term_columns import Columns
@@ -36,6 +36,19 @@ class Uncertainty:
         centre = respond(self.dynamics)
         squares = (((respond(drawn) - centre) / NUDGE) ** 2 for drawn in self._draws())
         return sum(squares, np.zeros(centre.shape)) / DRAWS
+
+    def of_any_edge(self, shocks: Floats, length: int, summed: Flags) -> Floats:
+        """Return the (step, node, shock) variances if every edge were fitted.
+
+        With unrelated sources, each weight would have a variance of its target's noise over the steps.
+        """
+        reached = [
+            (own**2).sum(axis=0) for own in propagation.responses(self.dynamics, shocks, length - 1)
+        ]
+        errors = propagation.error_variances(self.dynamics, self.noise, None, length, summed * 1)
+        passed_on = np.diff(errors, axis=0, prepend=0)[:, :, None]
+        total = signal.fftconvolve(passed_on, np.array(reached)[:, None], axes=0)[: length - 1]
+        return np.pad(total.clip(0), ((1, 0), (0, 0), (0, 0))) / self.steps
 
     def _draws(self) -> Iterator[Dynamics]:
         dynamics, rng = self.dynamics, np.random.default_rng(0)

@@ -1,6 +1,6 @@
 """A process run forward: from its last values, from a shock, or from many shocks at once."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -12,7 +12,10 @@ EXACT_NODES, PROBES, PROBES_AT_ONCE = 2048, 256, 32
 
 
 def continued(
-    dynamics: Dynamics, past: Iterable[Floats], steps: int, pushes: Floats | None = None
+    dynamics: Dynamics,
+    past: Iterable[Floats],
+    steps: int,
+    pushes: Floats | Sequence[Floats] | None = None,
 ) -> Iterator[Floats]:
     """Yield the next steps after (lag, node, ...) values, the latest first. Each gets its push."""
     latest = list(past)
@@ -30,14 +33,20 @@ def responses(dynamics: Dynamics, shocks: Floats, steps: int) -> Iterator[Floats
 
 
 def error_variances(
-    dynamics: Dynamics, noise: Floats, pattern: Floats | None, steps: int, summed: Ints
+    dynamics: Dynamics,
+    noise: Floats,
+    pattern: Floats | None,
+    steps: int,
+    summed: Ints,
+    fitted_steps: Floats | float = np.inf,
 ) -> Floats:
     """Return the (step, node) variances of forecast errors, each node's `summed` 0 to 2 times.
 
     `pattern` holds (node, sample) residuals whose correlations the shocks share; else they are
-    independent.
+    independent. A mean or a drift that was fitted on so many steps is off by their mean shock,
+    which comes back at every step.
     """
-    nodes, total = len(noise), np.zeros((steps, len(noise)))
+    nodes, (total, lasting) = len(noise), np.zeros((2, steps, len(noise)))
     if pattern is None and nodes > EXACT_NODES:
         pattern = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), (nodes, PROBES))
     sizes = (
@@ -47,12 +56,14 @@ def error_variances(
     for start in range(0, nodes if pattern is None else pattern.shape[1], PROBES_AT_ONCE):
         own = slice(start, start + PROBES_AT_ONCE)
         shocks = np.eye(nodes, PROBES_AT_ONCE, -start) if pattern is None else pattern[:, own]
-        once, effect = np.zeros((2, *shocks.shape))
+        once, effect, so_far = np.zeros((3, *shocks.shape))
         for step, response in enumerate(responses(dynamics, factors * shocks, steps - 1)):
             once = once * np.reshape(summed > 0, (-1, 1)) + response
             effect = effect * np.reshape(summed > 1, (-1, 1)) + once
             total[step] += np.einsum("ns,ns->n", effect, effect)
-    return total.cumsum(axis=0)
+            so_far += effect
+            lasting[step] += np.einsum("ns,ns->n", so_far, so_far)
+    return total.cumsum(axis=0) + lasting / fitted_steps
 
 
 def are_correlated(residuals: Floats) -> bool:

@@ -6,12 +6,13 @@ except ImportError as error:
     raise ImportError("Pictures need matplotlib: pip install 'dask-cgp[plot]'.") from error
 
 from dask_cgp.plot.curves import fan, path, validation_curve
-from dask_cgp.plot.dynamics import coherence, driver_effects, responses, windows
+from dask_cgp.plot.dynamics import backtest, coherence, driver_effects, responses, windows
 from dask_cgp.plot.maps import flow_map
 from dask_cgp.plot.networks import heat_map, network
 from dask_cgp.plot.rankings import differences, same_step, spillovers
 
 __all__ = [
+    "backtest",
     "coherence",
     "differences",
     "driver_effects",

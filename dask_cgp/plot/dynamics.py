@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from dask_cgp.analysis import drivers
+from dask_cgp.analysis.backtests import by_step
 from dask_cgp.analysis.graph import NORMAL_95
 from dask_cgp.errors import InputError
 from dask_cgp.options import check_whole
@@ -65,7 +66,8 @@ def responses(response: xr.Dataset | xr.DataArray, *, top: int = 6, ax: Axes | N
     response : xarray.Dataset or xarray.DataArray
         What `impulse_response` returned for one source.
     top : int, default 6
-        How many nodes to draw, beside the source, whose own response is left out.
+        How many nodes to draw, beside the source, whose own response is left out. With intervals,
+        those are drawn whose responses are surest, and else the largest.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, on a new figure.
 
@@ -87,14 +89,72 @@ def responses(response: xr.Dataset | xr.DataArray, *, top: int = 6, ax: Axes | N
     if "response" not in bands or bands["response"].dims != ("step", "node"):
         raise InputError("Pass what impulse_response returned for one source.")
     source, ax = bands["source"].item(), axes_or_new(ax)
-    sizes = abs(bands["response"]).max("step").to_series().drop(source)
+    sizes = abs(bands["response"])
+    if "lower" in bands:  # Units must not decide which are drawn.
+        widths = bands["upper"] - bands["lower"]
+        sizes = sizes / widths.where(widths > 0)
+    sizes = sizes.max("step").to_series().drop(source)
     for place, node in enumerate(sizes[sizes > 0].nlargest(_checked(top)).index):
         own = bands.sel(node=node)
         band = (own["lower"].values, own["upper"].values) if "lower" in own else None
         _line(ax, place, label_of(node), own["step"].values, own["response"].values, band)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if not ax.lines:
+        way_out = "No edge of the model leads from this node.\nPass data= to impulse_response."
+        ax.text(0.5, 0.6, way_out, ha="center", transform=ax.transAxes)
     title = f"Responses to a shock of 1 to {label_of(source)}"
     return _finished(ax, "steps after the shock", "response, in the node's units", title)
+
+
+def backtest(checked: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Draw a backtest's error and coverage, by step ahead.
+
+    Parameters
+    ----------
+    checked : xarray.Dataset
+        What `backtest` returned.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes, with the error over that of each node's own past: its geometric mean, and a band
+        for the middle half of the nodes. The coverage is on a second axis.
+
+    Examples
+    --------
+    >>> import dask_cgp as cgp, matplotlib.pyplot as plt
+    >>> from dask_cgp import plot
+    >>> data, _ = cgp.simulate("kr", nodes=10, steps=600, lags=1)
+    >>> plot.backtest(cgp.backtest(cgp.fit(data[:450], lags=1), data)).get_xlabel()
+    'steps ahead'
+    >>> plt.close()
+    """
+    if (
+        not isinstance(checked, xr.Dataset)
+        or "own_past_error" not in checked
+        or "step" not in checked.dims
+    ):
+        raise InputError("Pass what backtest returned.")
+    checked, ax = checked.dropna("step", how="all"), axes_or_new(ax)
+    overall, step, level = by_step(checked), checked["step"].values, checked.attrs["level"]
+    low, high = (checked["error"] / checked["own_past_error"]).quantile([0.25, 0.75], "node").values
+    _line(ax, 0, "error", step, overall["ratio"].values, (low, high))
+    ax.axhline(1, color=GREY, linewidth=0.8, zorder=0)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    title = "on steps that the model may have seen" if checked.attrs["seen"] else "on unseen steps"
+    ax.set(
+        xlabel="steps ahead", title=f"Forecasts from {checked.attrs['origins']} origins, {title}"
+    )
+    ax.set_ylabel("squared error over that of the node's own past", color=SERIES[0])
+    ax.set_ylim(0, 1.6 * max(high.max(), overall["ratio"].max().item(), 1))
+    held = ax.twinx()
+    _line(held, 1, "coverage", step, 100 * overall["coverage"].values)
+    held.axhline(100 * level, color=SERIES[1], linewidth=0.8, linestyle=":")
+    held.set_ylabel(f"percent of the {level:.0%} intervals that held", color=SERIES[1])
+    held.set_ylim(min(100 * overall["coverage"].min().item(), 100 * level) - 30, 101)
+    return ax
 
 
 def coherence(spectra: xr.DataArray, *, top: int = 6, ax: Axes | None = None) -> Axes:
@@ -210,7 +270,7 @@ def _line(
 
 
 def _finished(ax: Axes, x: str, y: str, title: str) -> Axes:
-    if not ax.lines:
+    if not ax.lines and not ax.texts:
         ax.text(0.5, 0.5, "none", ha="center", transform=ax.transAxes)
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     ax.set(xlabel=x, ylabel=y, title=title)

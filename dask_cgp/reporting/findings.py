@@ -13,7 +13,7 @@ from dask_cgp.analysis.diagnostics import FEWEST_STEPS, MOST_STEPS, residual_che
 from dask_cgp.analysis.firm_edges import doubt_counts, why_unexamined
 from dask_cgp.analysis.new_data import ALL_STEPS, Recent
 from dask_cgp.analysis.same_step import linked_shocks
-from dask_cgp.analysis.summary import FDR, held_out_ratios, summary
+from dask_cgp.analysis.summary import FDR, held_out_ratios, summary, why_held_out_flatters
 from dask_cgp.errors import counted, printable, warn
 from dask_cgp.estimators.interface import geometric_mean
 from dask_cgp.io.sources import Data
@@ -162,6 +162,9 @@ def _prediction(model: xr.Dataset) -> Verdict:
             "on its own past. A fit has one if it chooses its penalty, as it does by default."
         )
         return Verdict("doubtful", "Not measured", reason)
+    if reason := why_held_out_flatters(model):
+        way_out = "To find out, fit on the early steps and run backtest on all of them."
+        return Verdict("doubtful", "Not known", f"{reason[0].upper()}{reason[1:]}. {way_out}")
     ratio, used = geometric_mean(ratios), int((model["status"].values == USED).sum())
     sample = f" in a sample of the {used:,}" if len(ratios) < used else ""
     reason = (

@@ -24,10 +24,14 @@ def main() -> int:
     given = parser.parse_args()
     baseline: table.Scores = json.loads(given.baseline.read_text())
     scores: table.Scores = {}
-    print_row(["Case", *(m.heading for m in table.MEASURES.values()), "Seconds"], header=True)
+    headings: list[str] = []
     for case, by_seed in running.run(measure_case, running.select(given.parts), given.processes):
         scores[case.key] = running.by_measure(by_seed)
-        print_row(table.row(case.key, scores[case.key], baseline))
+        cells = table.row(case.key, scores[case.key], baseline)
+        if list(cells) != headings:
+            print()
+            print_row(headings := list(cells), header=True)
+        print_row(list(cells.values()))
     if given.save:
         kept = json.loads(given.save.read_text()) if given.save.exists() else {}
         lines = (f"{json.dumps(key)}: {json.dumps(own)}" for key, own in (kept | scores).items())

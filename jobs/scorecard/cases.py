@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.signal import lfilter
 from scipy.sparse import csr_array
 
 import dask_cgp as cgp
@@ -35,6 +36,7 @@ class Draw:
     targets: Collection[Any] | None = None  # the nodes whose edges count, if not all
     weights: Mapping[tuple[Any, Any, int], float] | None = None  # by source, target and lag
     ranked: bool = False  # whether the ranking of all pairs is scored too
+    ahead: Any = None  # a longer record, to be forecast from where the data end
     second: Any = None  # data to fit like the first, and to set against it
     switched: Edges | None = None  # the edges that really differ in those, if that is known
     overlaps: bool = False  # whether they share steps with the first
@@ -188,6 +190,21 @@ def beside_gappy_stations(seed: int) -> Draw:
     return replace(draw, judged=(draw.unseen.isna().sum() <= 2).to_numpy())
 
 
+def three_quarters(load: Callable[[], Any], seed: int) -> Draw:
+    data = _started_later(_shuffled(load(), seed), seed)
+    return Draw(data[: 3 * len(data) // 4], ahead=data)
+
+
+def slow_return(seed: int, tied: bool = False) -> Draw:
+    """Make series that pass for random walks, and return to a level: alone, or in pairs."""
+    shocks = np.random.default_rng(seed).standard_normal((1600 if tied else 400, 30))
+    values = lfilter([1], [1, -0.9 if tied else -0.95], shocks, axis=0)
+    if tied:
+        values[:, ::2] = shocks[:, ::2].cumsum(axis=0)
+        values[:, 1::2] += values[:, ::2]
+    return Draw(values[: 3 * len(values) // 4], ahead=values)
+
+
 def halves(load: Callable[[], Any], seed: int) -> Draw:
     data = _shuffled(load(), seed)
     return Draw(data[: len(data) // 2], second=data[len(data) // 2 :])
@@ -270,6 +287,8 @@ def _simulated_cases() -> Iterator[Case]:
         yield Case("differences", f"{name} subjects, one population", groups, seeds=20)
         yield Case("differences", f"{name} subjects, one edge", partial(groups, change=0.4), 10)
     yield Case("differences", "an edge sets in", switched_on, seeds=10)
+    yield Case("ahead", "a slow return to a level", slow_return)
+    yield Case("ahead", "tied walks", partial(slow_return, tied=True))
 
 
 def _real_cases() -> Iterator[Case]:
@@ -292,6 +311,8 @@ def _real_cases() -> Iterator[Case]:
     for name, panel in datasets.PANELS.items():
         yield Case("held out", name, partial(held_out, panel))
         yield Case("halves", name, partial(halves, panel), seeds=2)
+        if name not in ("DREAM3", "NetSim"):  # Those are many short runs.
+            yield Case("ahead", name, partial(three_quarters, panel), seeds=2)
     yield Case("differences", "a new day of traffic", new_day_of_traffic)
     yield Case("held out", "temperature, among 219", beside_gappy_stations)
 

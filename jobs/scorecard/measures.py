@@ -15,6 +15,7 @@ from jobs.benchmarks.granger_peers import FDR, LAGS, Edges
 from jobs.scorecard.cases import Draw, all_cases
 
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
+HORIZONS, ORIGINS = (1, 6, 24), 24
 Figures = dict[str, float]
 
 
@@ -32,6 +33,8 @@ def judge(model: xr.Dataset, draw: Draw) -> Figures:
         figures["auroc"] = auroc(model, draw)
         figures["over var"] = figures["auroc"] - best_var_auroc(draw)
         figures |= direction_figures(model, draw)
+    if draw.ahead is not None:
+        figures |= forecast_figures(model, draw)
     if draw.second is not None:
         figures |= agreement_figures(model, cgp.fit(draw.second, like=model), draw)
     if draw.unseen is not None:
@@ -176,29 +179,61 @@ def error_over_own_past(model: xr.Dataset, draw: Draw) -> float:
     return float(np.exp(np.log(ours / theirs).mean()))
 
 
+def forecast_figures(model: xr.Dataset, draw: Draw) -> Figures:
+    """Forecast from origins in the unseen steps. A record that is too short has fewer steps ahead."""
+    (values,), cut, used = _as_runs(draw.ahead), len(draw.data), model["status"].values == "used"
+    steps = min(HORIZONS[-1], (len(values) - cut) // 2)
+    stops = np.unique(np.linspace(cut, len(values) - steps, ORIGINS).astype(int))
+    bands = [cgp.forecast(model, draw.ahead[:stop], steps=steps).to_array() for stop in stops]
+    mean, lower, upper = np.stack(bands, axis=1).reshape(3, len(stops), steps, -1)
+    came, own = values[stops[:, None] + np.arange(steps)], np.full(mean.shape, np.nan)
+    for node in np.flatnonzero(used):
+        if (weights := own_weights([values[:cut]], node)) is not None:
+            past = values[stops[:, None] - np.arange(1, len(weights)), node]
+            for step in range(steps):
+                own[:, step, node] = weights[0] + past @ weights[1:]
+                past = np.column_stack([own[:, step, node], past[:, :-1]])
+    known, figures = np.isfinite(mean + own + came), {"explosive": float(not model.attrs["stable"])}
+    errors = np.where(known, (np.array([mean, own]) - came) ** 2, 0.0).sum(axis=1)
+    for horizon in HORIZONS:
+        ours, theirs = errors[:, step := min(horizon, steps) - 1, known[:, 0].any(axis=0)]
+        figures[f"error at {horizon}"] = float(np.exp(np.log(ours / theirs).mean()))
+        held = ((lower <= came) & (came <= upper))[:, step][known[:, step]]
+        figures[f"held at {horizon}"] = float(held.mean())
+    return figures
+
+
 def autoregression(train: list[np.ndarray], test: list[np.ndarray], node: int) -> np.ndarray:
-    """Predict one node's test runs, at the order that Akaike's criterion picks on the training."""
+    """Predict one node's test runs from its own past."""
+    if (weights := own_weights(train, node)) is None:
+        return np.full(sum(map(len, test)), np.nan)
+    return _lagged(test, node, len(weights) - 1)[:, :-1] @ weights
 
-    def table(runs: list[np.ndarray], order: int) -> np.ndarray:
-        """Return a constant, lags 1 to `order`, and the value itself."""
-        padded = (np.append(np.full(order, np.nan), run[:, node]) for run in runs)
-        windows = np.vstack([sliding_window_view(run, order + 1) for run in padded])
-        return np.column_stack([np.ones(len(windows)), windows[:, -2::-1], windows[:, -1]])
 
-    def complete(rows: np.ndarray) -> np.ndarray:
+def own_weights(train: list[np.ndarray], node: int) -> np.ndarray | None:
+    """Return a constant and the lags' weights, at the order that Akaike's criterion picks."""
+
+    def complete(order: int) -> np.ndarray:
+        rows = _lagged(train, node, order)
         return rows[~np.isnan(rows).any(axis=1)]
 
     orders = np.array([order for order in ORDERS if order <= len(train[0]) // 5])
-    common, pairs = complete(table(train, orders[-1])), len(complete(table(train, 1)))
+    common, pairs = complete(orders[-1]), len(complete(1))
     while np.isnan(train[0][:, node]).any() and 4 * len(common) < pairs:  # Scattered gaps.
-        common = complete(table(train, (orders := orders[:-1])[-1]))
+        common = complete((orders := orders[:-1])[-1])
     if len(common) <= orders[-1] + 2:
-        return np.full(sum(map(len, test)), np.nan)
+        return None
     # The last column of R holds what each further lag explains.
     left = np.cumsum(np.asarray(np.linalg.qr(common, mode="r"))[::-1, -1] ** 2)[::-1][orders + 1]
-    order = orders[np.argmin(len(common) * np.log(left + 1e-300) + 2 * orders)]
-    rows = complete(table(train, order))
-    return table(test, order)[:, :-1] @ np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+    rows = complete(orders[np.argmin(len(common) * np.log(left + 1e-300) + 2 * orders)])
+    return np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+
+
+def _lagged(runs: list[np.ndarray], node: int, order: int) -> np.ndarray:
+    """Return a constant, lags 1 to `order`, and the value itself."""
+    padded = (np.append(np.full(order, np.nan), run[:, node]) for run in runs)
+    windows = np.vstack([sliding_window_view(run, order + 1) for run in padded])
+    return np.column_stack([np.ones(len(windows)), windows[:, -2::-1], windows[:, -1]])
 
 
 def _as_runs(data: Any) -> list[np.ndarray]:

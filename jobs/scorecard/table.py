@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jobs.scorecard.measures import HORIZONS
+
 Scores = dict[str, dict[str, list[float]]]  # by case, then by measure: one figure for each seed
 
 
@@ -42,6 +44,9 @@ MEASURES = {
     "sets repeat": Measure("Sets repeat", True, ".0%", 0.02),
     "firm repeat": Measure("Firm repeat", True, ".0%", 0.02),
     "error": Measure("Error", False, ".3f", 0.003),
+    "explosive": Measure("Explosive", False, ".0%", 0.1),
+    **{f"error at {n}": Measure(f"Error at {n}", False, ".3g", 0.01) for n in HORIZONS},
+    **{f"held at {n}": Measure(f"Held at {n}", True, ".0%", 0.02) for n in HORIZONS},
 }
 
 
@@ -54,11 +59,11 @@ def changes(scores: Scores, baseline: Scores) -> Iterator[tuple[str, str, float]
                 yield case, name, change
 
 
-def row(case: str, figures: Mapping[str, list[float]], baseline: Scores) -> list[str]:
-    """Return a case's cells. One that has changed also gives the baseline's figure."""
+def row(case: str, figures: Mapping[str, list[float]], baseline: Scores) -> dict[str, str]:
+    """Return a case's cells by heading. One that has changed also gives the baseline's figure."""
     cells = {name: MEASURES[name].show(figures[name]) for name in MEASURES if name in figures}
     for _, name, change in changes({case: dict(figures)}, baseline):
         was = MEASURES[name].show(baseline[case][name])
         cells[name] += f" ({'better than' if change > 0 else '**worse** than'} {was})"
-    seconds = f"{np.mean(figures['seconds']):.1f}"
-    return [case, *(cells.get(name, "") for name in MEASURES), seconds]
+    headed = {MEASURES[name].heading: cell for name, cell in cells.items()}
+    return {"Case": case, **headed, "Seconds": f"{np.mean(figures['seconds']):.1f}"}
