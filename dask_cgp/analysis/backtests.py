@@ -35,7 +35,8 @@ def backtest(
 
     The model is not refitted. The steps that it has not seen are the ones judged, so fit on the
     early part of a record and pass all of it. If there are none, the last quarter is judged, with a
-    warning. It takes the last 16 million values, and outside drivers as known.
+    warning. Data with no times are taken to start where the fit's did, and of several runs all may
+    have been seen. It takes the last 16 million values, and outside drivers as known.
 
     Parameters
     ----------
@@ -116,21 +117,22 @@ def backtest(
 def by_step(checked: xr.Dataset) -> xr.Dataset:
     """Return the geometric mean over nodes of the error's `ratio`, and the mean `coverage`."""
     ratios = (checked["error"] / checked["own_past_error"]).where(checked["own_past_error"] > 0)
-    logs = np.log(ratios.where(ratios > 0))
+    logs: xr.DataArray = xr.apply_ufunc(np.log, ratios.where(ratios > 0))
     return xr.Dataset(
         {"ratio": np.exp(logs.mean("node")), "coverage": checked["coverage"].mean("node")}
     )
 
 
 def _unseen(model: xr.Dataset, recent: Recent) -> Flags:
-    """Flag the steps that surely lie outside those that the model was fitted on."""
+    """Flag the steps that lie outside those that the model was fitted on."""
     attrs, length = model.attrs, len(recent.depth)
     if "steps" not in attrs:
         return np.ones(length, bool)
-    placed = [axis.positions_on(attrs["clock"]) for axis in recent.panel.time_axes]
-    if attrs["runs"] > 1 or any(own is None for own in placed):
+    if attrs["runs"] > 1 or recent.panel.run_count > 1:
         return np.zeros(length, bool)
+    (axis,) = recent.panel.time_axes
+    placed = axis.positions_on(attrs["clock"])
     # A job's trend keeps the span of its first run, while its steps go on.
     end = max(attrs["trend_span"], attrs["steps"] + attrs["steps_skipped"] + attrs["lags"])
-    positions = np.concatenate([np.asarray(own) for own in placed])[-length:]
+    positions = (axis.positions if placed is None else placed)[-length:]
     return (positions >= end) | (positions < 0)

@@ -37,6 +37,22 @@ BENEFITS = {AS_THEY_ARE: -1, WALKS: 1, TIED_WALKS: 1}
 
 
 @dataclass(frozen=True)
+class _Rival:
+    fitted: LevelForecasts
+    gaps: Floats  # its forecasts less the model's
+    variances: Floats
+    kinds: Ints
+
+    def moves(self, shares: Floats) -> Floats:
+        """Return what leaning by (step, kind) shares adds. A follower goes where its leader does."""
+        own = shares[:, None, self.kinds]
+        return own * (self.gaps + self.fitted.slopes * (own * self.gaps)[..., self.fitted.leaders])
+
+    def mixed(self, shares: Floats, variances: Floats) -> Floats:
+        return variances + shares[:, self.kinds] * (self.variances - variances)
+
+
+@dataclass(frozen=True)
 class Outlook:
     """Tables are (step ahead, origin, node), after any logarithm and not differenced."""
 
@@ -50,9 +66,8 @@ class Outlook:
         means, variances = self.paths(origins, self.steps), self._variances(origins[0])
         shares, factors = self._track_record(origins[0], variances, level)
         if shares.any():
-            gaps, others, kinds = self._rival(origins[0] + 1, origins, means, variances)
-            means += shares[:, None, kinds] * gaps
-            variances += shares[:, kinds] * (others - variances)
+            rival = self._rival(origins[0] + 1, origins, means, variances)
+            means, variances = means + rival.moves(shares), rival.mixed(shares, variances)
         variances = variances[:, None] * self._noise_ratios[origins]
         for place, origin in enumerate(origins):
             variances[:, place] += self._from_missing_ends(origin)
@@ -103,31 +118,28 @@ class Outlook:
         errors = self.outcomes(origins, checked, origin) - means
         shares = np.zeros((checked, len(BENEFITS)))
         if self._leans and checked > 1:
-            gaps, others, kinds = self._rival(first, origins, means, variances)
+            rival = self._rival(first, origins, means, variances)
             for kind, benefit in BENEFITS.items():
-                own = kinds == kind
-                given = errors[1:, :, own], gaps[1:, :, own], self._optimism[own]
+                own = rival.kinds == kind
+                given = errors[1:, :, own], rival.gaps[1:, :, own], self._optimism[own]
                 shares[1:, kind] = best_shares(*given, benefit)
-            if not (kinds == TIED_WALKS).any():  # The whole record may show ties that half did not.
+            if TIED_WALKS not in rival.kinds:  # The whole record may show ties that half did not.
                 shares[:, TIED_WALKS] = shares[:, WALKS]
-            errors -= shares[:, None, kinds] * gaps
-            variances = variances + shares[:, kinds] * (others - variances)
+            errors, variances = errors - rival.moves(shares), rival.mixed(shares, variances)
         reach = self._reach(variances[:, None] * self._noise_ratios[origins], means, level)
         factors = widening(np.abs(errors) / (1 - self._optimism) / reach.clip(TINY), level)
-        # Past the steps that were checked, the model's own share goes on falling as it did.
-        ahead = np.arange(self.steps)
-        last, powers = ahead.clip(max=checked - 1), ((ahead + 1) / checked).clip(1)
-        return 1 - (1 - shares[last]) ** powers[:, None], factors[last]
+        # Past the steps that were checked, a rival that had the upper hand goes on gaining.
+        last = (ahead := np.arange(self.steps)).clip(max=checked - 1)
+        powers = np.where(shares[-1] > 0.5, ((ahead[:, None] + 1) / checked).clip(1), 1)
+        return 1 - (1 - shares[last]) ** powers, factors[last]
 
     @property
     def _leans(self) -> bool:
         """A stored model from before this was done keeps its forecasts."""
         return self.model.attrs["method"] == "refined" and "stable" in self.model.attrs["options"]
 
-    def _rival(
-        self, stop: int, origins: Ints, means: Floats, variances: Floats
-    ) -> tuple[Floats, Floats, Ints]:
-        """Fit it before `stop`. Return its forecasts less these, its variances, and the kinds."""
+    def _rival(self, stop: int, origins: Ints, means: Floats, variances: Floats) -> _Rival:
+        """Fit it on the steps before `stop`, and set it against the model's forecasts."""
         recent, predictor, walks = self.recent, self.recent.predictor, random_walks_of(self.model)
         # It sees levels less the model's cycles. Those of a walk are sums, without its drift.
         baseline = predictor.basis.at(recent.positions) @ predictor.baseline
@@ -145,7 +157,7 @@ class Outlook:
         others = rival.forecasts(values[start : origins[-1] + 1], origins - start, means - ahead)
         gaps = np.nan_to_num(others + ahead - means) * is_open
         kinds = np.select([rival.slopes != 0, walks & is_open], [TIED_WALKS, WALKS], AS_THEY_ARE)
-        return gaps, np.where(is_open, rival.variances(variances), variances), kinds
+        return _Rival(rival, gaps, np.where(is_open, rival.variances(variances), variances), kinds)
 
     def _baselines(self, origins: Ints, steps: int) -> Floats:
         predictor, ahead = self.recent.predictor, np.arange(1, steps + 1)[:, None]

@@ -198,7 +198,7 @@ def why_held_out_flatters(model: xr.Dataset) -> str:
     """Return why the held-out error says little, if so. Those steps had a say in the fit."""
     steps, fitted = model.attrs["steps"], model.sizes["degree"] + model.sizes.get("wave", 0)
     if steps < BLOCKS * FEWEST_HELD_OUT:
-        return f"{counted(steps // BLOCKS, 'step')} held out, which also chose the penalty, are too few"
+        return f"{counted(steps // BLOCKS, 'step')} are too few to choose on and to judge on"
     if fitted > MOST_FITTED_SHARE * steps:
         return "the trend and cycles were fitted on the held-out steps too, and give them away"
     return ""

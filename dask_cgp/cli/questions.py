@@ -68,7 +68,7 @@ def connectedness(
 @flags.with_reading_flags
 def response(
     result: flags.Result,
-    node: Annotated[str, typer.Argument(metavar="NODE", help="The node to shock by one unit.")],
+    shocked: Annotated[str, typer.Argument(metavar="NODE", help="The node to shock by one unit.")],
     steps: flags.Horizon = 10,
     level: flags.Level = 0.95,
     data: Annotated[
@@ -79,7 +79,8 @@ def response(
 ) -> None:
     """Who is affected by a shock to one node, and when, with intervals."""
     model = cgp.load(result)
-    _print_long(cgp.impulse_response(model, node, steps=steps, level=level, data=data, **reading))
+    bands = cgp.impulse_response(model, shocked, steps=steps, level=level, data=data, **reading)
+    _print_long(bands)
     if data is None:
         say("These follow the model's edges alone. With --data they also show what it left out.")
 

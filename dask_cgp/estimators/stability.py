@@ -44,7 +44,8 @@ def stabilised(estimate: Estimate, problem: LaggedProblem, rows: Rows) -> Estima
     precisions = problem.row_steps / expected_noise(problem, estimate)
     blocks = rows.map("Measuring the fit's curvature", _covariances, coefs, precisions)
     covariance, moved, radius = sparse.block_diag(blocks, "csr"), estimate, before
-    start, move = np.zeros((layout.lags, layout.nodes)), np.zeros(coefs.nnz)
+    start: Floats = np.zeros((layout.lags, layout.nodes))
+    move = np.zeros(coefs.nnz)
     for _ in range(MOST_ROUNDS):
         steps = min(RUN_GROWTH / np.log(radius / AIM), LONGEST_RUN, RUN_VALUES / layout.sources)
         # A run goes on from the last, and a little noise wakes the roots that had died out in it.

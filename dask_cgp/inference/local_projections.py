@@ -23,7 +23,7 @@ def local_projections(
     `residuals` are (step, node) and `shocks` (step, shock). Both are NaN where a run breaks.
     """
     (length, nodes), reached = residuals.shape, min(steps + 1, len(residuals))
-    shocks = shocks - np.nanmean(shocks, axis=0)
+    shocks, residuals = (own - np.nanmean(own, axis=0) for own in (shocks, residuals))
     is_whole = np.pad(np.isfinite(residuals).all(axis=1), (0, reached))
     residuals = np.pad(np.nan_to_num(residuals), ((0, reached), (0, 0))).T
     # The sums of x^a y^b, for a shock x and an error y, as (step, a, b, node, shock).
@@ -31,7 +31,7 @@ def local_projections(
     size = max(VALUES_AT_ONCE // (nodes * (dynamics.lags + 1)), 1)
     for start in range(0, length, size):
         own = shocks[start : start + size]
-        counts, own, levels = np.isfinite(own), np.nan_to_num(own), 0.0
+        counts, own, levels = np.isfinite(own), np.nan_to_num(own), np.zeros(1)
         # An error h steps on is the model's response to all the shocks since the origin.
         pushes = [residuals[:, start + step :][:, : len(own)] for step in range(reached)]
         nothing = np.zeros((dynamics.lags, *pushes[0].shape))

@@ -40,7 +40,7 @@ class Uncertainty:
     def of_any_edge(self, shocks: Floats, length: int, summed: Flags) -> Floats:
         """Return the (step, node, shock) variances if every edge were fitted.
 
-        With unrelated sources, each weight would have a variance of its target's noise over the steps.
+        With unrelated sources, a weight's variance is then its target's noise over the steps.
         """
         reached = [
             (own**2).sum(axis=0) for own in propagation.responses(self.dynamics, shocks, length - 1)

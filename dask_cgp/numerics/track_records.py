@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from dask_cgp.numerics.arrays import TINY, Floats
+from dask_cgp.numerics.arrays import TINY, Flags, Floats
 
 # Neighbouring origins share their errors, so standard errors come from so many stretches of them.
 STRETCHES = 6
@@ -13,7 +13,7 @@ LEAST_GAIN = 0.02
 SMOOTHED_STEPS = 7
 
 
-def _by_stretch(values: Floats) -> Floats:
+def _by_stretch(values: Floats | Flags) -> Floats:
     """Sum (step, origin, node) values into (stretch, step)."""
     return np.array([own.sum(axis=(1, 2)) for own in np.array_split(values, STRETCHES, axis=1)])
 

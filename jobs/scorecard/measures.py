@@ -15,7 +15,7 @@ from jobs.benchmarks.granger_peers import FDR, LAGS, Edges
 from jobs.scorecard.cases import Draw, all_cases
 
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
-HORIZONS, ORIGINS = (1, 6, 24), 24
+HORIZONS, ORIGINS, MANY_NODES = (1, 6, 24), 72, 1000
 Figures = dict[str, float]
 
 
@@ -180,14 +180,18 @@ def error_over_own_past(model: xr.Dataset, draw: Draw) -> float:
 
 
 def forecast_figures(model: xr.Dataset, draw: Draw) -> Figures:
-    """Forecast from origins in the unseen steps. A record that is too short has fewer steps ahead."""
+    """Forecast from origins in the unseen steps. A short record has fewer steps ahead."""
     (values,), cut, used = _as_runs(draw.ahead), len(draw.data), model["status"].values == "used"
     steps = min(HORIZONS[-1], (len(values) - cut) // 2)
-    stops = np.unique(np.linspace(cut, len(values) - steps, ORIGINS).astype(int))
+    stops = np.unique(
+        np.linspace(
+            cut, len(values) - steps, ORIGINS // (4 if len(used) > MANY_NODES else 1)
+        ).astype(int)
+    )
     bands = [cgp.forecast(model, draw.ahead[:stop], steps=steps).to_array() for stop in stops]
     mean, lower, upper = np.stack(bands, axis=1).reshape(3, len(stops), steps, -1)
     came, own = values[stops[:, None] + np.arange(steps)], np.full(mean.shape, np.nan)
-    for node in np.flatnonzero(used):
+    for node in np.flatnonzero(used).tolist():
         if (weights := own_weights([values[:cut]], node)) is not None:
             past = values[stops[:, None] - np.arange(1, len(weights)), node]
             for step in range(steps):

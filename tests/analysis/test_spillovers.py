@@ -1,3 +1,5 @@
+import warnings
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -44,3 +46,11 @@ def test_the_published_total_connectedness():
     data = datasets.PANELS["volatility"]()
     found = cgp.connectedness(cgp.fit(data, lags=4, **EXACT), data, steps=10)
     assert found["total"].item() == pytest.approx(12.59, abs=0.005)
+
+
+def test_a_sparse_model_names_the_way_to_the_classical_figure(data):
+    series = data[:, :3]
+    with pytest.warns(cgp.ChoiceWarning, match='classical.*method="lasso_var", lambda1=0'):
+        cgp.connectedness(cgp.fit(series, lags=2, lambda1=0.1, factors=0), series)
+    with warnings.catch_warnings(action="error"):
+        cgp.connectedness(cgp.fit(series, method="lasso_var", lambda1=0, lags=4), series)

@@ -29,7 +29,7 @@ def test_only_a_change_beyond_the_seeds_spread_is_flagged():
 
     def cells(found, false):
         figures = {"found": [found] * 3, "false": [false] * 3, "seconds": [1.0] * 3}
-        return table.row("case", figures, baseline)[1:3]
+        return list(table.row("case", figures, baseline).values())[1:3]
 
     assert cells(0.81, 0.059) == ["81.0%", "5.9%"]
     assert cells(0.79, 0.039) == ["79.0% (**worse** than 90.0%)", "3.9% (better than 5.0%)"]
