@@ -208,8 +208,8 @@ def fit(
         For the refined method: replace a lone reading that is far from both its neighbours by their
         mean. "auto" does so unless such readings come in bursts, or have effects on other nodes.
     stable : bool or "auto", default "auto"
-        The refined method moves the weights of an explosive estimate until it is stable, at the
-        least cost in fit. The tests of edges are made before that. False leaves it as it is.
+        The refined method moves the weights of an explosive estimate until it is stable, where
+        the fit minds least. The tests of edges are made before that. False leaves it as it is.
     run_levels : bool or "auto", default "auto"
         Give each of several runs its own mean, as subjects have. With "auto", the refined method
         does so if the runs differ beyond chance. `predict` follows each new run's level.

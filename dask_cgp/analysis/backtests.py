@@ -68,7 +68,7 @@ def backtest(
     --------
     >>> import dask_cgp as cgp
     >>> data, _ = cgp.simulate("kr", nodes=10, steps=600, lags=1)
-    >>> checked = cgp.backtest(cgp.fit(data[:450], lags=1), data, steps=3)
+    >>> checked = cgp.backtest(cgp.fit(data[:450], lags=1, factors=0), data, steps=3)
     >>> dict(checked.sizes), checked.attrs["seen"]
     ({'step': 3, 'node': 10}, False)
     """

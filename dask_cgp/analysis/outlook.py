@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
-from scipy import special
+from scipy import stats
 
 from dask_cgp.analysis.new_data import FEWEST_SHOCKS, Recent
 from dask_cgp.estimators.interface import LEAST_FREEDOM, gcv_errors
@@ -44,7 +44,7 @@ class _Rival:
     kinds: Ints
 
     def moves(self, shares: Floats) -> Floats:
-        """Return what leaning by (step, kind) shares adds. A follower goes where its leader does."""
+        """Return what leaning by (step, kind) shares adds. A follower goes with its leader."""
         own = shares[:, None, self.kinds]
         return own * (self.gaps + self.fitted.slopes * (own * self.gaps)[..., self.fitted.leaders])
 
@@ -111,13 +111,13 @@ class Outlook:
         first = max(origin // 2, origin - MOST_PAST_STEPS // 2)
         count = int(np.clip(MOST_VALUES / variances[:checked].size, STRETCHES, MOST_ORIGINS))
         origins = self.origins_among(first, origin + 1 - checked, count)
-        is_one_record = "steps" in self.model.attrs and self.recent.panel.run_count == 1
+        is_one_record = self._is_checked and self.recent.panel.run_count == 1
         if origin < FEWEST_PAST_STEPS or len(origins) < STRETCHES or not is_one_record:
             return np.zeros((self.steps, len(BENEFITS))), np.ones(self.steps)
         means, variances = self.paths(origins, checked), variances[:checked]
         errors = self.outcomes(origins, checked, origin) - means
         shares = np.zeros((checked, len(BENEFITS)))
-        if self._leans and checked > 1:
+        if self.model.attrs["method"] == "refined" and checked > 1:
             rival = self._rival(first, origins, means, variances)
             for kind, benefit in BENEFITS.items():
                 own = rival.kinds == kind
@@ -134,9 +134,14 @@ class Outlook:
         return 1 - (1 - shares[last]) ** powers, factors[last]
 
     @property
-    def _leans(self) -> bool:
-        """A stored model from before this was done keeps its forecasts."""
-        return self.model.attrs["method"] == "refined" and "stable" in self.model.attrs["options"]
+    def _is_checked(self) -> bool:
+        """A simulated model is exact, and one from before this was done keeps its forecasts."""
+        return "stable" in self.model.attrs.get("options", {})
+
+    @cached_property
+    def _fitted_steps(self) -> Floats:
+        """Return the steps that bound how well the weights are known."""
+        return np.where(self._is_checked, own_steps_of(self.model), np.inf)
 
     def _rival(self, stop: int, origins: Ints, means: Floats, variances: Floats) -> _Rival:
         """Fit it on the steps before `stop`, and set it against the model's forecasts."""
@@ -187,7 +192,7 @@ class Outlook:
         predictor, pattern = self.recent.predictor, residuals if shared else None
         # Beside its mean, a node that is not differenced has a persistence, which errs as much.
         orders = predictor.transform.orders
-        given = self.steps, orders, own_steps_of(self.model) / np.where(orders > 0, 1, 2)
+        given = self.steps, orders, self._fitted_steps / np.where(orders > 0, 1, 2)
         return propagation.error_variances(predictor.dynamics, self._noise, pattern, *given)
 
     @cached_property
@@ -197,7 +202,10 @@ class Outlook:
         targets = np.concatenate([model[name].values for name in names if name in model])
         drivers = np.count_nonzero(self.recent.predictor.input_weights, axis=(1, 2))
         cycles = self.recent.predictor.basis.size - 1
-        return np.bincount(targets, minlength=model.sizes["node"]) + drivers + cycles
+        return (
+            np.bincount(targets, minlength=model.sizes["node"])
+            + (drivers + cycles) * self._is_checked
+        )
 
     @cached_property
     def _optimism(self) -> Floats:
@@ -214,7 +222,7 @@ class Outlook:
     def _noise_ratios(self) -> Floats:
         """Return how much the noise has surely risen by each step, as (step, node)."""
         complete, length = self.recent.complete, len(self.recent.depth)
-        if "steps" not in self.model.attrs:  # A simulated model is exact.
+        if not self._is_checked:
             return np.ones((length, 1))
         sums = np.pad(np.nancumsum(self._residuals.T**2, axis=0), ((1, 0), (0, 0)))
         stop = np.searchsorted(complete, np.arange(length), "right")
@@ -226,11 +234,11 @@ class Outlook:
         )
 
     def _reach(self, variances: Floats, means: Floats, level: float) -> Floats:
-        freedom = (own_steps_of(self.model) - self._sizes).clip(2, 1e9)
+        freedom = (self._fitted_steps - self._sizes).clip(2)
         # A change in growth is a share of the level.
         is_share = self.recent.predictor.transform.codes == CHANGE_IN_GROWTH
         units = np.where(is_share, np.abs(means), 1.0)
-        return special.stdtrit(freedom, (1 + level) / 2) * np.sqrt(variances) * units
+        return stats.t.ppf((1 + level) / 2, freedom) * np.sqrt(variances) * units
 
     def _from_missing_ends(self, origin: int) -> Floats | float:
         """Return the variance that is added where the last values are themselves forecasts."""

@@ -1,4 +1,4 @@
-"""Make an explosive estimate stable, at the least cost in fit.
+"""Make an explosive estimate stable, at little cost in fit.
 
 Nothing in a regression on one step keeps its roots inside the unit circle, and among smooth or
 alike series the data hardly pin them down. So the weights move, on their own support, against the
@@ -30,7 +30,7 @@ RUN_GROWTH, SHORTEST_RUN, LONGEST_RUN = 6.0, 16, 2000
 # The noise that a run starts with, beside a state of size 1. A step after which it grows by so
 # much more went too far, and half is taken back.
 WAKING, OVERSHOT = 0.01, 1.1
-# Time and memory: so many rounds, and at most so many values in a run.
+# Time and memory: so many rounds, and at most so many values, or weights of a lag, in a run.
 MOST_ROUNDS, RUN_VALUES = 60, 2**24
 
 
@@ -45,9 +45,9 @@ def stabilised(estimate: Estimate, problem: LaggedProblem, rows: Rows) -> Estima
     blocks = rows.map("Measuring the fit's curvature", _covariances, coefs, precisions)
     covariance, moved, radius = sparse.block_diag(blocks, "csr"), estimate, before
     start: Floats = np.zeros((layout.lags, layout.nodes))
-    move = np.zeros(coefs.nnz)
+    move, size = np.zeros(coefs.nnz), max(layout.sources, coefs.nnz / layout.lags)
     for _ in range(MOST_ROUNDS):
-        steps = min(RUN_GROWTH / np.log(radius / AIM), LONGEST_RUN, RUN_VALUES / layout.sources)
+        steps = min(RUN_GROWTH / np.log(radius / AIM), LONGEST_RUN, RUN_VALUES / size)
         # A run goes on from the last, and a little noise wakes the roots that had died out in it.
         start += rng.normal(0, WAKING / np.sqrt(start.size), start.shape)
         with np.errstate(over="ignore", invalid="ignore"):

@@ -127,7 +127,8 @@ def backtest(checked: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     >>> import dask_cgp as cgp, matplotlib.pyplot as plt
     >>> from dask_cgp import plot
     >>> data, _ = cgp.simulate("kr", nodes=10, steps=600, lags=1)
-    >>> plot.backtest(cgp.backtest(cgp.fit(data[:450], lags=1), data)).get_xlabel()
+    >>> model = cgp.fit(data[:450], lags=1, factors=0)
+    >>> plot.backtest(cgp.backtest(model, data)).get_xlabel()
     'steps ahead'
     >>> plt.close()
     """

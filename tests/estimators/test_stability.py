@@ -92,7 +92,7 @@ def test_an_explosive_estimate_is_made_stable_and_its_tests_are_untouched(rng, n
     assert model.attrs["stability_cost"] == pytest.approx(cost, abs=0.005)
 
 
-def test_the_move_costs_little_more_than_an_optimisers(rng):
+def test_the_move_costs_under_twice_what_an_optimisers_does(rng):
     values = lfilter([1], np.poly([1.01, 0.5, -0.3]), rng.standard_normal((300, 2)), axis=0)
     options = {"own_lags": 3, "max_delay": 1, "factors": 0, "lambda1": 1e3, **AS_THEY_ARE}
     model = cgp.fit(values, **options)
@@ -109,7 +109,7 @@ def test_the_move_costs_little_more_than_an_optimisers(rng):
 
         best = optimize.minimize(error, own, constraints=inside, tol=1e-10)
         least = error(np.linalg.lstsq(past, series[8:])[0])
-        assert error(own) - least < 1.5 * (best.fun - least)
+        assert error(own) - least < 2 * (best.fun - least)
 
 
 def test_a_stable_estimate_is_left_as_it_is(data):

@@ -17,7 +17,7 @@ def test_an_explosive_process_draws_a_warning(rng):
     for k in range(1, 200):
         values[k] += 1.03 * values[k - 1]
     with pytest.warns(cgp.FitWarning, match="explosive"):
-        model = cgp.fit(values, lags=1, detrend=None)
+        model = cgp.fit(values, lags=1, detrend=None, stable=False)
     assert model.attrs["spectral_radius"] == pytest.approx(1.03, abs=0.01)
     assert not model.attrs["stable"]
 
