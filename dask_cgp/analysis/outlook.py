@@ -27,11 +27,12 @@ MOST_PAST_STEPS, FEWEST_RESIDUALS, MOST_RESIDUALS = 2000, 50, 500
 # The noise level is that of so many last steps, which give it to a fifth.
 NOISE_STEPS = 50
 # A track record needs so many steps, and reaches ahead by one in so many of them, up to a limit.
+# Ablation: "track record".
 FEWEST_PAST_STEPS, STEPS_PER_HORIZON, LONGEST_CHECKED = 30, 6, 48
 # Time and memory: it has up to so many origins and values.
 MOST_ORIGINS, MOST_VALUES = 96, 2**23
 # Nodes lean together with those of their kind. Differences were chosen one step ahead, where levels
-# cannot show, so there the rival has the benefit of the doubt.
+# cannot show, so there the rival has the benefit of the doubt. Ablation: "benefit for levels".
 AS_THEY_ARE, WALKS, TIED_WALKS = range(3)
 BENEFITS = {AS_THEY_ARE: -1, WALKS: 1, TIED_WALKS: 1}
 
@@ -167,9 +168,8 @@ class Outlook:
     def _baselines(self, origins: Ints, steps: int) -> Floats:
         predictor, ahead = self.recent.predictor, np.arange(1, steps + 1)[:, None]
         positions = self.recent.positions[origins] + ahead
-        return (predictor.basis.at(positions.ravel()) @ predictor.baseline).reshape(
-            steps, len(origins), -1
-        )
+        baselines = predictor.basis.at(positions.ravel()) @ predictor.baseline
+        return baselines.reshape(steps, len(origins), -1)
 
     @cached_property
     def _pushes(self) -> Floats | None:
@@ -202,10 +202,8 @@ class Outlook:
         targets = np.concatenate([model[name].values for name in names if name in model])
         drivers = np.count_nonzero(self.recent.predictor.input_weights, axis=(1, 2))
         cycles = self.recent.predictor.basis.size - 1
-        return (
-            np.bincount(targets, minlength=model.sizes["node"])
-            + (drivers + cycles) * self._is_checked
-        )
+        others = (drivers + cycles) * self._is_checked
+        return np.bincount(targets, minlength=model.sizes["node"]) + others
 
     @cached_property
     def _optimism(self) -> Floats:
@@ -229,9 +227,8 @@ class Outlook:
         counts = np.minimum(stop, NOISE_STEPS)
         means = (sums[stop] - sums[stop - counts]) / counts.clip(1)[:, None]
         least = means / (1 + np.sqrt(2 / counts.clip(1)))[:, None]  # less a standard error
-        return np.where(counts[:, None] < FEWEST_SHOCKS, 1.0, least / self._noise.clip(TINY)).clip(
-            1
-        )
+        ratios = (least / self._noise.clip(TINY)).clip(1)
+        return np.where(counts[:, None] < FEWEST_SHOCKS, 1.0, ratios)
 
     def _reach(self, variances: Floats, means: Floats, level: float) -> Floats:
         freedom = (self._fitted_steps - self._sizes).clip(2)

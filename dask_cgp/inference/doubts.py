@@ -99,9 +99,8 @@ def _examine_rows(
 def _passing(series: WideDesign, target: int, held: Ints, listed: Ints, steps: int) -> Ints:
     """Return the doubts of a row's edges that rest on one half of its steps, or on a few."""
     counted = series.counted(np.array([target]))[0]
-    if (count := int(counted.sum())) <= 2 * len(
-        held
-    ) + FEW_STEPS:  # A half would be fitted exactly.
+    count = int(counted.sum())
+    if count <= 2 * len(held) + FEW_STEPS:  # A half would be fitted exactly.
         return np.zeros(len(listed), int)
     sources, residual, weights = partialled(series, target, held, listed)
     products = sources * (residual + weights[:, None] * sources) * np.sign(weights)[:, None]

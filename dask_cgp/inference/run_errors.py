@@ -29,10 +29,9 @@ def with_run_errors(estimate: Estimate, evidence: Evidence) -> Estimate:
     # Where runs are alike, this is about chi-squared.
     spread, edges = (count - 1) * between / within.clip(TINY), evidence.is_edge[held]
     sure = spread[evidence.q_values(held) <= LEVEL]
-    p_values = special.chdtrc(count - 1, spread[edges]).min() * edges.sum()
-    if p_values > LEVEL and not special.chdtrc((count - 1) * len(sure), sure.sum()) < special.ndtr(
-        -SURE_Z
-    ):
+    in_one = special.chdtrc(count - 1, spread[edges]).min() < LEVEL / edges.sum()
+    in_all = special.chdtrc((count - 1) * len(sure), sure.sum()) < special.ndtr(-SURE_Z)
+    if not (in_one or in_all):
         return estimate
     errors, sampled = tests.errors.copy(), count / (np.ptp(runs) + 1)
     errors[held] = np.sqrt(errors[held] ** 2 + sampled * (between - within).clip(0))
@@ -46,10 +45,8 @@ def _variances(
     starts = np.flatnonzero(series.live)[np.flatnonzero(np.diff(runs, prepend=-1))]
     variances = np.zeros((2, terms.nnz))
     for row, target in enumerate(targets.tolist()):
-        own, held = (
-            slice(*terms.indptr[row : row + 2]),
-            sure.indices[slice(*sure.indptr[row : row + 2])],
-        )
+        own = slice(*terms.indptr[row : row + 2])
+        held = sure.indices[slice(*sure.indptr[row : row + 2])]
         sources, residual, _ = partialled(series, target, held, terms.indices[own])
         scores = sources * residual
         powers, totals, squares = (

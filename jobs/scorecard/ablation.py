@@ -98,6 +98,10 @@ SWITCHES = {
     ),
     "marks": off("inference.common_causes:CLEARLY_MORE", -np.inf, "troubles: local drivers"),
     "lenders": off("inference.common_causes:MOST_LENDERS", 0, "known: finance_a"),
+    "track record": off("analysis.outlook:FEWEST_PAST_STEPS", np.inf, "ahead: a slow return"),
+    "benefit for levels": off(
+        "analysis.outlook:BENEFITS", dict.fromkeys(range(3), -1), "ahead: a slow return"
+    ),
     "garrote": off("inference.discoveries:LEAST_WEIGHT_SHARE", 1, "held out: OSTIA"),
 }
 
