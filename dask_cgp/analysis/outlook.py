@@ -14,7 +14,7 @@ import xarray as xr
 from scipy import stats
 
 from dask_cgp.analysis.new_data import FEWEST_SHOCKS, Recent
-from dask_cgp.estimators.interface import LEAST_FREEDOM, gcv_errors
+from dask_cgp.estimators.interface import LEAST_FREE_NOISE, LEAST_FREEDOM, gcv_errors
 from dask_cgp.model import own_steps_of, random_walks_of
 from dask_cgp.numerics import propagation
 from dask_cgp.numerics.arrays import TINY, Floats, Ints
@@ -227,7 +227,8 @@ class Outlook:
         counts = np.minimum(stop, NOISE_STEPS)
         means = (sums[stop] - sums[stop - counts]) / counts.clip(1)[:, None]
         least = means / (1 + np.sqrt(2 / counts.clip(1)))[:, None]  # less a standard error
-        ratios = (least / self._noise.clip(TINY)).clip(1)
+        floors = np.fmax(LEAST_FREE_NOISE * self.model["scale"].values ** 2, TINY)
+        ratios = (least / self._noise.clip(floors)).clip(1)
         return np.where(counts[:, None] < FEWEST_SHOCKS, 1.0, ratios)
 
     def _reach(self, variances: Floats, means: Floats, level: float) -> Floats:

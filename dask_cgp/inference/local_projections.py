@@ -24,6 +24,7 @@ def local_projections(
     """
     (length, nodes), reached = residuals.shape, min(steps + 1, len(residuals))
     shocks, residuals = (own - np.nanmean(own, axis=0) for own in (shocks, residuals))
+    shocks = shocks / (units := np.nanmax(np.abs(shocks), axis=0).clip(TINY))  # for fourth powers
     is_whole = np.pad(np.isfinite(residuals).all(axis=1), (0, reached))
     residuals = np.pad(np.nan_to_num(residuals), ((0, reached), (0, 0))).T
     # The sums of x^a y^b, for a shock x and an error y, as (step, a, b, node, shock).
@@ -46,4 +47,4 @@ def local_projections(
     slopes = sums[:, 1, 1] / power
     squares = (sums[:, 2, 2] - 2 * slopes * sums[:, 3, 1] + slopes**2 * sums[:, 4, 0]).clip(0)
     errors = np.sqrt(squares * count / (count - 2).clip(1)) / power
-    return np.where(count >= FEWEST_SHOCKS, [slopes, errors], np.nan)
+    return np.where(count >= FEWEST_SHOCKS, [slopes, errors], np.nan) / units

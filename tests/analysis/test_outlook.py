@@ -162,3 +162,22 @@ def test_the_held_out_error_is_not_given_where_it_flatters(data):
     assert "times that of each" in dict(cgp.summary(cgp.fit(data)).lines)["Held out"]
     for short in (cgp.fit(data[:60]), cgp.fit(data[:150], detrend=5, season=(7, 30, 11))):
         assert "not known" in dict(cgp.summary(short).lines)["Held out"]
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
+def test_units_change_no_backtest_and_no_projection(unit):
+    values = troubled(["walks"], nodes=6, steps=400).values
+    found = []
+    for own in (values, unit * values):
+        model = cgp.fit(own[:300])
+        bands = cgp.impulse_response(model, 0, steps=3, level=0.9, data=own)
+        found.append([*ratios(cgp.backtest(model, own, steps=4)), *bands["upper"].values.ravel()])
+    np.testing.assert_allclose(*found, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_series_with_no_noise_have_finite_intervals(rng):
+    values = np.sin(np.arange(400)[:, None] * rng.random(5))
+    bands = cgp.forecast(cgp.fit(values[:300], season=None), values, steps=60)
+    assert (bands["upper"] - bands["lower"]).max() < 2
