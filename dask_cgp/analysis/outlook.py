@@ -213,7 +213,9 @@ class Outlook:
     @cached_property
     def _noise(self) -> Floats:
         """Raise the fitted variances to those on new data, by generalised cross-validation."""
-        fitted = np.nan_to_num(self.model["noise_variance"].values)
+        # The track record measures errors in these, so an exact fit must still have a size.
+        least = self._is_checked * LEAST_FREE_NOISE * self.model["scale"].values ** 2
+        fitted = np.nan_to_num(np.maximum(self.model["noise_variance"].values, least))
         return gcv_errors(fitted, self._sizes, own_steps_of(self.model))
 
     @cached_property
@@ -227,8 +229,7 @@ class Outlook:
         counts = np.minimum(stop, NOISE_STEPS)
         means = (sums[stop] - sums[stop - counts]) / counts.clip(1)[:, None]
         least = means / (1 + np.sqrt(2 / counts.clip(1)))[:, None]  # less a standard error
-        floors = np.fmax(LEAST_FREE_NOISE * self.model["scale"].values ** 2, TINY)
-        ratios = (least / self._noise.clip(floors)).clip(1)
+        ratios = (least / self._noise.clip(TINY)).clip(1)
         return np.where(counts[:, None] < FEWEST_SHOCKS, 1.0, ratios)
 
     def _reach(self, variances: Floats, means: Floats, level: float) -> Floats:

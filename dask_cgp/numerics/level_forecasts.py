@@ -57,7 +57,7 @@ def _ties(walks: Floats) -> tuple[Ints, Floats]:
     moves, known = np.diff(walks, axis=0), np.nan_to_num(walks)
     products = known.T @ known
     powers, nodes = products.diagonal().clip(TINY), np.arange(len(products))
-    leaders = np.argmax(products**2 / powers - np.diag(2 * powers), axis=1)
+    leaders = np.argmax(np.abs(products) / np.sqrt(powers) * (1 - np.eye(len(nodes))), axis=1)
     slopes = products[nodes, leaders] / powers[leaders]
     distances = walks - slopes * walks[:, leaders]
 
@@ -65,9 +65,8 @@ def _ties(walks: Floats) -> tuple[Ints, Floats]:
         """Return the t of changes on the distance just before."""
         seen = ~np.isnan(changes + distances[:-1])
         before, after = (np.where(seen, own, 0.0) for own in (distances[:-1], changes))
-        share = (before * after).sum(axis=0) / np.sqrt(
-            ((before**2).sum(axis=0) * (after**2).sum(axis=0)).clip(TINY)
-        )
+        sizes = np.linalg.norm(before, axis=0) * np.linalg.norm(after, axis=0)
+        share = (before * after).sum(axis=0) / sizes.clip(TINY)
         return share * np.sqrt(seen.sum(axis=0) / (1 - share**2).clip(TINY))
 
     is_tied = pulled(np.diff(distances, axis=0)) < -np.sqrt(TIED_T**2 + 2 * np.log(len(nodes) - 1))
