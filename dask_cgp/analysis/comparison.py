@@ -217,7 +217,8 @@ def _for_least_overlap(model: xr.Dataset, source: Ints, target: Ints) -> Floats:
 def _threshold(model: xr.Dataset, target: Ints) -> Floats:
     """Return the z below which an edge into each target stays out of the model."""
     noise = np.sqrt(model["noise_variance"].values / own_steps_of(model)) / model["scale"].values
-    bar = (model["penalty"].values / noise)[target]
+    with np.errstate(divide="ignore"):  # A series with no noise admits no further edge.
+        bar = (model["penalty"].values / noise)[target]
     if model.attrs["options"]["lambda1"] == "auto":  # What the tests are sure of was then added.
         bar = bar.clip(max=-special.ndtri(0.05 / model.sizes["node"] ** 2))
     return bar.clip(2.0)

@@ -32,6 +32,8 @@ RUN_GROWTH, SHORTEST_RUN, LONGEST_RUN = 6.0, 16, 2000
 WAKING, OVERSHOT = 0.01, 1.1
 # Time and memory: so many rounds, and at most so many values, or weights of a lag, in a run.
 MOST_ROUNDS, RUN_VALUES = 60, 2**24
+# After that the edges shrink, in so many equal steps at most.
+EASINGS = 10
 
 
 def stabilised(estimate: Estimate, problem: LaggedProblem, rows: Rows) -> Estimate:
@@ -63,6 +65,15 @@ def stabilised(estimate: Estimate, problem: LaggedProblem, rows: Rows) -> Estima
             coefs.data += (move := move / 2)
         moved = estimate.with_free_coefs(coefs, problem.factors)
     if (radius := moved.dynamics.spectral_radius()) >= (1 + AIM) / 2:
+        # Too many roots grow to be moved in turn, as among thousands of series on few steps. All
+        # edges give way together, and each series' own past takes over what it can of their work.
+        away = np.concatenate(rows.map("Easing the edges", _without_edges, coefs, layout))
+        for _ in range(EASINGS):
+            coefs.data += away / EASINGS
+            moved = estimate.with_free_coefs(coefs, problem.factors)
+            if (radius := moved.dynamics.spectral_radius()) < (1 + AIM) / 2:
+                break
+    if radius >= (1 + AIM) / 2:
         moved = _damped(moved, coefs, layout, AIM / radius)
         radius = moved.dynamics.spectral_radius()
     old, new = (own.mean_squares(problem) for own in (estimate, moved))
@@ -83,6 +94,19 @@ def _covariances(design: Design, targets: Ints, coefs: csr_array, precisions: Fl
         information = precisions[target] * design.moments(target, coefs.indices[own])[:-1, :-1]
         blocks.append(np.linalg.inv(information + np.diag(1 / (1 + coefs.data[own] ** 2))))
     return csr_array(sparse.block_diag(blocks))
+
+
+def _without_edges(design: Design, targets: Ints, coefs: csr_array, layout: Columns) -> Floats:
+    """Return the cheapest change in each row's weights that leaves it no other series' past."""
+    change = -coefs.data
+    for row, target in enumerate(targets.tolist()):
+        own = slice(*coefs.indptr[row : row + 2])
+        sources = layout.split(coefs.indices[own])[1]
+        stays = (sources == target) | ((layout.nodes <= sources) & (sources < layout.first_factor))
+        moments = design.moments(target, coefs.indices[own])[:-1, :-1][stays]
+        lost = moments[:, ~stays] @ coefs.data[own][~stays]
+        change[own][stays] = np.linalg.lstsq(moments[:, stays], lost)[0]
+    return change
 
 
 def _run(

@@ -92,6 +92,22 @@ def test_an_explosive_estimate_is_made_stable_and_its_tests_are_untouched(rng, n
     assert model.attrs["stability_cost"] == pytest.approx(cost, abs=0.005)
 
 
+def test_where_roots_are_too_many_to_move_the_edges_shrink(rng, monkeypatch):
+    """Two series feed each other's growth; a third has a long memory, and no part in that."""
+    matrix = np.array([[0.5, 0.6, 0], [0.43, 0.5, 0], [0, 0, 0.9]])
+    values = rng.standard_normal((300, 3))
+    for step in range(1, len(values)):
+        values[step] += matrix @ values[step - 1]
+    options = {"lags": 1, "own_lags": 0, "max_delay": 0, "factors": 0, **AS_THEY_ARE}
+    plain = cgp.fit(values, stable=False, **options)
+    monkeypatch.setattr(stability, "MOST_ROUNDS", 0)
+    model = cgp.fit(values, **options)
+    assert radius_of(dynamics_of(model)) < 1 < radius_of(dynamics_of(plain))
+    before, after = (cgp.filters(own)[0].toarray() for own in (plain, model))
+    assert 0 < after[0, 1] < before[0, 1]
+    assert after[0, 0] > before[0, 0]
+
+
 def test_the_move_costs_under_twice_what_an_optimisers_does(rng):
     values = lfilter([1], np.poly([1.01, 0.5, -0.3]), rng.standard_normal((300, 2)), axis=0)
     options = {"own_lags": 3, "max_delay": 1, "factors": 0, "lambda1": 1e3, **AS_THEY_ARE}
