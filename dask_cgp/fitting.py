@@ -468,7 +468,7 @@ def _with_notes(
     transform = passes.transform(treatment_of(choices))
     report_suspected_marks(panel, passes.suspected_marks(transform, prepared))
     if passes.earlier is None:
-        report_unmet_marks(options, panel.marks_met(options.sentinels))
+        report_unmet_marks(options, passes.held_panel.marks_met(options.sentinels))
     prepared.report(panel, options)
     replaced = passes.replaced_readings(transform)
     announce_treatment(choices, panel, options, replaced)

@@ -145,7 +145,7 @@ def _rough_time(seconds: float) -> str:
 
 
 def _cluster(workers: int | None, memory_limit: int | str | None) -> Workers:
-    cluster = Workers.at_hand()
+    cluster = Workers.at_hand(is_first=True)
     if workers is not None:
         check_whole("workers", workers, 1)
         cluster = Workers(workers, 1, cluster.memory * cluster.count // workers)

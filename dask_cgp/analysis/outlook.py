@@ -30,10 +30,11 @@ NOISE_STEPS = 50
 # Ablation: "track record".
 FEWEST_PAST_STEPS, STEPS_PER_HORIZON, LONGEST_CHECKED = 30, 6, 48
 # Time and memory: it has up to so many origins and values.
-MOST_ORIGINS, MOST_VALUES = 96, 2**23
-# Nodes lean together with those of their kind. Differences were chosen one step ahead, where levels
-# cannot show, so there the rival has the benefit of the doubt. Ablation: "benefit for levels".
+MOST_ORIGINS, TRACKED_VALUES = 96, 2**23
+# Nodes lean together with those of their kind.
 AS_THEY_ARE, WALKS, TIED_WALKS = range(3)
+# Differences were chosen one step ahead, where levels cannot show, so there the rival has the
+# benefit of the doubt. Ablation: "benefit for levels".
 BENEFITS = {AS_THEY_ARE: -1, WALKS: 1, TIED_WALKS: 1}
 
 
@@ -110,7 +111,7 @@ class Outlook:
         """Return the rival's share by step and kind, and what widens each step's intervals."""
         checked = int(np.clip(origin // STEPS_PER_HORIZON, 1, min(self.steps, LONGEST_CHECKED)))
         first = max(origin // 2, origin - MOST_PAST_STEPS // 2)
-        count = int(np.clip(MOST_VALUES / variances[:checked].size, STRETCHES, MOST_ORIGINS))
+        count = int(np.clip(TRACKED_VALUES / variances[:checked].size, STRETCHES, MOST_ORIGINS))
         origins = self.origins_among(first, origin + 1 - checked, count)
         is_one_record = self._is_checked and self.recent.panel.run_count == 1
         if origin < FEWEST_PAST_STEPS or len(origins) < STRETCHES or not is_one_record:

@@ -1,5 +1,6 @@
 """Score rival choices on held-out steps, each at most once."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -39,6 +40,9 @@ LASSO_SHARE, MCP_SHARE = 0.52, 0.72
 # Among very many nodes it is raised until only so many sources pass it by chance in a row. At
 # 100,000 nodes 25 did, and their noise decided the form.
 CHANCE_EDGES = 10
+# Time: where the graph process suits the data, a pilot ends within so many rounds. Where it does
+# not, it can crawl on for dozens, only to lose to the free form.
+PILOT_ROUNDS = 6
 
 
 def usual_strength(nodes: int, request: Request) -> float:
@@ -107,6 +111,8 @@ class Contest:
             start = None if is_first else self.pilot(GraphForm(form.pilot_order))
             problem = self.before_last_fold.up_to(form.order)
             request = replace(at_usual_penalty(problem, self.request), rough=True, start=start)
+            rounds = min(request.options.max_iter or PILOT_ROUNDS, PILOT_ROUNDS)
+            request = replace(request, options=replace(request.options, max_iter=rounds))
             self._pilots[form.order] = method_of(request).fit(problem, request)
         return self._pilots[form.order]
 
@@ -148,17 +154,24 @@ class Contest:
         )
 
     def trial(self, choices: Choices, start: Trial | None = None) -> Trial:
-        strength, validation = self.strength(choices), self.validation(choices)
-        key = choices.form, choices.longest_own_lag, choices.factors, choices.concavity, strength
-        if key not in self._trials:
-            lambda1 = choices.lambda1(validation.problem, strength)
-            request = replace(
-                self.request, lambda1=lambda1, concavity=choices.concavity, by_noise=True
-            )
-            if isinstance(choices.form, FreeForm):
-                terms = terms_of(self.passes, choices, self.prepared.nodes.used)[1]
-                request = replace(request, fits=terms.up_to(self.problem.lags))
-            elif self.has_pilot(choices):
-                request = replace(request, fits=HeldSignal(self.pilot(choices.form)))
-            self._trials[key] = validation.score(request, start)
-        return self._trials[key]
+        return self.trials([choices], start)[0]
+
+    def trials(self, rivals: Sequence[Choices], start: Trial | None = None) -> list[Trial]:
+        """Score rivals of one form side by side."""
+        keys = [
+            (c.form, c.longest_own_lag, c.factors, c.concavity, self.strength(c)) for c in rivals
+        ]
+        if new := {k: own for k, own in zip(keys, rivals, strict=True) if k not in self._trials}:
+            entries = [(self._request(own), start) for own in new.values()]
+            self._trials |= zip(new, self.validation(rivals[0]).score_all(entries), strict=True)
+        return [self._trials[key] for key in keys]
+
+    def _request(self, choices: Choices) -> Request:
+        lambda1 = choices.lambda1(self.validation(choices).problem, self.strength(choices))
+        request = replace(self.request, lambda1=lambda1, concavity=choices.concavity, by_noise=True)
+        if isinstance(choices.form, FreeForm):
+            terms = terms_of(self.passes, choices, self.prepared.nodes.used)[1]
+            return replace(request, fits=terms.up_to(self.problem.lags))
+        if self.has_pilot(choices):
+            return replace(request, fits=HeldSignal(self.pilot(choices.form)))
+        return request

@@ -6,19 +6,21 @@ Steps are never shuffled, since neighbours would give each other away (Bergmeir 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
-from typing import NamedTuple, Self
+from functools import cached_property, partial
+from itertools import pairwise, product
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.execution import concurrently
-from dask_cgp.engine.problem import LaggedProblem, Splitter, Timeline, columns_of
+from dask_cgp.engine.checkpoints import identity, keep, recall
+from dask_cgp.engine.problem import LaggedProblem, Replicas, Splitter, Timeline, columns_of
 from dask_cgp.estimators.interface import (
     LEAST_FREE_NOISE,
     LEAST_NOISE,
     Estimate,
+    HeldSignal,
     Request,
     Terms,
     geometric_mean,
@@ -37,6 +39,8 @@ BLOCKS = 5
 # Time: a mean over so many held-out values is good to 0.3%, or to 0.5% for the refined method,
 # which scores a sample of so many rows. Differences between like fits are known far better.
 ENOUGH_VALUES, ENOUGH_SAMPLED_VALUES, ENOUGH_ROWS = 200_000, 80_000, 64
+# Time: beside the work on its rows, a task of a fit takes about as long as so many rows.
+ROWS_OF_OVERHEAD = 8
 # The few steps that the lags take must not call for a further fold.
 FOLD_SLACK = 0.01
 # This share of a node's error is added in each fold, or its calmest fold would decide a ratio: a
@@ -95,15 +99,35 @@ def train_test_parts(timeline: Timeline) -> list[tuple[list[int], list[int]]]:
 
 
 @dataclass(frozen=True)
+class FoldFit:
+    """A fit on one fold's training steps. Of a sample of rows, only their weights are kept."""
+
+    found: Estimate | csr_array
+    edge_count: int
+    errors: Floats  # of the rows that are judged, on the fold's held-out steps
+    variances: Floats  # of those rows, on the steps that it trained on
+
+    @classmethod
+    def joined(cls, blocks: Sequence[Self]) -> Self:
+        """Join the fits of consecutive blocks of a sample."""
+        found, edges, errors, variances = zip(*(vars(own).values() for own in blocks), strict=True)
+        return cls(sum(found[1:], found[0]), sum(edges), *map(np.concatenate, (errors, variances)))
+
+
+@dataclass(frozen=True)
 class Trial:
     request: Request  # with lambda1 as it would be on all the steps
-    estimates: Sequence[Estimate]  # one per fold
+    fits: Sequence[FoldFit]
     errors: Floats  # each node's held-out mean squared error
     by_fold: Floats  # the same, as (fold, node)
 
     @property
     def error(self) -> float:
         return geometric_mean(self.errors)
+
+    @property
+    def edge_count(self) -> float:
+        return float(np.mean([fit.edge_count for fit in self.fits]))
 
     def gains_over(self, other: Self) -> Floats:
         """Return the mean log of the ratio of the errors, in each fold."""
@@ -131,16 +155,16 @@ class Trial:
         return float(gains.mean() - gains.std() * np.sqrt((folds + 1) / max(folds - 1, 1)))
 
 
+Fold: TypeAlias = tuple[LaggedProblem, LaggedProblem]  # to train on, and to test on
+Entry: TypeAlias = tuple[Request, Trial | None]  # what to try, and the trial to start from
+
+
 class CrossValidation:
     def __init__(
         self, problem: LaggedProblem, rows: Ints | None = None, folds: int = BLOCKS
     ) -> None:
         """Use up to the last `folds`. Only `rows` are judged and, if rows are separate, fitted."""
-        self.problem = problem
-        self._folds = [
-            (problem.of_parts(train), problem.of_parts(test))
-            for train, test in train_test_parts(problem.timeline)[-folds:]
-        ]
+        self.problem, self._folds = problem, _folds_of(problem, folds)
         self._rows, own = rows, slice(None) if rows is None else rows
         # A fold says nothing of a node whose steps are nearly all in it, or all outside it.
         self._steps = np.array(
@@ -151,51 +175,121 @@ class CrossValidation:
         )[:, own]
         self.held_out_values = max(self._steps.sum(), 1)
 
-    def score(self, request: Request, start: Trial | None = None) -> Trial:
-        def fit(fold: int) -> tuple[Estimate, Floats]:
-            train, test = self._folds[fold]
-            # Penalties that stand equally far above the noise fall with the root of the steps.
-            lambda1 = request.lambda1 * np.sqrt(self.problem.steps / train.steps)
-            begin = start.estimates[fold] if start else None
-            own = replace(request, lambda1=lambda1, start=begin, rough=True, rows=self._rows)
-            estimate = method_of(own).fit(train, own)
-            return estimate, estimate.mean_squares(test, self._rows)
+    def score(self, request: Request) -> Trial:
+        return self.score_all([(request, None)])[0]
 
+    def score_all(self, entries: Sequence[Entry]) -> list[Trial]:
+        """Try requests of one form side by side."""
         # Fits of all rows keep the workers busy by themselves, and together would not fit them.
-        folds = range(len(self._folds))
-        if self._rows is not None and request.options.loss == "squared":
-            estimates, errors = zip(*concurrently(fit, len(folds)), strict=True)
-        else:
-            estimates, errors = zip(*map(fit, folds), strict=True)
-        floors = self._floors(request)
-        by_fold = np.where(self._steps > 0, errors, self._variances)  # So no rival gains there.
-        pooled = np.average(by_fold, axis=0, weights=self._steps + ~self._steps.any(axis=0))
-        return Trial(request, estimates, np.maximum(pooled, floors), np.maximum(by_fold, floors))
+        fit = self._fit_samples if self._is_sampled(entries[0][0]) else self._fit_in_turn
+        return [self._trial(r, fits) for (r, _), fits in zip(entries, fit(entries), strict=True)]
 
     def against_own_past(self, trial: Trial) -> Floats:
         """Return each node's error on the last fold over its own autoregression's, or NaN.
 
         No other fold is both unseen by a pilot and later than all that was trained on.
         """
-        (train, test), ratios = self._folds[-1], np.full(self.problem.nodes, np.nan)
+        ratios, fits = np.full(self.problem.nodes, np.nan), trial.request.fits
         rows = np.arange(len(ratios)) if self._rows is None else self._rows
-        if isinstance(trial.request.fits, Terms):
-            alone = _free_autoregression_errors(train, test, trial.request.fits, rows)
+        terms = fits if isinstance(fits, Terms) else None
+        if self._is_sampled(trial.request):
+            (alone,) = self._replicas.map("Measuring series", _own_past_errors, terms, [rows])
         else:
-            weights = own_past_weights(train.own_products()[rows])
-            filters = np.column_stack([np.ones(len(rows)), -weights])
-            alone = np.einsum("na,nab,nb->n", filters, test.own_products()[rows], filters)
-        floors = self._floors(trial.request)
+            alone = _own_past_errors(self._folds, terms, rows)
+        floors = _floors(trial.request, trial.fits)
         ratios[rows] = np.where(self._steps[-1], trial.by_fold[-1] / alone.clip(floors), np.nan)
         return ratios
 
-    def _floors(self, request: Request) -> Floats:
-        least = LEAST_FREE_NOISE if isinstance(request.fits, Terms) else LEAST_NOISE
-        return least * self._variances
+    def _is_sampled(self, request: Request) -> bool:
+        return self._rows is not None and request.options.loss == "squared"
 
-    @property
-    def _variances(self) -> Floats:
-        return node_variances(self._folds[0][0])[slice(None) if self._rows is None else self._rows]
+    @cached_property
+    def _replicas(self) -> Replicas:
+        return Replicas.of(self.problem, partial(_folds_of, count=len(self._folds)))
+
+    def _fit_in_turn(self, entries: Sequence[Entry]) -> list[list[FoldFit]]:
+        return [
+            [
+                _fit(fold, request, self._rows, start and start.fits[place].found)
+                for place, fold in enumerate(self._folds)
+            ]
+            for request, start in entries
+        ]
+
+    def _fit_samples(self, entries: Sequence[Entry]) -> list[list[FoldFit]]:
+        """Fit and score each fold of each request in one task, or in a few if threads are idle."""
+        assert self._rows is not None
+        given = [(request, start and [f.found for f in start.fits]) for request, start in entries]
+        name, count = f"trials-{identity(self.problem.name, self._rows, given)}", len(self._folds)
+        if (fits := recall(name, [FoldFit])) is None:
+            pieces = _pieces(len(entries) * count, self._replicas.threads, len(self._rows))
+            blocks = np.array_split(self._rows, pieces)
+            jobs = list(product(range(len(entries)), range(count), blocks))
+            solves = len(entries) * count * len(self._rows) / self.problem.nodes
+            done = self._replicas.map("Trying choices", _fit_sample, given, jobs, solves)
+            fits = [FoldFit.joined(done[k : k + pieces]) for k in range(0, len(done), pieces)]
+            keep(name, fits)
+        return [fits[first : first + count] for first in range(0, len(fits), count)]
+
+    def _trial(self, request: Request, fits: Sequence[FoldFit]) -> Trial:
+        errors, floors = [fit.errors for fit in fits], _floors(request, fits)
+        by_fold = np.where(self._steps > 0, errors, fits[0].variances)  # So no rival gains there.
+        pooled = np.average(by_fold, axis=0, weights=self._steps + ~self._steps.any(axis=0))
+        return Trial(request, fits, np.maximum(pooled, floors), np.maximum(by_fold, floors))
+
+
+def _folds_of(problem: LaggedProblem, count: int) -> list[Fold]:
+    parts = train_test_parts(problem.timeline)[-count:]
+    return [(problem.of_parts(train), problem.of_parts(test)) for train, test in parts]
+
+
+def _pieces(fits: int, threads: int, rows: int) -> int:
+    """Return how many tasks each fit should be for the last of them to end soonest."""
+
+    def seconds(pieces: int) -> float:
+        return math.ceil(fits * pieces / threads) * (rows / pieces + ROWS_OF_OVERHEAD)
+
+    return min(range(1, max(rows // ROWS_OF_OVERHEAD, 1) + 1), key=seconds)
+
+
+def _floors(request: Request, fits: Sequence[FoldFit]) -> Floats:
+    least = LEAST_FREE_NOISE if isinstance(request.fits, Terms) else LEAST_NOISE
+    return least * fits[0].variances
+
+
+def _fit(fold: Fold, request: Request, rows: Ints | None, start: Any) -> FoldFit:
+    train, test = fold
+    # Penalties that stand equally far above the noise fall with the root of the steps.
+    lambda1 = request.lambda1 * np.sqrt((train.steps + test.steps) / train.steps)
+    own = replace(request, lambda1=lambda1, start=start, rough=True, rows=rows)
+    found = method_of(own).fit(train, own)
+    variances = node_variances(train)[slice(None) if rows is None else rows]
+    return FoldFit(found, found.edge_count, found.mean_squares(test, rows), variances)
+
+
+def _fit_sample(folds: Sequence[Fold], given: Sequence[Any], job: tuple[int, int, Ints]) -> FoldFit:
+    """Only weights go to and fro, as an estimate also holds its pilot, or its factors."""
+    (entry, place, rows), train = job, folds[job[1]][0]
+    request, starts = given[entry]
+    is_held, start = isinstance(request.fits, HeldSignal), None
+    if starts:
+        ones = np.ones(train.nodes)
+        start = Estimate(starts[place], ones, ones, ones)
+        if not is_held:
+            assert train.factors is not None
+            start = start.with_free_coefs(starts[place], train.factors)
+    fit = _fit(folds[place], request, rows, start)
+    assert isinstance(fit.found, Estimate)
+    return replace(fit, found=fit.found.adjacency if is_held else fit.found.free_coefs(train))
+
+
+def _own_past_errors(folds: Sequence[Fold], terms: Terms | None, rows: Ints) -> Floats:
+    """Fit each of these nodes on its own past, and return its error on the last fold."""
+    train, test = folds[-1]
+    if terms:
+        return _free_autoregression_errors(train, test, terms, rows)
+    filters = np.column_stack([np.ones(len(rows)), -own_past_weights(train.own_products()[rows])])
+    return np.einsum("na,nab,nb->n", filters, test.own_products()[rows], filters)
 
 
 def _free_autoregression_errors(

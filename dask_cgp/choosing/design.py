@@ -8,15 +8,13 @@ import numpy as np
 from dask_cgp.choosing.choices import Choices, FreeForm, Variables
 from dask_cgp.choosing.reach import given_order, longest_named
 from dask_cgp.engine.problem import Splitter, Timeline
+from dask_cgp.engine.routes import NEGLIGIBLE_STEPS
 from dask_cgp.errors import InputError
 from dask_cgp.estimators.interface import Request, Search, Terms
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.options import LONGEST_LAG, FitOptions, is_auto
 from dask_cgp.prepare.constraints import LabelledConstraints
 from dask_cgp.prepare.passes import FreeLags, Passes, Prepared, Treatment
-
-# A further pass over the data is not worth a share of the steps that moves errors by 0.05%.
-NEGLIGIBLE_STEPS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,8 @@ def build_design(passes: Passes, known: LabelledConstraints, choices: Choices) -
     lost = (deep.problem.lags - choices.order) * len(passes.panel.series.runs)
     if lost < NEGLIGIBLE_STEPS * deep.problem.steps:
         return ModelDesign(deep.up_to(choices.order), request, search)
-    return ModelDesign(passes.prepare(treatment, choices.order), request, search)
+    shallow = passes.prepare(treatment, choices.order, stay_wide=deep.attrs["route"] == "wide")
+    return ModelDesign(shallow, request, search)
 
 
 def treatment_of(choices: Choices) -> Treatment:

@@ -6,8 +6,6 @@ its variance alone, it would swallow real flows, such as weather that moves east
 
 from dataclasses import replace
 
-import numpy as np
-
 from dask_cgp.choosing.choices import Choices, Decision
 from dask_cgp.choosing.contest import Contest
 from dask_cgp.choosing.cross_validation import BLOCKS, CLEAR_GAIN, ERROR_RATIOS, PATIENCE, Trial
@@ -37,7 +35,10 @@ def choose_factors(contest: Contest, choices: Choices) -> Decision[int]:
     needed = CLEAR_GAIN.needed(contest.validation(choices).held_out_values)
     trials, count, failures = {best: contest.trial(choices)}, best, 0
     while failures < PATIENCE and (count := _next_count(count)) <= most:
-        trials[count] = trial = contest.trial(replace(choices, factors=count), trials[best])
+        # Until patience has run out, the next count is tried whatever this one gives.
+        counts = [count, _next_count(count)][: PATIENCE - failures]
+        rivals = [replace(choices, factors=own) for own in counts if own <= most]
+        trials[count] = trial = contest.trials(rivals, trials[best])[0]
         failures += 1
         gain = trial.gains_over(trials[best]).mean()
         if gain > needed and trial.sure_gain_over(trials[best]) > 0:
@@ -56,7 +57,7 @@ def choose_factors(contest: Contest, choices: Choices) -> Decision[int]:
 
 
 def _edges_per_row(contest: Contest, trial: Trial) -> float:
-    return float(np.mean([estimate.edge_count for estimate in trial.estimates])) / len(contest.rows)
+    return trial.edge_count / len(contest.rows)
 
 
 def _next_count(count: int) -> int:

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from dask_cgp.choosing.choices import Choices, Decision, FreeForm
 from dask_cgp.choosing.contest import Contest
 from dask_cgp.choosing.cross_validation import ERROR_RATIOS, Margin, Trial
@@ -39,13 +37,16 @@ def with_penalty(contest: Contest, choices: Choices) -> tuple[Choices, Estimate 
         return choices, None
     if contest.has_pilot(choices):
         return choices, contest.pilot(choices.form)
-    return choices, contest.trial(choices).estimates[-1]
+    start = contest.trial(choices).fits[-1].found
+    assert isinstance(start, Estimate)
+    return choices, start
 
 
 def choose_concavity(contest: Contest, choices: Choices) -> Decision[float]:
     """Try each shape afresh, or it would keep another's optimum."""
     shapes = concavities(contest.request)
-    trials = {shape: contest.trial(contest.reshaped(choices, shape)) for shape in shapes}
+    rivals = [contest.reshaped(choices, shape) for shape in shapes]
+    trials = dict(zip(shapes, contest.trials(rivals), strict=True))
     best = min(shapes, key=lambda shape: trials[shape].error_over(trials[shapes[0]]))
     tried = {f"{shape:g}": trial.error_over(trials[best]) for shape, trial in trials.items()}
     return Decision("concavity", best, f"the lowest error; {ERROR_RATIOS}", tried)
@@ -65,10 +66,7 @@ def choose_strength(contest: Contest, choices: Choices) -> Decision[float]:
     tried = {
         "tried_strength": list(trials),
         "tried_concavity": [choices.concavity] * len(trials),
-        "tried_edges": [
-            np.mean([fold.edge_count for fold in trial.estimates]) / fitted
-            for trial in trials.values()
-        ],
+        "tried_edges": [trial.edge_count / fitted for trial in trials.values()],
         "tried_error": [trial.error for trial in trials.values()],
     }
     rule = "more edges must gain more than that gain varies" if is_free else "the lowest error"

@@ -30,7 +30,8 @@ def choose(passes: Passes, known: LabelledConstraints) -> tuple[Choices, Estimat
     options, workers = passes.options, Workers.at_hand()
     check_named_nodes(options, passes.panel.coords)
     largest = largest_shape(passes.panel, options, workers, known.candidates)
-    choose_route(largest, options, workers)  # What cannot fit is refused unread.
+    if choose_route(largest, options, workers).holds_series:  # What cannot fit is refused unread.
+        passes.hold()
     insists = not is_auto(options.run_levels) and options.run_levels and passes.panel.run_count > 1
     choices = Choices(form=GraphForm(largest.order or largest.lags), run_levels=bool(insists))
     if options.algorithm == "refined":

@@ -3,21 +3,21 @@
 import pickle
 import uuid
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
 from itertools import pairwise
 from operator import add
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import dask
 import dask.array as da
 import numpy as np
 from dask.callbacks import Callback
+from dask.utils import funcname
 from threadpoolctl import ThreadpoolController
 
 from dask_cgp.engine.allocator import reusing_memory
+from dask_cgp.engine.derived import Derived, Shelf, identity
 from dask_cgp.engine.workers import (
     Watch,
     active_client,
@@ -32,7 +32,6 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 LazyArray: TypeAlias = da.Array
-Result = TypeVar("Result")
 
 # Dask warns of graphs over 10 MB, which slow the scheduler.
 PIECE_BYTES, INLINE_BYTES = 8_000_000, 200_000
@@ -47,7 +46,7 @@ class Here:
     value: Any
 
 
-# A `Here`, or a Dask `Delayed`, which takes on any attribute and so has no useful type.
+# A `Here`, a `Derived` or a Dask `Delayed`, which takes on any attribute and so has no useful type.
 Handle: TypeAlias = Any
 
 
@@ -78,14 +77,46 @@ def task(function: Callable[..., Any], /, *inputs: Handle, **plain: Any) -> Hand
     if inputs and all(isinstance(given, Here) for given in inputs):
         return Here(function(*(given.value for given in inputs), **plain))
     # On Dask's dashboard, a task that only hands some `work` its inputs goes by that name.
-    name = getattr(plain.get("work"), "__name__", function.__name__)
+    name = getattr(plain.get("work"), "__name__", None) or funcname(function)
     key = f"{name.strip('_')}-{uuid.uuid4().hex}"
     work = partial(function, **plain)
+    if any(isinstance(given, Derived) for given in inputs):
+        whole = Derived.of(work, inputs)
+        work, inputs = whole.make, whole.sources
     if active_client():
         if dask.config.get("cgp.reuse-memory", True) not in (False, "false"):
             work = partial(reusing_memory, work)
         work = partial(with_same_code, installed_code()[1], work)
     return dask.delayed(work, name=key)(*inputs, dask_key_name=key)
+
+
+def dealt_task(
+    place: int, function: Callable[..., Any], /, *inputs: Handle, **plain: Any
+) -> Handle:
+    """Return one of a stage's tasks, which are dealt to the workers' threads in turn.
+
+    Left to itself, Dask would queue them all where their inputs lie. An idle worker may still take
+    over a task, and any may if its own is lost.
+    """
+    client = None if all(isinstance(given, Here) for given in inputs) else active_client()
+    if not client or not (threads := Watch.of(client).threads()):
+        return task(function, *inputs, **plain)
+    with dask.annotate(workers=[threads[place % len(threads)]], allow_other_workers=True):
+        return task(function, *inputs, **plain)
+
+
+def derived(function: Callable[..., Any], /, *inputs: Handle, **plain: Any) -> Handle:
+    """Defer work as `task` does, but let each worker that needs the value make its own."""
+    if all(isinstance(given, Here) for given in inputs) or not active_client():
+        return task(function, *inputs, **plain)
+    return Derived.of(partial(function, **plain), inputs)
+
+
+def shelved(handle: Handle) -> Handle:
+    """Let the tasks on a worker share a derived value, for as long as the returned handle lives."""
+    if not isinstance(handle, Derived) or handle.is_shelved:
+        return handle
+    return handle.on(task(Shelf))
 
 
 def lazy_array(handle: Handle, shape: tuple[int, ...]) -> da.Array:
@@ -102,15 +133,15 @@ def share(value: Any, beside: Handle | None = None) -> Handle:
     if isinstance(beside, Here):
         return Here(value)
     if not active_client():
-        return task(_identity, value=value)
+        return task(identity, value=value)
     blob = memoryview(pickle.dumps(value, protocol=5))
+    if len(blob) <= INLINE_BYTES:
+        return task(partial(_rejoin, bytes(blob)))
     pieces = [
-        task(_identity, value=bytes(blob[start : start + PIECE_BYTES]))
+        task(identity, value=bytes(blob[start : start + PIECE_BYTES]))
         for start in range(0, len(blob), PIECE_BYTES)
     ]
-    return task(
-        _rejoin, *(piece.persist() if len(blob) > INLINE_BYTES else piece for piece in pieces)
-    )
+    return task(_rejoin, *(piece.persist() for piece in pieces))
 
 
 def tree_reduce(combine: Callable[..., Any], parts: Sequence[Handle], fan_in: int = 4) -> Handle:
@@ -170,6 +201,15 @@ def hold(label: str, tasks: Sequence[Handle]) -> list[Handle]:
     return run(label, keep=tasks)[1]
 
 
+def held(label: str, handle: Handle) -> Handle:
+    """Keep a value for several stages. One that is derived is not made until it is needed."""
+    if not isinstance(handle, Derived):
+        return hold(label, [handle])[0]
+    client, handle = active_client(), shelved(handle)
+    assert client is not None
+    return replace(handle, sources=tuple(client.persist(handle.sources, optimize_graph=False)))
+
+
 def computed(lazy: Any) -> Any:
     """Compute a caller's own Dask or xarray object, with the same care as our tasks."""
     if (client := active_client()) and dask.is_dask_collection(lazy):
@@ -177,32 +217,20 @@ def computed(lazy: Any) -> Any:
     return lazy.compute()
 
 
-def concurrently(work: Callable[[int], Result], count: int) -> list[Result]:
-    """Return `work(0), work(1), ...`, each a chain of stages. On a cluster the chains overlap."""
-    if count == 1 or not active_client():
-        return [work(place) for place in range(count)]
-    pool = ThreadPoolExecutor(count)
-    try:
-        futures = [pool.submit(copy_context().run, work, place) for place in range(count)]
-        return [future.result() for future in futures]
-    finally:
-        pool.shutdown(wait=False)
-
-
 def _run_on_cluster(
     client: "Client", fetch: Sequence[Handle], keep: Sequence[Handle], finished: Callable[..., None]
 ) -> tuple[list[Any], list[Handle]]:
     from distributed import as_completed, futures_of
 
-    held = client.persist([*fetch, *keep], optimize_graph=False)
-    futures = [futures_of(part)[0] for part in held]
+    started = client.persist([*fetch, *keep], optimize_graph=False)
+    futures = [futures_of(part)[0] for part in started]
     watch, arrivals = Watch.of(client), as_completed(futures, loop=client.loop)
     for _ in futures:
         future = watch.until(arrivals.__anext__)
         if future.status != "finished":
             watch.gather([future])
         finished(future.key, partial(_value, watch, future))
-    return watch.gather(futures[: len(fetch)]), held[len(fetch) :]
+    return watch.gather(futures[: len(fetch)]), started[len(fetch) :]
 
 
 def _value(watch: Watch, future: "Future") -> Any:
@@ -216,10 +244,6 @@ def _thread_pools() -> ThreadpoolController:
 
 def _add(*parts: Any) -> Any:
     return reduce(add, parts)
-
-
-def _identity(value: Any) -> Any:
-    return value
 
 
 def _rejoin(*pieces: bytes) -> Any:

@@ -13,9 +13,11 @@ from dask_cgp.engine.execution import (
     Handle,
     Here,
     Resident,
+    dealt_task,
+    derived,
     even_slices,
     gather,
-    hold,
+    held,
     run,
     share,
     task,
@@ -34,7 +36,8 @@ from dask_cgp.numerics.moments.time_blocks import Clipping, TimeBlock, WideDesig
 from dask_cgp.numerics.solvers.working_set import Design
 from dask_cgp.numerics.sparse_products import LANES
 
-FEW_REGRESSORS = 400
+# A problem of so few regressors, at up to so many lags, is solved on the client.
+FEW_REGRESSORS, FEW_LAGS = 400, 3
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,9 @@ class GramProblem:
 
     parts: Sequence[Handle]  # the moments of each part of `timeline`
     timeline: Timeline
-    series: CleanSeries
+    series: CleanSeries | None  # Only Huber's loss goes back to them, and only from the client.
+    normalisation: Normalisation
+    own_rms: Floats | None  # where nodes have gaps of their own
     lags: int
     name: str  # the identity of the data and of what was done to them, for checkpoints
     corrected: Handle | None = None  # covariances to use in place of the parts' own
@@ -54,17 +59,20 @@ class GramProblem:
     def of(
         cls, parts: Sequence[Handle], timeline: Timeline, series: CleanSeries, name: str
     ) -> Self:
+        normalisation, lags = series.normalisation, series.recipe.lags
+        if len(normalisation.used) * min(lags, FEW_LAGS) <= FEW_REGRESSORS:
+            parts = list(map(Here, gather("Fetching the moments", parts)))
         if series.own_rms is not None:
-            skipped = [task(_skipped_steps, p, used=series.normalisation.used) for p in parts]
+            skipped = [task(_skipped_steps, p, used=normalisation.used) for p in parts]
             lengths = [[spans.total_length(part)] for part in timeline.parts]
             timeline = replace(
                 timeline, counts=lengths - np.array(gather("Counting steps", skipped))
             )
-        return cls(parts, timeline, series, series.recipe.lags, name)
+        return cls(parts, timeline, series, normalisation, series.own_rms, lags, name)
 
     @property
     def nodes(self) -> int:
-        return len(self.series.normalisation.used)
+        return len(self.normalisation.used)
 
     @property
     def steps(self) -> int:
@@ -76,14 +84,20 @@ class GramProblem:
 
     @property
     def inputs(self) -> int:
-        return len(self.series.normalisation.input_scale)
+        return len(self.normalisation.input_scale)
+
+    def whole_on_each_worker(self) -> Handle:
+        assert self.corrected is None
+        if isinstance(self.parts[0], Here):
+            return Here(self)
+        return derived(_with_parts, share(replace(self, parts=(), series=None)), *self.parts)
 
     def regression(self) -> Rows:
-        design = task(Covariances.regression, self._covariances)
+        design = derived(Covariances.regression, self._covariances)
         return Rows(self._less_gaps(design, _on_the_past, self.lags), self.nodes, self.name)
 
     def linearised(self, point: Linearisation) -> Rows:
-        design = task(Covariances.linearised, self._covariances, share(point, self._covariances))
+        design = derived(Covariances.linearised, self._covariances, self._share(point))
         design = self._less_gaps(design, _on_the_signal, point)
         return Rows(design, self.nodes, identity(self.name, point))
 
@@ -98,24 +112,26 @@ class GramProblem:
         return replace(self, factors=factors, delays=delays, name=name)
 
     def free_rows(self, less: Dynamics | None = None) -> Rows:
+        return self._held.get(less, lambda: self._rows_less(less))
+
+    def _rows_less(self, less: Dynamics | None) -> Rows:
         design = self._toeplitz
         if less is not None:
             assert less.c is not None
             power = self.up_to(less.lags)._all_term_products(less.matrices[0]).mean_squares(less.c)
-            given = (share(part, design) for part in (less.matrices[0], less.c, power))
-            (design,) = hold("Taking off the filters", [task(ToeplitzDesign.less, design, *given)])
+            given = map(self._share, (less.matrices[0], less.c, power))
+            design = held("Taking off the filters", derived(ToeplitzDesign.less, design, *given))
         design = self._less_gaps(design, _on_the_past, self.lags, self.factors, less, self.delays)
+        design = design if self._gaps is None else held("Taking off the gaps", design)
         return Rows(design, self.nodes, identity(self.name, less))
 
     def series_rows(self, less: Dynamics | None = None) -> Rows:
-        given = share((self.series.normalisation, self.factors, less, self.series.own_rms))
-        design = self._kept(
-            "Joining the series", task(_excerpt, given, *self.parts, lags=self.lags)
-        )
+        given = self._share((self.normalisation, self.factors, less, self.own_rms))
+        design = held("Joining the series", derived(_excerpt, given, *self.parts, lags=self.lags))
         return Rows(design, self.nodes, identity(self.name, "series", less))
 
     def covariance_times(self, vectors: Floats) -> Floats:
-        product = task(ToeplitzDesign.times, self._toeplitz, share(vectors, self._toeplitz))
+        product = task(ToeplitzDesign.times, self._toeplitz, self._share(vectors))
         return gather("Finding factors", [product])[0]
 
     def own_products(self) -> Floats:
@@ -138,16 +154,17 @@ class GramProblem:
         return Resident(self._covariances)
 
     def clipped(self, dynamics: Dynamics, thresholds: Floats) -> tuple[Self, Clipping]:
+        assert self.series is not None
         blocks = [block for part in self.series.time_blocks(self.timeline) for block in part]
         given = share((dynamics, thresholds))
         assert self.timeline.counts is None, "With own gaps, Huber's loss takes the wide route."
         found = total([task(_find_outliers, block, given, steps=self.steps) for block in blocks])
-        if isinstance(self._covariances, Here):
+        if isinstance(self.parts[0], Here):
             found = Here(gather("Clipping outliers", [found])[0])
         (clipping,), (found,) = run("Clipping outliers", [task(_clipping_of, found)], [found])
-        moments = task(_without_outliers, self._covariances, found)
+        moments = derived(_without_outliers, self._covariances, found)
         name = identity(self.name, dynamics, thresholds)
-        return replace(self, corrected=moments, name=name), clipping
+        return replace(self, corrected=held("Clipping outliers", moments), name=name), clipping
 
     def fingerprints(self) -> Floats:
         return self._per_node[1]
@@ -158,13 +175,16 @@ class GramProblem:
         return TermProducts.from_upper(own)
 
     def _all_term_products(self, adjacency: csr_array) -> TermProducts:
-        inputs = self._covariances, share(adjacency, self._covariances)
-        parts = [task(Covariances.term_products, *inputs, columns=c) for c in self._column_blocks()]
+        inputs = self._covariances, self._share(adjacency)
+        parts = [
+            dealt_task(place, Covariances.term_products, *inputs, columns=columns)
+            for place, columns in enumerate(self._column_blocks())
+        ]
         name = f"terms-{identity(self.name, adjacency)}"
         return TermProducts.from_upper(*gather_kept("Fitting the filters", [total(parts)], [name]))
 
     def pooled_terms(self, adjacency: csr_array, roots: Floats) -> Floats:
-        given = share((self.series.normalisation, adjacency, roots))
+        given = self._share((self.normalisation, adjacency, roots))
         pooled = task(_pooled_terms, given, *self.parts, lags=self.lags)
         return gather("Comparing orders", [pooled])[0]
 
@@ -173,25 +193,21 @@ class GramProblem:
         return LastRows()
 
     @cached_property
-    def _per_node(self) -> list[Floats]:
-        tasks = [
-            task(work, self._covariances) for work in (Covariances.own_products, _fingerprints)
-        ]
-        return gather("Comparing series", tasks)
+    def _per_node(self) -> tuple[Floats, Floats]:
+        return gather("Comparing series", [task(_per_node, self._covariances)])[0]
 
     @cached_property
     def _covariances(self) -> Handle:
         if self.corrected is not None:
             return self.corrected
-        normalisation = self.series.normalisation
-        assembled = task(_assemble, *self.parts, normalisation=normalisation, lags=self.lags)
-        return self._kept("Assembling the Gram matrix", assembled, self.lags)
+        assembled = derived(_assemble, self._share(self.normalisation), *self.parts, lags=self.lags)
+        return held("Assembling the Gram matrix", assembled)
 
     @cached_property
     def _toeplitz(self) -> Handle:
-        given = share((self.series.normalisation, self.factors))
-        design = task(_assemble_toeplitz, given, *self.parts, lags=self.lags, delays=self.delays)
-        return self._kept("Assembling the lagged products", design)
+        given = self._share((self.normalisation, self.factors))
+        design = derived(_assemble_toeplitz, given, *self.parts, lags=self.lags, delays=self.delays)
+        return held("Assembling the lagged products", design)
 
     @cached_property
     def _own_products(self) -> Floats:
@@ -207,37 +223,33 @@ class GramProblem:
         """Return a `TimeBlock` in which each node is predicted only in its own gaps, if any."""
         if (self.row_steps == self.steps).all():
             return None
-        block = task(_gap_block, *self.parts, normalisation=self.series.normalisation)
-        return self._kept("Joining the gaps", block, 1)
+        block = derived(_gap_block, self._share(self.normalisation), *self.parts)
+        return held("Joining the gaps", block)
 
     def _less_gaps(self, design: Handle, make: Callable[..., WideDesign], *inputs: Any) -> Handle:
         """Give each row its own steps. `make(block, *inputs)` is the design on a `TimeBlock`."""
         if (gaps := self._gaps) is None:
             return design
-        if isinstance(gaps, Here) and not isinstance(design, Here):
-            gaps = share(gaps.value)
-        given = share((inputs, self.steps, self.row_steps, self.series.own_rms), design)
-        return task(_gapped, design, gaps, given, make=make)
+        given = self._share((inputs, self.steps, self.row_steps, self.own_rms))
+        return derived(_gapped, design, gaps, given, make=make)
 
     def _less_gap_sums(self, means: Floats, sums: Callable[..., Floats], *inputs: Any) -> Floats:
         if self._gaps is None:
             return means
-        summed = task(sums, self._gaps, *(share(given, self._gaps) for given in inputs))
+        summed = task(sums, self._gaps, *map(self._share, inputs))
         (in_gaps,) = gather("Taking off the gaps", [summed])
         return over_own_steps(means, in_gaps, self.steps, self.row_steps)
 
-    def _kept(self, label: str, value: Handle, lags: int = 3) -> Handle:
-        """Compute a value and keep it on the workers or, of a few nodes, here."""
-        if self.nodes * lags <= FEW_REGRESSORS:
-            return Here(gather(label, [value])[0])
-        return hold(label, [value])[0]
+    def _share(self, value: Any) -> Handle:
+        return share(value, self.parts[0])
 
     def _column_blocks(self) -> list[slice]:
-        tiles = even_slices(-(-self.nodes // LANES), thread_count())
+        threads = 1 if isinstance(self.parts[0], Here) else thread_count()
+        tiles = even_slices(-(-self.nodes // LANES), threads)
         return [slice(LANES * part.start, min(LANES * part.stop, self.nodes)) for part in tiles]
 
 
-def _assemble(*parts: Moments, normalisation: Normalisation, lags: int) -> Covariances:
+def _assemble(normalisation: Normalisation, *parts: Moments, lags: int) -> Covariances:
     total = Moments.total([part.up_to(lags) for part in parts], normalisation.trend)
     return Covariances(*total.covariances(normalisation.used, normalisation.scale))
 
@@ -263,7 +275,7 @@ def _excerpt_block(
     return normalisation.block(values, np.flatnonzero(excerpt[1]), skipped)
 
 
-def _gap_block(*parts: Moments, normalisation: Normalisation) -> TimeBlock:
+def _gap_block(normalisation: Normalisation, *parts: Moments) -> TimeBlock:
     return _excerpt_block(normalisation, parts, of_gaps=True)
 
 
@@ -306,8 +318,14 @@ def _excerpt(given: Any, *parts: Moments, lags: int) -> WideDesign:
     return design if own_rms is None else design.with_own_steps(own_rms)
 
 
-def _fingerprints(covariances: Covariances) -> Floats:
-    return covariances.present @ np.random.default_rng(0).standard_normal((covariances.nodes, 4))
+def _per_node(covariances: Covariances) -> tuple[Floats, Floats]:
+    """Return the own products and the fingerprints."""
+    probes = np.random.default_rng(0).standard_normal((covariances.nodes, 4))
+    return covariances.own_products(), covariances.present @ probes
+
+
+def _with_parts(bare: GramProblem, *parts: Moments) -> GramProblem:
+    return replace(bare, parts=list(map(Here, parts)))
 
 
 @dataclass(frozen=True)

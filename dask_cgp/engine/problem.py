@@ -13,14 +13,19 @@ import dask.array as da
 import numpy as np
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.checkpoints import gather_kept, identity, is_keeping
+from dask_cgp.engine.checkpoints import gather_kept, identity
+from dask_cgp.engine.codec import digest
 from dask_cgp.engine.execution import (
     Handle,
     Here,
+    dealt_task,
+    derived,
     even_slices,
-    hold,
+    held,
     lazy_array,
+    run,
     share,
+    shelved,
     task,
 )
 from dask_cgp.engine.workers import thread_count
@@ -32,8 +37,12 @@ from dask_cgp.numerics.moments.time_blocks import Clipping, WideDesign
 from dask_cgp.numerics.solvers.penalties import Penalty
 from dask_cgp.numerics.solvers.working_set import Design, RowFit, solve_rows
 from dask_cgp.numerics.term_columns import Columns
+from dask_cgp.progress import SMALL_STAGE
 
 MOST_ROWS, FEWEST_ROWS = 256, 64
+# A block of rows is worth a task if it has so many pairs of nodes. Rows differ in cost, so even a
+# small problem has several blocks; beyond the most, the scheduler would be the bottleneck.
+PAIRS_PER_BLOCK, FEWEST_BLOCKS, MOST_BLOCKS = 2**18, 8, 1024
 OWN_PRODUCT_LAGS = 4
 SCORES_AT_ONCE, RESIDUAL_VALUES = 2**22, 2**21
 # Nothing tells us when a lazy array is last used.
@@ -92,11 +101,21 @@ class LaggedProblem(Protocol):
     def timeline(self) -> Timeline: ...
 
     @property
+    def name(self) -> str:
+        """Return the identity of the data and of what was done to them, for checkpoints."""
+
+    @property
     def factors(self) -> Floats | None: ...
 
     @property
     def inputs(self) -> int:
         """Count the sources that are outside drivers. They lead the `factors`, as rows of zeros."""
+
+    def whole_on_each_worker(self) -> Handle:
+        """Return the problem as one that does all its work at once, in the process that asks.
+
+        One that is too small or too large for that stays `Here`, as it is.
+        """
 
     def of_parts(self, places: list[int]) -> Self:
         """Return the problem on some parts of the timeline."""
@@ -169,13 +188,19 @@ class Rows:
     chosen: Ints | None = None  # the targets, if not all
     weights: tuple[Floats, ...] = ()  # what `WideDesign.weighted` is to be given, if anything
     solves: float = 1.0  # the work, in solves of all rows
+    of_all: int = 0  # how many rows these were chosen from
+
+    @property
+    def nodes(self) -> int:
+        return self.of_all or self.count
 
     def only(self, targets: Ints | None) -> "Rows":
         """Return some of the rows. Inputs and results then have only theirs."""
         if targets is None:
             return self
         name, solves = identity(self.name, targets), self.solves * len(targets) / self.count
-        return replace(self, count=len(targets), name=name, chosen=targets, solves=solves)
+        some = replace(self, count=len(targets), chosen=targets, of_all=self.nodes)
+        return replace(some, name=name, solves=solves)
 
     def weighted(self, *weights: Floats) -> "Rows":
         """Return the rows of a `WideDesign` with weights on its steps. The design is not copied."""
@@ -183,7 +208,7 @@ class Rows:
 
     def kept(self, label: str) -> "Rows":
         """Compute the design now, for use by several solves."""
-        return replace(self, design=hold(label, [self.design])[0])
+        return replace(self, design=held(label, self.design))
 
     def solve(self, penalty: Penalty, tol: float, start: csr_array | None = None) -> list[RowFit]:
         """Return the fit of all rows at each point of the penalty's path."""
@@ -224,21 +249,61 @@ class Rows:
         blocks: list[slice],
         more: Sequence[Handle] = (),
     ) -> list[Handle]:
-        given = share((self.weights, inputs), self.design), self.design, *more
+        given = (
+            share((self.weights, inputs), self.design),
+            shelved(self.design),
+            *map(shelved, more),
+        )
         targets = np.arange(self.count) if self.chosen is None else self.chosen
         return [
-            task(_on_rows, *given, work=work, rows=rows, targets=targets[rows]) for rows in blocks
+            dealt_task(place, _on_rows, *given, work=work, rows=rows, targets=targets[rows])
+            for place, rows in enumerate(blocks)
         ]
 
     def _blocks(self, most_rows: int) -> list[slice]:
+        """Cut by the problem's size alone, so that kept blocks match on any number of workers."""
         if isinstance(self.design, Here):
             return [slice(0, self.count)]
-        # Rows differ in cost, so each thread gets several blocks to even out with. Kept blocks
-        # must still match when the job resumes on other workers.
-        threads = 4 if is_keeping() else thread_count()
-        parts = min(4 * threads * (threads > 1), self.count // FEWEST_ROWS)
-        parts = max(parts, min(threads // 4, self.count // 8))  # Even a sample is shared out.
-        return even_slices(self.count, max(parts, -(-self.count // most_rows)))
+        parts = int(np.clip(self.count * self.nodes // PAIRS_PER_BLOCK, FEWEST_BLOCKS, MOST_BLOCKS))
+        # A block reads all of a design that is in files, so there it must be large to pay.
+        fewest_rows = most_rows // 2 if self.scratch else FEWEST_ROWS
+        if self.count < 2 * fewest_rows < self.nodes:  # Even a sample is shared out.
+            parts, fewest_rows = 4, FEWEST_ROWS // 4
+        parts = max(min(parts, self.count // fewest_rows), -(-self.count // most_rows))
+        return even_slices(self.count, parts + parts % 2 * (parts > 1))
+
+
+@dataclass(frozen=True)
+class Replicas:
+    """A problem, or what is made of it, of which each worker has its own.
+
+    Work that would be many small stages runs there as one task.
+    """
+
+    handle: Handle
+
+    @classmethod
+    def of(cls, problem: LaggedProblem, make: Callable[[LaggedProblem], Any] | None = None) -> Self:
+        whole = problem.whole_on_each_worker()
+        return cls(held("Sharing the problem", derived(make, whole) if make else whole))
+
+    @property
+    def threads(self) -> int:
+        """Return how many jobs can run at once."""
+        return 1 if isinstance(self.handle, Here) else thread_count()
+
+    def map(
+        self,
+        label: str,
+        work: Callable[..., Any],
+        given: Any,
+        jobs: Sequence[Any],
+        solves: float = SMALL_STAGE,
+    ) -> list[Any]:
+        """Return `work(replica, given, job)` for each job."""
+        inputs = self.handle, share(given, self.handle)
+        tasks = [dealt_task(k, _on_job, *inputs, work=work, job=job) for k, job in enumerate(jobs)]
+        return run(label, tasks, solves=solves)[0]
 
 
 class LastRows:
@@ -246,11 +311,12 @@ class LastRows:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._last: tuple[object, Rows] | None = None
+        self._last: tuple[str, Rows] | None = None
 
-    def get(self, key: object, make: Callable[[], Rows]) -> Rows:
+    def get(self, given: object, make: Callable[[], Rows]) -> Rows:
+        key = digest(given)  # On a worker, what was given arrives anew with each task.
         with self._lock:
-            if self._last is None or self._last[0] is not key:
+            if self._last is None or self._last[0] != key:
                 self._last = None  # The old design goes before the new one comes.
                 self._last = key, make()
             return self._last[1]
@@ -270,6 +336,10 @@ def _on_rows(
     return work(design, targets, *more, *own)
 
 
+def _on_job(replica: Any, given: Any, work: Callable[..., Any], job: Any) -> Any:
+    return work(replica, given, job)
+
+
 def _mean_squares(design: Design, targets: Ints, coefs: csr_array) -> Floats:
     return design.mean_squares(targets, coefs)
 
@@ -277,8 +347,8 @@ def _mean_squares(design: Design, targets: Ints, coefs: csr_array) -> Floats:
 def rows_of(design: WideDesign, label: str) -> Rows:
     """Hand the workers a design that was made here."""
     count, steps = design.targets.shape
-    held = Here(design) if count * steps < RESIDUAL_VALUES // 8 else hold(label, [share(design)])[0]
-    return Rows(held, count, label, rows_at_once(steps))
+    handle = Here(design) if count * steps < RESIDUAL_VALUES // 8 else held(label, share(design))
+    return Rows(handle, count, label, rows_at_once(steps))
 
 
 def lazy_columns(work: Callable[..., Floats], given: Any, count: int) -> da.Array:

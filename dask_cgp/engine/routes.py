@@ -23,7 +23,13 @@ INTEGER_RATE, FLOAT64_RATE, READ_RATE, MEMORY_RATE = 1.4e11, 4e10, 6e8, 1.5e9
 CHOOSING_SECONDS, ROW_SECONDS, ROW_STEP_SECONDS, SCREENINGS = 1.2, 1.3e-3, 4e-6, 18
 EDGES_PER_NODE = 60
 EXCERPT_VALUES, FEWEST_EXCERPT_STEPS = 2**22, 8192
-FEW_NODES = 300
+# Above so many nodes, with under so many steps for each, the refined method is quicker on the
+# series than on the moments of each of its folds.
+FEW_NODES, WIDE_STEPS_PER_NODE = 300, 3
+# Series that are needed more than once stay on the workers, up to this share of their memory.
+HELD_SHARE = 1 / 8
+# A further pass over the data is not worth a share of the steps that moves errors by 0.05%.
+NEGLIGIBLE_STEPS = 1e-3
 # The Gram route has no passes to repeat, so it is left only for a clear gain.
 WORTH_LEAVING_GRAM, LONG_SECONDS = 2.0, 20.0
 
@@ -51,6 +57,8 @@ class Cost:
     tasks: int
     block_steps: int
     scratch_bytes: int = 0
+    holds_series: bool = False  # the values stay on the workers once they have been read
+    reads: int = 1  # of each value, if it has no gaps and one treatment is tried
 
 
 def gram_cost(shape: Shape, options: FitOptions, workers: Workers) -> Cost:
@@ -180,11 +188,28 @@ def choose_route(shape: Shape, options: FitOptions, workers: Workers) -> Cost:
 
 def fitting_route(shape: Shape, options: FitOptions, workers: Workers) -> Cost | None:
     costs = [c for c in _costs(shape, options, workers) if c.peak_bytes <= workers.usable]
+    costs = [_with_reads(cost, shape, workers) for cost in costs]
     if len(costs) > 1 and costs[0].seconds > max(
         WORTH_LEAVING_GRAM * costs[1].seconds, LONG_SECONDS
     ):
         return costs[1]
     return costs[0] if costs else None
+
+
+def room_to_hold(values: int, cost: Cost, workers: Workers) -> bool:
+    """Say whether so many values of the series can stay on the workers, beside a fit."""
+    each = 8 * values / workers.count
+    return each <= min(HELD_SHARE * workers.memory, workers.usable - cost.peak_bytes)
+
+
+def _with_reads(cost: Cost, shape: Shape, workers: Workers) -> Cost:
+    """The wide route sums the series, and then cleans them. A graph process may need them again."""
+    again = shape.order is not None and shape.lags >= NEGLIGIBLE_STEPS * shape.steps
+    reads, values = 1 + (cost.route == "wide") + again, shape.nodes * shape.steps
+    if reads == 1 or not room_to_hold(values, cost, workers):
+        return replace(cost, reads=reads)
+    peak = cost.peak_bytes + 8 * values // workers.count
+    return replace(cost, peak_bytes=peak, holds_series=True)
 
 
 def _costs(shape: Shape, options: FitOptions, workers: Workers) -> list[Cost]:
@@ -207,7 +232,8 @@ def _free_costs(shape: Shape, graph: Shape, options: FitOptions, workers: Worker
     if options.route == "wide" or options.loss == "huber":
         return wide
     if options.route == "auto":
-        return wide if shape.steps < shape.nodes > FEW_NODES else [gram, *wide]
+        is_wide = shape.nodes > FEW_NODES and shape.steps < WIDE_STEPS_PER_NODE * shape.nodes
+        return wide if is_wide else [gram, *wide]
     # A forced Gram route is refused only if the graph process alone would not fit.
     least, room = (
         gram_cost(replace(graph, folds=0, parts=1, gap_steps=0), options, workers),

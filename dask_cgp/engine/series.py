@@ -15,9 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dask_cgp.engine import codec
-from dask_cgp.engine.execution import Handle, gather, lazy_array, share, task
+from dask_cgp.engine.execution import PIECE_BYTES, Handle, gather, lazy_array, share, task
 from dask_cgp.engine.problem import Timeline
 from dask_cgp.engine.scratch import stored
+from dask_cgp.engine.workers import active_client
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.interpolation import FADE_STEPS, OwnGaps, interpolate_short_gaps
@@ -75,6 +76,24 @@ class Series:
         return replace(
             self, values=self.values[first:], runs=runs, positions=self.positions[first:]
         )
+
+    def held_from(self, first: int) -> Self:
+        """Return the series with the chunks from this step on read once, and then at the workers.
+
+        Values that are in the client's memory are sent once.
+        """
+        values = self.values
+        if isinstance(values, da.Array):
+            bounds = np.cumsum([0, *values.chunks[0]])
+            first = int(bounds[bounds <= first].max())
+            parts = [values[:first], values[first:].persist()]
+        elif active_client() and not first:
+            size = max(int(0.9 * PIECE_BYTES) // values[:1].nbytes, 1)
+            pieces = (values[start : start + size] for start in range(0, self.steps, size))
+            parts = [lazy_array(share(piece), piece.shape) for piece in pieces]
+        else:
+            return self
+        return replace(self, values=da.concatenate([part for part in parts if len(part)]))
 
     def beside(self, columns: Floats) -> Self:
         """Return the series with more columns after its own."""

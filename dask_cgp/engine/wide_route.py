@@ -1,23 +1,40 @@
 """The wide route: the lagged problem answered from the series. Nothing here grows as N squared."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import count, islice, product
+from operator import add
 from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from dask_cgp.engine.checkpoints import gather_kept, identity
-from dask_cgp.engine.execution import Handle, gather, hold, run, share, task, total
+from dask_cgp.engine.execution import (
+    Handle,
+    Here,
+    dealt_task,
+    derived,
+    gather,
+    held,
+    run,
+    share,
+    task,
+    total,
+)
 from dask_cgp.engine.problem import OWN_PRODUCT_LAGS, LastRows, Rows, Timeline, rows_at_once
 from dask_cgp.engine.scratch import Scratch, side_by_side, stored
 from dask_cgp.engine.series import CleanSeries
+from dask_cgp.engine.workers import thread_count
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, HoldsArrays, Ints, NodeRows
 from dask_cgp.numerics.graph_filters import Dynamics, Linearisation
 from dask_cgp.numerics.moments.covariances import TermProducts
 from dask_cgp.numerics.moments.time_blocks import Clipping, TimeBlock, WideDesign
+
+# Each task of a sum over time returns a table by node, so more would cost more than they save.
+MOST_SUMS = 8
 
 
 @dataclass(frozen=True)
@@ -30,6 +47,9 @@ class WideProblem:
     lags: int
     name: str  # the identity of the data and of what was done to them, for checkpoints
     scratch: Scratch | None
+    # By part, where known: the sums that `own_products` up to `OWN_PRODUCT_LAGS` follow from.
+    own_sums: Floats | None
+    probes: Floats  # the `fingerprints` of all the steps
     inputs: int = 0
     own_rms: Floats | None = None  # where nodes have gaps of their own
     factors: Floats | None = None
@@ -42,15 +62,18 @@ class WideProblem:
         cls, series: CleanSeries, timeline: Timeline, name: str, scratch: Scratch | None
     ) -> Self:
         parts = series.time_blocks(timeline, scratch.path if scratch else None)
-        held = iter(hold("Cleaning the series", [block for part in parts for block in part]))
-        parts = [[next(held) for _ in part] for part in parts]
+        seeds, lags = count(), series.recipe.lags
+        sums = [
+            total([task(_Sums.of, block, seed=next(seeds), lags=lags) for block in own])
+            for own in parts
+        ]
+        sums, blocks = run("Cleaning the series", sums, [block for own in parts for block in own])
         nodes, inputs = len(series.normalisation.used), len(series.normalisation.input_scale)
         if series.own_rms is not None:
-            counts = [total([task(TimeBlock.row_steps, block) for block in p]) for p in parts]
-            timeline = replace(timeline, counts=np.array(gather("Counting steps", counts)))
-        return cls(
-            parts, timeline, nodes, series.recipe.lags, name, scratch, inputs, series.own_rms
-        )
+            timeline = replace(timeline, counts=np.array([own.steps for own in sums]))
+        found = np.array([own.products for own in sums]), sum(own.probes for own in sums)
+        parts = _in_parts(blocks, list(map(len, parts)))
+        return cls(parts, timeline, nodes, lags, name, scratch, *found, inputs, series.own_rms)
 
     @property
     def steps(self) -> int:
@@ -60,16 +83,22 @@ class WideProblem:
     def row_steps(self) -> Ints:
         return self.timeline.row_steps(self.nodes)
 
+    def whole_on_each_worker(self) -> Handle:
+        if self.scratch:
+            return Here(self)
+        bare = self._share(replace(self, parts=(), whole=None))
+        return derived(_with_blocks, bare, *self._blocks, counts=list(map(len, self.parts)))
+
     def regression(self) -> Rows:
         source_rms = np.sqrt(self.own_products().diagonal(0, 1, 2).T[1:].copy())
-        scratch, folder = self._fresh_scratch()
-        design = task(_lagged_design, share(source_rms), *self._blocks, folder=folder)
+        scratch, make = self._maker()
+        design = make(_lagged_design, self._share(source_rms), *self._blocks)
         return Rows(self._by_row(design), self.nodes, self.name, rows_at_once(self.steps), scratch)
 
     def linearised(self, point: Linearisation) -> Rows:
-        (scratch, folder), shared = self._fresh_scratch(), share(point)
-        blocks = [task(_linearised, b, shared, folder=folder) for b in self._blocks]
-        name, design = identity(self.name, point), task(_linear_design, *blocks, folder=folder)
+        (scratch, make), shared = self._maker(), self._share(point)
+        design = make(_linear_design, *(make(_linearised, b, shared) for b in self._blocks))
+        name = identity(self.name, point)
         return Rows(self._by_row(design), self.nodes, name, rows_at_once(self.steps), scratch)
 
     def held_at(self, point: Linearisation) -> Rows:
@@ -98,45 +127,44 @@ class WideProblem:
     series_rows = free_rows
 
     def covariance_times(self, vectors: Floats) -> Floats:
-        shared = share(vectors)
-        parts = [task(TimeBlock.times, block, shared) for block in self._blocks]
-        return self._mean("Finding factors", parts, vectors)
+        return self._mean("Finding factors", TimeBlock.times, vectors)
 
     def own_products(self) -> Floats:
         return self._own_products
 
     def of_parts(self, places: list[int]) -> Self:
-        parts, timeline = [self.parts[place] for place in places], self.timeline.of_parts(places)
-        name = identity(self.name, places)
-        return replace(self, parts=parts, timeline=timeline, name=name, whole=(self, places))
+        return replace(
+            self,
+            parts=[self.parts[place] for place in places],
+            timeline=self.timeline.of_parts(places),
+            name=identity(self.name, places),
+            own_sums=None if self.own_sums is None else self.own_sums[places].sum(axis=0)[None],
+            whole=(self, places),
+        )
 
     def up_to(self, lags: int) -> Self:
         return replace(self, lags=lags, factors=None, name=identity(self.name, lags), whole=None)
 
     def clipped(self, dynamics: Dynamics, thresholds: Floats) -> tuple[Self, Clipping]:
-        (scratch, folder), shared = self._fresh_scratch(), share((dynamics, thresholds))
-        plain = {"row_steps": self.row_steps, "folder": folder}
+        scratch, shared = self._maker()[0], self._share((dynamics, thresholds))
+        plain = {"row_steps": self.row_steps, "folder": scratch and scratch.path}
         pairs = [task(_clipped, block, shared, **plain) for block in self._blocks]
         blocks, clippings = ([task(_pick, pair, place=place) for pair in pairs] for place in (0, 1))
         (clipping,), blocks = run("Clipping outliers", [total(clippings)], blocks)
         name = identity(self.name, dynamics, thresholds)
-        return replace(self, parts=[blocks], name=name, scratch=scratch, whole=None), clipping
+        clipped = replace(self, parts=[blocks], name=name, scratch=scratch, own_sums=None)
+        return replace(clipped, whole=None), clipping
 
     def fingerprints(self) -> Floats:
-        parts = [task(TimeBlock.fingerprints, b, seed=seed) for seed, b in enumerate(self._blocks)]
-        return self._mean("Comparing series", parts)
+        return self.probes / self.steps
 
     def term_products(self, adjacency: csr_array) -> TermProducts:
-        shared = share(adjacency)
-        parts = [task(TimeBlock.term_products, b, shared, lags=self.lags) for b in self._blocks]
-        return TermProducts.from_upper(
-            self._on_own_count(self._mean("Fitting the filters", parts, adjacency))
-        )
+        means = self._mean("Fitting the filters", TimeBlock.term_products, adjacency, self.lags)
+        return TermProducts.from_upper(self._on_own_count(means))
 
     def pooled_terms(self, adjacency: csr_array, roots: Floats) -> Floats:
-        given = share(adjacency), share(roots)
-        parts = [task(TimeBlock.pooled_terms, b, *given, lags=self.lags) for b in self._blocks]
-        return self._mean("Comparing orders", parts, adjacency, roots)
+        given = adjacency, roots, self.lags
+        return self._mean("Comparing orders", TimeBlock.pooled_terms, *given, whole_blocks=True)
 
     @cached_property
     def _held(self) -> LastRows:
@@ -148,7 +176,7 @@ class WideProblem:
         parts, places = self.whole[0].timeline.parts, self.whole[1]
         lengths = [spans.total_length(part) for part in parts]
         kept = np.repeat(np.isin(range(len(parts)), places), lengths).astype(float)
-        sizes = task(WideDesign.rms_at, rows.design, share(kept))
+        sizes = task(WideDesign.rms_at, rows.design, self._share(kept))
         return rows.weighted(kept, gather("Measuring series", [sizes])[0])
 
     @property
@@ -158,35 +186,84 @@ class WideProblem:
     @cached_property
     def _own_products(self) -> Floats:
         lags = self.lags if self.factors is None else min(self.lags, OWN_PRODUCT_LAGS)
-        parts = [task(TimeBlock.own_products, block, lags=lags) for block in self._blocks]
-        return self._on_own_count(self._mean("Measuring series", parts))
+        if self.own_sums is None or lags > OWN_PRODUCT_LAGS:
+            return self._on_own_count(self._mean("Measuring series", TimeBlock.own_products, lags))
+        return self._on_own_count(self.own_sums[:, :, : lags + 1, : lags + 1].sum(0) / self.steps)
 
     def _rows_less(self, less: Dynamics | None) -> Rows:
-        (scratch, folder), shared = self._fresh_scratch(), share((self.factors, less))
-        pairs = [task(_with_sources, block, shared, folder=folder) for block in self._blocks]
-        design = task(_free_design, *pairs, lags=self.lags, delays=self.delays, folder=folder)
-        (design,) = hold("Joining the series", [self._by_row(design)])
-        return Rows(
-            design, self.nodes, identity(self.name, less), rows_at_once(self.steps), scratch
-        )
+        (scratch, make), shared = self._maker(), self._share((self.factors, less))
+        pairs = [make(_with_sources, block, shared) for block in self._blocks]
+        design = self._by_row(make(_free_design, *pairs, lags=self.lags, delays=self.delays))
+        name, design = identity(self.name, less), held("Joining the series", design)
+        return Rows(design, self.nodes, name, rows_at_once(self.steps), scratch)
 
     def _by_row(self, design: Handle) -> Handle:
         if self.own_rms is None:
             return design
-        return task(WideDesign.with_own_steps, design, node_rms=self.own_rms)
+        return derived(WideDesign.with_own_steps, design, self._share(self.own_rms))
+
+    def _share(self, value: Any) -> Handle:
+        return share(value, self._blocks[0])
 
     def _on_own_count(self, means: Floats) -> Floats:
         """Take (node, term, term) sums that were divided by all the steps."""
         return means * (self.steps / self.row_steps.clip(1))[:, None, None]
 
-    def _fresh_scratch(self) -> tuple[Scratch | None, str | None]:
-        """Return a folder that lasts only as long as what is made in it, and its path."""
-        scratch = self.scratch and Scratch(self.scratch)
-        return scratch, scratch.path if scratch else None
+    def _maker(self) -> tuple[Scratch | None, Callable[..., Handle]]:
+        """Return a folder that lasts only as long as what is made in it, and how to make things.
 
-    def _mean(self, label: str, parts: Sequence[Handle], *inputs: Any) -> Floats:
+        Files are written once for all workers. What is in memory, each makes for itself.
+        """
+        if not self.scratch:
+            return None, partial(derived, folder=None)
+        return (scratch := Scratch(self.scratch)), partial(task, folder=scratch.path)
+
+    def _mean(
+        self, label: str, work: Callable[..., Floats], *inputs: Any, whole_blocks: bool = False
+    ) -> Floats:
+        """Return the sum of `work(block, *inputs)` over the steps, divided by their number."""
+        given, pieces = self._share(inputs), 1
+        if not (whole_blocks or isinstance(given, Here)):
+            pieces = -(-min(thread_count(), MOST_SUMS) // len(self._blocks))
+        parts = [
+            dealt_task(place, _on_piece, block, given, work=work, piece=(piece, pieces))
+            for place, (block, piece) in enumerate(product(self._blocks, range(pieces)))
+        ]
         name = f"sums-{identity(self.name, label, *inputs)}"
         return gather_kept(label, [total(parts)], [name])[0] / self.steps
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """What every fit asks of the clean series, and so is summed as they are cleaned."""
+
+    steps: Ints | int
+    products: Floats
+    probes: Floats
+
+    @classmethod
+    def of(cls, block: TimeBlock, seed: int, lags: int) -> Self:
+        steps = len(block.steps) if block.present is None else block.row_steps()
+        return cls(steps, block.own_products(min(lags, OWN_PRODUCT_LAGS)), block.fingerprints(seed))
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(*map(add, vars(self).values(), vars(other).values()))
+
+
+def _in_parts(blocks: Sequence[Handle], counts: Sequence[int]) -> list[list[Handle]]:
+    left = iter(blocks)
+    return [list(islice(left, own)) for own in counts]
+
+
+def _with_blocks(bare: WideProblem, *blocks: TimeBlock, counts: Sequence[int]) -> WideProblem:
+    return replace(bare, parts=_in_parts(list(map(Here, blocks)), counts))
+
+
+def _on_piece(
+    block: TimeBlock, inputs: Sequence[Any], work: Callable[..., Floats], piece: tuple[int, int]
+) -> Floats | float:
+    steps = np.array_split(block.steps, piece[1])[piece[0]]
+    return work(replace(block, steps=steps), *inputs) if len(steps) else 0.0
 
 
 def _pick(pair: tuple[Any, Any], place: int) -> Any:

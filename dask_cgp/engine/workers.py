@@ -39,7 +39,7 @@ def active_client() -> "Client | None":
 def thread_count() -> int:
     """Return how many tasks can run at once."""
     if client := active_client():
-        return max(sum(client.nthreads().values()), 1)
+        return max(len(Watch.of(client).threads()), 1)
     if get_scheduler() is get_sync:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -65,7 +65,7 @@ class Workers:
         if not (client := active_client()):
             return cls(1, thread_count(), MEMORY_LIMIT)
         watch = Watch.of(client)
-        while not (found := client.scheduler_info(n_workers=-1)["workers"]):
+        while not (found := watch.present(afresh=is_first)):
             if is_first:
                 watch.admitted.clear()
             watch.gather([client.submit(int, pure=False)])  # An adaptive cluster waits for work.
@@ -83,12 +83,27 @@ class Watch:
     tend: Callable[[set[str]], None] | None = None
     admitted: set[str] = field(default_factory=set)
     _looked: float = 0.0
+    _listed: float = 0.0
+    _workers: dict[str, Any] = field(default_factory=dict)
     _alone_since: float | None = None
     _lock: threading.Lock = field(default_factory=threading.Lock)
 
     @classmethod
     def of(cls, client: "Client") -> "Watch":
         return _WATCHES.setdefault(client, cls(weakref.proxy(client)))
+
+    def present(self, afresh: bool = False) -> dict[str, Any]:
+        """Return the scheduler's facts on each worker. They may be as old as a look."""
+        if afresh or not self._workers or time.monotonic() - self._listed > LOOK_EVERY_SECONDS:
+            self._workers = self.client.scheduler_info(n_workers=-1)["workers"]
+            self._listed = time.monotonic()
+        return self._workers
+
+    def threads(self) -> list[str]:
+        """Return the worker of each thread: all first threads, then all second ones."""
+        counts = {worker: facts["nthreads"] for worker, facts in sorted(self.present().items())}
+        ranks = range(max(counts.values(), default=0))
+        return [worker for rank in ranks for worker in counts if rank < counts[worker]]
 
     def admit(self, workers: list[str]) -> None:
         """Refuse workers whose dask-cgp is not the client's. Each is asked once."""
@@ -141,7 +156,7 @@ class Watch:
             if (now := time.monotonic()) - self._looked < min(LOOK_EVERY_SECONDS, patience):
                 return
             self._looked = now
-            workers = self.client.scheduler_info(n_workers=-1)["workers"]
+            workers = self.present(afresh=True)
             self.admit(list(workers))
             if self.tend:
                 self.tend({str(worker["name"]) for worker in workers.values()})

@@ -173,10 +173,16 @@ class Estimate:
 
     @property
     def edge_count(self) -> int:
-        pairs = abs(self.adjacency)
-        for matrix, _ in self.free.by_lag.values() if self.free else ():
-            pairs = pairs + abs(matrix)
-        return int(pairs.nnz - np.count_nonzero(pairs.diagonal()))
+        nodes = self.adjacency.shape[0]
+        target, source = self.adjacency.nonzero()
+        if self.free:
+            rows, columns = self.free.coefs.nonzero()
+            target, source = (
+                np.append(target, rows),
+                np.append(source, self.free.columns.split(columns)[1]),
+            )
+        pairs = target.astype(np.int64) * nodes + source
+        return len(np.unique(pairs[(source != target) & (source < nodes)]))
 
     @property
     def row_sizes(self) -> Ints:

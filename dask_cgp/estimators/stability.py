@@ -19,6 +19,7 @@ from dask_cgp.engine.problem import LaggedProblem, Rows, columns_of
 from dask_cgp.estimators.interface import Estimate, expected_noise
 from dask_cgp.numerics.arrays import TINY, Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, horner_stages
+from dask_cgp.numerics.jit import kernel
 from dask_cgp.numerics.solvers.working_set import Design
 from dask_cgp.numerics.term_columns import Columns
 
@@ -116,7 +117,7 @@ def _run(
     assert estimate.free is not None
     factors, later, nodes = estimate.free.factors, estimate.later_dynamics, layout.nodes
     # A row for each step, the latest first, so that a step's past is the rows that follow it.
-    run, back = np.zeros((2, steps + layout.lags, layout.sources))
+    run = np.zeros((steps + layout.lags, layout.sources))
     run[steps:, :nodes] = start
     run[steps:, nodes:] = run[steps:, :nodes] @ factors.T
     for step in reversed(range(steps)):
@@ -128,26 +129,46 @@ def _run(
     growth = (size / max(np.linalg.norm(midway), np.sqrt(TINY))) ** (1 / (steps // 2))
 
     # The derivative of the logarithm of the last size by each step's values.
-    back[: layout.lags, :nodes] = last / size / size
-    turned, transposed = coefs.T.tocsr(), estimate.adjacency.T.tocsr()
-    effects = np.zeros((layout.lags + steps, nodes))
+    (target, column), transposed = coefs.tocoo().coords, estimate.adjacency.T.tocsr()
+    lag, source = layout.split(column)
+    places, shape = (
+        (source, (layout.lags - lag) * nodes + target),
+        (layout.sources, layout.lags * nodes),
+    )
+    turned, effects = csr_array((coefs.data, places), shape), np.zeros((layout.lags + steps, nodes))
+    effects[layout.lags :][: layout.lags] = last / size / size
     for step in range(steps):
-        own = back[step, :nodes] + back[step, nodes:] @ factors
+        after = effects[step : step + layout.lags]
+        back = turned @ after.ravel()
+        effects[layout.lags + step] += back[:nodes] + back[nodes:] @ factors
         if later:
-            own += Dynamics([transposed], later.c).step(effects[step : step + layout.lags][::-1])
-        effects[layout.lags + step] = own
-        back[step + 1 : step + 1 + layout.lags] += (turned @ own).reshape(layout.lags, -1)
-    effects, (target, column) = effects[layout.lags :], coefs.tocoo().coords
-    gradient = np.zeros(coefs.nnz)
-    for step, effect in enumerate(effects):
-        past = run[step + 1 : step + 1 + layout.lags]
-        gradient += effect[target] * past.ravel()[column]
-        if later and later.c is not None:  # A acts within the later filters too.
-            first = column < nodes
-            for stage in horner_stages(later.matrices[0], later.c, past[: later.order, :nodes], 1):
-                gradient[first] += effect[target[first]] * stage[column[first]]
+            effects[layout.lags + step] += Dynamics([transposed], later.c).step(after[::-1])
+    effects = np.ascontiguousarray(effects[layout.lags :].T)
+    gradient = _lagged_sums(effects, np.ascontiguousarray(run.T), target, source, lag)
+    if later and later.c is not None:  # A acts within the later filters too.
+        first = column < nodes
+        for top in range(0, steps, SHORTEST_RUN):
+            own = np.arange(top, min(top + SHORTEST_RUN, steps))
+            past = np.array([run[own + k + 1, :nodes].T for k in range(later.order)])
+            effect = np.ascontiguousarray(effects[:, own])
+            for stage in horner_stages(later.matrices[0], later.c, past, 1):
+                gradient[first] += _lagged_sums(
+                    effect, stage, target[first], source[first], 0 * lag
+                )
                 effect = transposed @ effect
     return float(growth), gradient / steps, last / size
+
+
+@kernel
+def _lagged_sums(left: Floats, right: Floats, rows: Ints, others: Ints, lags: Ints) -> Floats:
+    """Return each `left[row] @ right[other, lag:]`."""
+    sums = np.empty(len(rows))
+    for place in range(len(rows)):
+        own, other, total = left[rows[place]], right[others[place], lags[place] :], 0.0
+        for step in range(len(own)):
+            total += own[step] * other[step]
+        sums[place] = total
+    return sums
 
 
 def _damped(estimate: Estimate, coefs: csr_array, layout: Columns, factor: float) -> Estimate:

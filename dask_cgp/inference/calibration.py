@@ -110,19 +110,15 @@ def robust_inflation(
     leverage = np.einsum("kt,kt->t", values[inside], fixed).clip(0).astype(float) / steps
     # Each term is now orthogonal to the others that are held, and the last row is the residual.
     inflation = _sandwich(values[:-1], values[-1].astype(float), leverage, ~held, count)[1]
-    for term in np.flatnonzero(by_coincidence > 1).tolist():
-        own, rest = values[[term, -1]].astype(float)
-        if held[term]:  # Its row is scaled by the inverse moments, and the residual lacks it.
-            rest = rest + swept[-1, term] * own / -swept[term, term]
-        products = own * rest * np.sign(own @ rest)
-        if (
-            in_two_steps[term]
-            or np.partition(products, -2)[-2:].sum() >= IN_TWO_STEPS * products.sum()
-        ):
-            # Other terms may leave so little that its t is far beyond what the raw series give.
-            explained = products.sum() ** 2 / max((own @ own) * (rest @ rest), TINY)
-            t = np.sqrt(steps * explained / max(1 - explained, ROUNDING))
-            inflation[term] = max(inflation[term], by_coincidence[term], t / COINCIDENCE_Z)
+    if len(terms := np.flatnonzero(by_coincidence > 1)):
+        # A held term's row is scaled by the inverse moments, and the residual lacks it.
+        weights = np.divide(swept[-1], -swept.diagonal(), np.zeros(len(inside)), where=inside)
+        largest, total, explained = _evidence(values, terms, weights)
+        on_two_steps = in_two_steps[terms] | (largest >= IN_TWO_STEPS * total)
+        # Other terms may leave so little that its t is far beyond what the raw series give.
+        t = np.sqrt(steps * explained / (1 - explained).clip(ROUNDING))
+        least = np.maximum(by_coincidence[terms], t / COINCIDENCE_Z)
+        inflation[terms] = np.maximum(inflation[terms], on_two_steps * least)
     return inflation
 
 
@@ -132,14 +128,58 @@ def _coincidences(values: Floats, steps: int) -> tuple[Floats, Flags]:
     Flag also the terms that hardly have a third. The target is the last row. If it has no rare
     events, the classical test is right for any term.
     """
-    target = values[-1] / max(np.linalg.norm(values[-1]) / np.sqrt(steps), ROUNDING)
-    if not np.abs(target).max() > bonferroni(steps):
+    size = max(np.linalg.norm(values[-1]) / np.sqrt(steps), ROUNDING)
+    if not np.abs(values[-1]).max() / size > bonferroni(steps):
         return np.ones(len(values) - 1), np.zeros(len(values) - 1, bool)
-    largest = np.partition(np.abs(values), -2, axis=1)[:, -2:]
-    largest = largest / np.linalg.norm(values, axis=1, keepdims=True).clip(ROUNDING)
-    correlations = (largest[:-1] @ largest[-1]).astype(float)
+    largest = _largest_shares(values)
+    correlations = largest[:-1] @ largest[-1]
     t = correlations * np.sqrt(steps / (1 - correlations**2).clip(ROUNDING))
     return t / COINCIDENCE_Z, (largest[:-1] ** 2).sum(axis=1) >= IN_TWO_STEPS
+
+
+@kernel
+def _largest_shares(values: Floats) -> Floats:
+    """Return the sizes of each row's two largest values, over its norm."""
+    shares = np.empty((len(values), 2))
+    for place, row in enumerate(values):
+        first = second = power = 0.0
+        for step in range(len(row)):
+            size = abs(np.float64(row[step]))
+            power += size**2
+            if size > second:
+                second = min(first, size)
+                first = max(first, size)
+        norm = max(np.sqrt(power), ROUNDING)
+        shares[place, 0], shares[place, 1] = second / norm, first / norm
+    return shares
+
+
+@kernel
+def _evidence(values: Floats, terms: Ints, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """Multiply each of these rows, step by step, by the last plus its own `weights` times itself.
+
+    Return the sum of the two largest products, the sum of all, and the squared correlation. The
+    products have the sign that makes their sum positive.
+    """
+    largest, totals, explained = np.empty(len(terms)), np.empty(len(terms)), np.empty(len(terms))
+    residual = values[-1]
+    for place, term in enumerate(terms):
+        row, total, own_power, rest_power = values[term], 0.0, 0.0, 0.0
+        for step in range(len(row)):
+            own = np.float64(row[step])
+            rest = residual[step] + weights[term] * own
+            total += own * rest
+            own_power, rest_power = own_power + own**2, rest_power + rest**2
+        first = second = -np.inf
+        sign = 1.0 if total > 0 else -1.0
+        for step in range(len(row)):
+            own = np.float64(row[step])
+            value = sign * own * (residual[step] + weights[term] * own)
+            second = max(second, min(first, value))
+            first = max(first, value)
+        largest[place], totals[place] = first + second, abs(total)
+        explained[place] = total**2 / max(own_power * rest_power, TINY)
+    return largest, totals, explained
 
 
 def volatility_weights(rows: Rows, order: Ints, coefs: csr_array, steps: int) -> Floats | None:

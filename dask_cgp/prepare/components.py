@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dask_cgp.engine.problem import LaggedProblem
+from dask_cgp.engine.problem import LaggedProblem, Replicas
 from dask_cgp.estimators.interface import nodes_by_carry
 from dask_cgp.numerics.arrays import ROUNDING, Floats
 from dask_cgp.options import MOST_FACTORS
@@ -17,8 +17,12 @@ def principal_components(problem: LaggedProblem, count: int) -> Floats:
 
     The same are found whatever the count, up to `MOST_FACTORS`.
     """
-    nodes, count = problem.nodes, max(count, MOST_FACTORS)
-    problem, width = problem.with_sources(np.zeros((0, nodes)), (1,)), count + SPARE_VECTORS
+    replicas = Replicas.of(problem.with_sources(np.zeros((0, problem.nodes)), (1,)))
+    return replicas.map("Finding factors", _components, None, [max(count, MOST_FACTORS)])[0]
+
+
+def _components(problem: LaggedProblem, _: None, count: int) -> Floats:
+    nodes, width = problem.nodes, count + SPARE_VECTORS
     if nodes > width * (SPARE_VECTORS + 2):  # Else all the directions at once cost less.
         vectors = np.empty((nodes, width))
         vectors[nodes_by_carry(problem)] = np.random.default_rng(0).standard_normal((nodes, width))

@@ -37,7 +37,7 @@ class LastSteps:
 
     @classmethod
     def of(cls, series: Series, transform: Transform) -> Self:
-        raw = series.last_steps(max(MOST_VALUES // series.nodes, FEWEST_STEPS_HELD))
+        raw = series.last_steps(steps_looked_at(series))
         first, levels = series.steps - len(raw), transform.levels(raw)
         levels[~(np.abs(levels) < HUGE)] = np.nan  # The pass reports these, by name.
         joined = ~np.isin(np.arange(first + 1, series.steps), series.runs[:, 0])
@@ -106,6 +106,10 @@ class LastSteps:
     def apart(self, values: Floats) -> Floats:
         """Put a missing step between runs, so that no lag crosses from one to the next."""
         return np.insert(values, np.flatnonzero(~self.joined) + 1, np.nan, axis=0)
+
+
+def steps_looked_at(series: Series) -> int:
+    return min(max(MOST_VALUES // series.nodes, FEWEST_STEPS_HELD), series.steps)
 
 
 def residuals(values: Floats, basis: Floats) -> Floats:

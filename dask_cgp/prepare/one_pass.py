@@ -1,5 +1,6 @@
 """One reduction of the series, which can be run again with a changed recipe."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -33,6 +34,8 @@ class Pass:
     moments: list[Handle]
     split: Splitter
     reducer: Reducer
+    # Returns the same series, from values that stay on the workers: two passes often lead to more.
+    hold: Callable[[], Series] | None = None
 
     @classmethod
     def over(
@@ -73,14 +76,19 @@ class Pass:
 
     def with_gaps(self, gaps: OwnGaps, block: int | None) -> Self:
         """Fill the gaps with forecasts. The wide route, which has a `block`, does so later."""
+        series = replace(self.series_for_more(), block=block)
         if block is None:
-            return self.again(replace(self.series, block=None), own_gaps=gaps, with_moments=True)
+            return self.again(series, own_gaps=gaps, with_moments=True)
         recipe = replace(self.recipe, own_gaps=gaps, with_moments=False)
-        return replace(self, series=replace(self.series, block=block), recipe=recipe, moments=[])
+        return replace(self, series=series, hold=None, recipe=recipe, moments=[])
 
     def again(self, series: Series | None = None, **changes: Any) -> Self:
         recipe = replace(self.recipe, **changes)
-        return self.over(series or self.series, self.nodes, recipe, self.split, self.reducer)
+        series = series or self.series_for_more()
+        return self.over(series, self.nodes, recipe, self.split, self.reducer)
+
+    def series_for_more(self) -> Series:
+        return replace(self.hold(), block=self.series.block) if self.hold else self.series
 
 
 def _targets(recipe: Recipe) -> Ints:

@@ -9,12 +9,13 @@ import xarray as xr
 
 from dask_cgp.engine.checkpoints import identity
 from dask_cgp.engine.codec import digest
+from dask_cgp.engine.execution import Handle
 from dask_cgp.engine.gram_route import GramProblem
 from dask_cgp.engine.problem import LaggedProblem, Splitter, Timeline
-from dask_cgp.engine.reduction import Reducer, reduce_series
-from dask_cgp.engine.routes import Cost, choose_route, excerpt_stride
+from dask_cgp.engine.reduction import ColumnStatistics, Reducer, reduce_series
+from dask_cgp.engine.routes import Cost, choose_route, excerpt_stride, room_to_hold
 from dask_cgp.engine.scratch import Scratch
-from dask_cgp.engine.series import CleanSeries, Normalisation, Recipe
+from dask_cgp.engine.series import CleanSeries, Normalisation, Recipe, Series
 from dask_cgp.engine.wide_route import WideProblem
 from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import InputError, listing, warn
@@ -29,7 +30,7 @@ from dask_cgp.numerics.transforms import Transform
 from dask_cgp.options import LONGEST_DELAY, FitOptions, is_auto
 from dask_cgp.prepare.beside import independent_terms
 from dask_cgp.prepare.components import principal_components
-from dask_cgp.prepare.last_steps import LastSteps
+from dask_cgp.prepare.last_steps import LastSteps, steps_looked_at
 from dask_cgp.prepare.missing_values import (
     CONSTANT,
     MOSTLY_EMPTY,
@@ -137,10 +138,28 @@ class Passes:
         self.asked = asked_transform(options, panel.coords)
         self.open_nodes = open_nodes(options, panel.coords)
         self._done: dict[tuple[str, bool, int], tuple[Splitter, Prepared]] = {}
+        self._statistics: dict[str, tuple[ColumnStatistics, list[Handle]]] = {}
+        # The series to read, which are on the workers from this step on.
+        self._series, self._held_from = panel.series, panel.series.steps
+        self._was_read = False
+
+    def hold(self, first: int = 0) -> None:
+        """Read the series from this step on just once more, and leave them on the workers."""
+        if first < self._held_from and self.earlier is None:  # An update reads only what is new.
+            self._series, self._held_from = self._series.held_from(first), first
+
+    @property
+    def held_panel(self) -> Panel:
+        """Return the panel with whatever is held in the place of its store."""
+        return replace(self.panel, series=self._series)
 
     @cached_property
     def last_steps(self) -> LastSteps:
-        return LastSteps.of(self.panel.series, self.asked)
+        series = self.panel.series
+        if not isinstance(series.values, np.ndarray):
+            self.hold(series.steps - steps_looked_at(series))
+            series = self._series
+        return LastSteps.of(series, self.asked)
 
     @property
     def last_inputs(self) -> Floats | None:
@@ -196,6 +215,7 @@ class Passes:
         lags: int,
         split: Splitter = Timeline.whole,
         free: FreeLags | None = None,
+        stay_wide: bool = False,
     ) -> Prepared:
         """Reduce the series to the problem of this order. `free` makes it one for free terms.
 
@@ -206,7 +226,7 @@ class Passes:
         if done is None or split not in (done[0], Timeline.whole):
             if not free:  # No use is left for another order, and both might not fit.
                 self._done = {key: own for key, own in self._done.items() if key[1]}
-            done = split, self._prepare(treatment, lags, split, free)
+            done = split, self._prepare(treatment, lags, split, free, stay_wide)
             self._done[(*kind, lags)] = self._done[(*kind, done[1].problem.lags)] = done
         return done[1]
 
@@ -215,19 +235,28 @@ class Passes:
         self._done = {key: done for key, done in self._done.items() if done[1] is prepared}
 
     def _prepare(
-        self, treatment: Treatment, lags: int, split: Splitter, free: FreeLags | None
+        self, treatment: Treatment, lags: int, split: Splitter, free: FreeLags | None, wide: bool
     ) -> Prepared:
         panel, options, transform = self.panel, self.options, self.transform(treatment)
         if options.algorithm != "refined":
             options = replace(options, lags=lags)
+        options = replace(options, route="wide") if wide else options
         earlier = {} if self.earlier is None else self.earlier.attrs
-        fitted = panel.transformed(transform, treatment.run_levels)
-        series, count, inputs = fitted.series, fitted.series.nodes, fitted.inputs
-        if inputs is not None:  # A step early, a driver acts at lag 1 as it does at lag 0.
-            series = series.beside(np.hstack([np.vstack([inputs[1:], inputs[-1:]]), inputs]))
-        lags = free.affordable(lags, series.runs) if free else lags
+        runs = spans.predictable(panel.series.runs, transform.differences)
+        lags = free.affordable(lags, runs) if free and len(runs) else lags
         shape = panel.shape(lags, split, self.candidates, min(free.order, lags) if free else None)
-        cost = choose_route(shape, options, Workers.at_hand())
+        cost = choose_route(shape, options, workers := Workers.at_hand())
+        has_room = cost.holds_series or room_to_hold(shape.nodes * shape.steps, cost, workers)
+        is_read_again = self._was_read or treatment.run_levels or panel.where is not None
+        if cost.holds_series or (has_room and is_read_again):
+            self.hold()
+
+        def held_series() -> Series:
+            self.hold()
+            return _with_inputs(self.held_panel.transformed(transform, treatment.run_levels))
+
+        fitted, self._was_read = self.held_panel.transformed(transform, treatment.run_levels), True
+        series, count, inputs = _with_inputs(fitted), fitted.series.nodes, fitted.inputs
         series = series if cost.route == "gram" else replace(series, block=cost.block_steps)
         span = earlier.get("trend_span") or int(series.positions.max()) + 1
         basis = Basis(span, options.degree, options.periods, treatment.seasons, treatment.profile)
@@ -238,7 +267,8 @@ class Passes:
         if free:
             recipe = replace(recipe, excerpt_stride=stride, one_run=panel.run_count == 1)
         scratch = _scratch_for(cost)
-        first = Pass.over(series, count, recipe, split, self.reducer)
+        first = Pass.over(series, count, recipe, split, self._reduced)
+        first = replace(first, hold=held_series) if has_room and self._held_from else first
         done, plan = self._reduce(first, free)
 
         every_trend, variances = done.trend_and_variance()
@@ -295,6 +325,17 @@ class Passes:
         runs = clean.runs_of(done.timeline, cost.route == "gram") if has_runs else None
         return Prepared(problem, nodes, attrs, presence, runs)
 
+    def _reduced(
+        self, series: Series, recipe: Recipe, cuts: Ints
+    ) -> tuple[ColumnStatistics, list[Handle]]:
+        """Call the reducer. Statistics alone depend on neither the lags nor the cuts."""
+        if recipe.with_moments:
+            return self.reducer(series, recipe, cuts)
+        key = digest(series.treatment, replace(recipe, lags=0, excerpt_stride=0, one_run=True))
+        if key not in self._statistics:
+            self._statistics[key] = self.reducer(series, recipe, cuts)
+        return self._statistics[key]
+
     def _last_signal(self, treatment: Treatment, basis: Basis) -> Floats:
         """Return the last steps as the fit sees them, with a gap between runs."""
         steps = self.last_steps.despiked(treatment.despiked).less(treatment.jumps)
@@ -313,7 +354,7 @@ class Passes:
         check_some_used(plan.status, options)
         gaps = done.statistics.gaps[(plan.status == USED)[done.statistics.gaps[:, 0]]]
         if options.missing == "fill" and len(gaps):
-            done = done.again(bridged(done.series, gaps), bridged=True)
+            done = done.again(bridged(done.series_for_more(), gaps), bridged=True)
             # What is left has no value in its run to be filled from.
             left = plan_missing_values(done.statistics, runs, lags, "auto")
             status = np.where(plan.status == USED, left.status, plan.status)
@@ -328,6 +369,13 @@ class Passes:
         if has_lost_digits(done.statistics.sums)[plan.status == USED].any():
             done = done.again(origin=done.of_all_columns.sums.fitted()[0])
         return done, plan
+
+
+def _with_inputs(panel: Panel) -> Series:
+    """A step early, a driver acts at lag 1 as it does at lag 0."""
+    if (inputs := panel.inputs) is None:
+        return panel.series
+    return panel.series.beside(np.hstack([np.vstack([inputs[1:], inputs[-1:]]), inputs]))
 
 
 def _scratch_for(cost: Cost) -> Scratch | None:

@@ -19,7 +19,8 @@ CORE = sorted(PACKAGE.glob("choosing/*.py")) + [
     inference/pair_scores inference/stepwise numerics/significance numerics/unit_roots
     inference/common_causes inference/doubts inference/stand_ins inference/run_errors
     inference/directions inference/plain_scores inference/missing_sources prepare/own_gaps
-    prepare/components prepare/last_steps prepare/passes prepare/one_pass analysis/outlook""".split()
+    prepare/components prepare/last_steps prepare/passes prepare/one_pass
+    analysis/outlook""".split()
 ]
 ARITHMETIC = (0, 0.5, 1, 2)
 each_file = pytest.mark.parametrize("file", CORE, ids=lambda file: file.stem)

@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import TILE_VALUES, Flags, Floats, HoldsArrays, Ints, NodeRows
+from dask_cgp.numerics.dot_products import CACHED_VALUES, window_products
 from dask_cgp.numerics.graph_filters import (
     Dynamics,
     Linearisation,
@@ -106,7 +107,7 @@ class TimeBlock(HoldsArrays):
 
     def times(self, vectors: Floats) -> Floats:
         """Multiply (node, column) vectors by the nodes' summed products."""
-        present = self.values[:][:, self.steps]
+        present = self.values[:][:, as_slice(self.steps)]
         return present @ (present.T @ vectors)
 
     def sources_and_targets(self, factors: Floats, less: Dynamics | None) -> tuple[Floats, Floats]:
@@ -289,19 +290,17 @@ class WideDesign:
         return narrow, (places + count * np.arange(len(self.starts))[:, None]).ravel()
 
     def moments(self, target: int, members: Ints) -> Floats:
-        if self.least_rms is None:
-            columns = self.columns(target, members)
-            return columns @ columns.T / self._steps
-        steps = np.flatnonzero(self.counted(np.array([target])))
-        if len(steps) > FEW_OF_THE_STEPS * len(self.live):
-            columns = self.columns(target, members)
+        *windows, present, roots = self._windows(target, members)
+        steps = self._steps if self.least_rms is None else max(np.count_nonzero(roots), 1)
+        if steps < FEW_OF_THE_STEPS * len(roots):
+            (series, nodes, starts), kept = windows, np.flatnonzero(roots)
+            past = series[nodes[:, None], starts[:, None] + kept]
+            columns = np.vstack([past, present[kept]]) * roots[kept]
+        elif len(self.source_nodes) >= MANY_SOURCES and len(members) * steps < CACHED_VALUES:
+            return window_products(*windows, present, roots, 1.0 / steps)
         else:
-            lags, places = np.divmod(members, len(self.source_nodes))
-            series, nodes = self._rows_of(self.source_nodes[places])
-            present = self.targets[target : target + 1][:, steps - len(self.live)]
-            past = series[nodes[:, None], self.starts[lags, None] + steps]
-            columns = np.vstack([past, present]) * self.live[steps]
-        return columns @ columns.T / max(len(steps), 1)
+            columns = self.columns(target, members)
+        return columns @ columns.T / steps
 
     def negative_gradients(
         self, targets: Ints, coefs: csr_array, slack: Floats
@@ -309,32 +308,50 @@ class WideDesign:
         count, width = len(self.source_nodes), self.sources.shape[1]
         steps = np.reshape(self.row_steps(targets), (-1, 1))
         residuals = self.residuals(targets, coefs) * (self.live / steps)
-        sizes = np.linalg.norm(residuals, axis=1) * np.sqrt(width)
-        size = min(max(TILE_VALUES // width, 64), 1024)
-        lags = self.delays or range(1, len(self.starts) + 1)
-        in_range = 1e-20 < slack.min() <= slack.max() < 1e20
+        sizes = np.sqrt(np.einsum("rt,rt->r", residuals, residuals) * width)
+        in_range = (slack > 1e-20) & (slack < 1e20)
         has_room = self.sources.nbytes or 2 * count * width <= MOST_PACKED_BYTES
-        rounded = count >= MANY_SOURCES and has_room and in_range and are_quicker()
-        if rounded and (integer_error(width) * sizes <= slack).all():
-            lead = width - len(self.live)
-            rows = IntegerSeries.of(residuals, ROWS, lead, width + lead + 1)
-            for start in range(0, count, size):
-                tile = self._packed(slice(start, start + size))
-                for lag in lags:
-                    yield (lag - 1) * count + start, rows.times(tile, lead - self.starts[lag - 1])
+        # Row by row, so that what a row finds does not depend on the others in its block.
+        rounded = in_range & (integer_error(width) * sizes <= slack)
+        rounded &= bool(count >= MANY_SOURCES and has_room and are_quicker())
+        if rounded.all():
+            yield from self._integer_products(residuals)
             return
-        single = (
-            count * width > MANY_VALUES
-            and in_range
-            and (2 * rounding_error(width) * sizes <= slack).all()
-        )
-        residuals = residuals.astype(np.float32 if single else float, copy=False)
+        single = in_range & (2 * rounding_error(width) * sizes <= slack)
+        dtype = np.float32 if count * width > MANY_VALUES and single[~rounded].all() else float
+        exact = self._products(residuals[~rounded].astype(dtype, copy=False))
+        if not rounded.any():
+            yield from exact
+            return
+        rough = self._integer_products(residuals[rounded])
+        for (first, some), (_, others) in zip(rough, exact, strict=True):
+            tile = np.empty((len(targets), some.shape[1]), dtype)
+            tile[rounded], tile[~rounded] = some, others
+            yield first, tile
+
+    def _tiles(self) -> Iterator[tuple[slice, list[tuple[int, int]]]]:
+        """Yield a few sources, with their first regressor and their start at each screened lag."""
+        count, width = len(self.source_nodes), self.sources.shape[1]
+        size = min(max(TILE_VALUES // width, 64), 1024)
+        lags = np.array(self.delays or range(1, len(self.starts) + 1)) - 1
         for start in range(0, count, size):
-            nodes = as_slice(self.source_nodes[start : start + size])
-            values = self.sources[nodes].astype(residuals.dtype, copy=False)
-            for lag in lags:
-                window = values[:, self.starts[lag - 1] :][:, : len(self.live)]
-                yield (lag - 1) * count + start, residuals @ window.T
+            places = zip((lags * count + start).tolist(), self.starts[lags].tolist(), strict=True)
+            yield slice(start, start + size), list(places)
+
+    def _integer_products(self, residuals: Floats) -> Iterator[tuple[int, Floats]]:
+        width = self.sources.shape[1]
+        lead = width - len(self.live)
+        rows = IntegerSeries.of(residuals, ROWS, lead, width + lead + 1)
+        for places, windows in self._tiles():
+            for first, start in windows:
+                yield first, rows.times(self._packed(places), lead - start)
+
+    def _products(self, residuals: Floats) -> Iterator[tuple[int, Floats]]:
+        for places, windows in self._tiles():
+            values = self.sources[as_slice(self.source_nodes[places])]
+            values = values.astype(residuals.dtype, copy=False)
+            for first, start in windows:
+                yield first, residuals @ values[:, start:][:, : len(self.live)].T
 
     def _packed(self, places: slice) -> IntegerSeries:
         if places.start not in self.packed:
@@ -366,20 +383,26 @@ class WideDesign:
             _subtract_windows(*terms, np.diff(bounds)[rows].astype(int), residuals[rows])
         if self.least_rms is not None:
             residuals[np.isnan(residuals)] = 0.0
-        return residuals * self.live
+        residuals *= self.live
+        return residuals
 
     def columns(self, target: int, members: Ints, dtype: type = float) -> Floats:
         """Return a row for each of these regressors and, last, the target's; 0 where it skips."""
+        *windows, present, roots = self._windows(target, members)
+        columns: Floats = np.empty((len(members) + 1, len(roots)), dtype)
+        _take_windows(*windows, roots, columns)
+        columns[-1] = present * roots
+        return columns
+
+    def _windows(self, target: int, members: Ints) -> tuple[Floats, Ints, Ints, Floats, Floats]:
+        """Return an array, the regressors' rows and starts in it, the target, and its `live`."""
         lags, places = np.divmod(members, len(self.source_nodes))
-        columns: Floats = np.empty((len(members) + 1, len(self.live)), dtype)
-        series, nodes = self._rows_of(self.source_nodes[places])
-        live, present = self.live, self.targets[target : target + 1][0, -len(self.live) :]
+        roots, present = self.live, self.targets[target : target + 1][0, -len(self.live) :]
         if self.least_rms is not None:
             skipped = np.isnan(present)
-            live, present = live * ~skipped, np.where(skipped, 0.0, present)
-        _take_windows(series, nodes, self.starts[lags], live, columns)
-        columns[-1] = present * live
-        return columns
+            roots, present = roots * ~skipped, np.where(skipped, 0.0, present)
+        present = np.ascontiguousarray(present)
+        return *self._rows_of(self.source_nodes[places]), self.starts[lags], present, roots
 
     def _rows_of(self, nodes: Ints) -> tuple[Floats, Ints]:
         """Return an array that holds these sources, and their places in it."""
