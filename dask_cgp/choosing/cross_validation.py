@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.checkpoints import identity, keep, recall
+from dask_cgp.engine.checkpoints import identity, remembered
 from dask_cgp.engine.problem import LaggedProblem, Replicas, Splitter, Timeline, columns_of
 from dask_cgp.estimators.interface import (
     LEAST_FREE_NOISE,
@@ -218,17 +218,20 @@ class CrossValidation:
 
     def _fit_samples(self, entries: Sequence[Entry]) -> list[list[FoldFit]]:
         """Fit and score each fold of each request in one task, or in a few if threads are idle."""
-        assert self._rows is not None
         given = [(request, start and [f.found for f in start.fits]) for request, start in entries]
-        name, count = f"trials-{identity(self.problem.name, self._rows, given)}", len(self._folds)
-        if (fits := recall(name, [FoldFit])) is None:
+        count = len(self._folds)
+
+        def fitted() -> list[FoldFit]:
+            assert self._rows is not None
             pieces = _pieces(len(entries) * count, self._replicas.threads, len(self._rows))
             blocks = np.array_split(self._rows, pieces)
             jobs = list(product(range(len(entries)), range(count), blocks))
             solves = len(entries) * count * len(self._rows) / self.problem.nodes
             done = self._replicas.map("Trying choices", _fit_sample, given, jobs, solves)
-            fits = [FoldFit.joined(done[k : k + pieces]) for k in range(0, len(done), pieces)]
-            keep(name, fits)
+            return [FoldFit.joined(done[k : k + pieces]) for k in range(0, len(done), pieces)]
+
+        name = f"trials-{identity(self.problem.name, self._rows, given)}"
+        fits = remembered(name, fitted, [FoldFit])
         return [fits[first : first + count] for first in range(0, len(fits), count)]
 
     def _trial(self, request: Request, fits: Sequence[FoldFit]) -> Trial:

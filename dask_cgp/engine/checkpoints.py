@@ -5,15 +5,15 @@ no notion of where it was, and can never be handed the answer to another questio
 """
 
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 from dask_cgp.engine import codec
-from dask_cgp.engine.execution import Handle, Here, run
 from dask_cgp.errors import warn
-from dask_cgp.progress import SMALL_STAGE
+
+Result = TypeVar("Result")
 
 
 class WorkStore(Protocol):
@@ -62,22 +62,8 @@ def keep(name: str, value: Any) -> None:
         store.put(name, codec.encode(value))
 
 
-def gather_kept(
-    label: str,
-    tasks: Sequence[Handle],
-    names: Sequence[str],
-    kinds: Iterable[type] = (),
-    solves: float = SMALL_STAGE,
-) -> list[Any]:
-    """Return the tasks' values. Run only those not kept, and keep each as it finishes."""
-    if not is_keeping() or isinstance(tasks[0], Here):
-        return run(label, tasks, solves=solves)[0]
-    values = [recall(name, kinds) for name in names]
-    missing = [place for place, value in enumerate(values) if value is None]
-
-    def arrived(position: int, value: Any) -> None:
-        values[missing[position]] = value
-        keep(names[missing[position]], value)
-
-    run(label, [tasks[place] for place in missing], each=arrived, solves=solves)
-    return values
+def remembered(name: str, compute: Callable[[], Result], kinds: Iterable[type] = ()) -> Result:
+    """Return what was kept under this name, or else compute it and keep it."""
+    if (value := recall(name, kinds)) is None:
+        keep(name, value := compute())
+    return value

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
 from itertools import pairwise
 from operator import add
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import dask
 import dask.array as da
@@ -32,9 +32,11 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 LazyArray: TypeAlias = da.Array
+Job = TypeVar("Job")
 
-# Dask warns of graphs over 10 MB, which slow the scheduler.
-PIECE_BYTES, INLINE_BYTES = 8_000_000, 200_000
+# Dask warns of graphs over 10 MB, which slow the scheduler. A shared value rides within the tasks
+# that use it if a copy for each thread comes to no more than the second.
+PIECE_BYTES, INLINE_BYTES = 8_000_000, 2_000_000
 
 on_compile.append(tell_of_compiling)
 
@@ -105,6 +107,17 @@ def dealt_task(
         return task(function, *inputs, **plain)
 
 
+def dealt(jobs: Sequence[Job], tasks: float = 0) -> list[Sequence[Job]]:
+    """Deal jobs into about so many groups, a task's worth each, and as many for every thread.
+
+    A task costs a cluster some milliseconds, so the jobs of a short stage go together.
+    """
+    if not active_client():
+        return [[job] for job in jobs]
+    count = (threads := thread_count()) * max(round(tasks / threads), 1)
+    return [jobs[first::count] for first in range(min(count, len(jobs)))]
+
+
 def derived(function: Callable[..., Any], /, *inputs: Handle, **plain: Any) -> Handle:
     """Defer work as `task` does, but let each worker that needs the value make its own."""
     if all(isinstance(given, Here) for given in inputs) or not active_client():
@@ -120,8 +133,8 @@ def shelved(handle: Handle) -> Handle:
 
 
 def lazy_array(handle: Handle, shape: tuple[int, ...]) -> da.Array:
-    delayed = share(handle.value) if isinstance(handle, Here) else handle
-    return da.from_delayed(delayed, shape, float)
+    handle = share(handle.value) if isinstance(handle, Here) else handle
+    return da.from_delayed(_as_task(handle), shape, float)
 
 
 def share(value: Any, beside: Handle | None = None) -> Handle:
@@ -135,13 +148,13 @@ def share(value: Any, beside: Handle | None = None) -> Handle:
     if not active_client():
         return task(identity, value=value)
     blob = memoryview(pickle.dumps(value, protocol=5))
-    if len(blob) <= INLINE_BYTES:
-        return task(partial(_rejoin, bytes(blob)))
+    if len(blob) * thread_count() <= INLINE_BYTES:
+        return Derived(partial(_rejoin, bytes(blob)), ())
     pieces = [
         task(identity, value=bytes(blob[start : start + PIECE_BYTES]))
         for start in range(0, len(blob), PIECE_BYTES)
     ]
-    return task(_rejoin, *(piece.persist() for piece in pieces))
+    return task(_rejoin, *(piece.persist(optimize_graph=False) for piece in pieces))
 
 
 def tree_reduce(combine: Callable[..., Any], parts: Sequence[Handle], fan_in: int = 4) -> Handle:
@@ -172,6 +185,7 @@ def run(
     """
     if all(isinstance(part, Here) for part in (*fetch, *keep)):
         return [part.value for part in fetch], list(keep)
+    fetch, keep = list(map(_as_task, fetch)), list(map(_as_task, keep))
     advance = stage(label, len(fetch) + len(keep), solves)
     places = {part.key: place for place, part in enumerate((*fetch, *keep))}
 
@@ -194,6 +208,11 @@ def run(
 def gather(label: str, tasks: Sequence[Handle]) -> list[Any]:
     """Run tasks and bring their values to the client."""
     return run(label, fetch=tasks)[0]
+
+
+def gather_total(label: str, parts: Sequence[Handle]) -> Any:
+    """Bring the sum to the client. Two parts come sooner than a further task could add them."""
+    return _add(*gather(label, parts if len(parts) <= 2 else [total(parts)]))
 
 
 def hold(label: str, tasks: Sequence[Handle]) -> list[Handle]:
@@ -240,6 +259,10 @@ def _value(watch: Watch, future: "Future") -> Any:
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+def _as_task(handle: Handle) -> Handle:
+    return task(identity, handle) if isinstance(handle, Derived) else handle
 
 
 def _add(*parts: Any) -> Any:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.checkpoints import gather_kept, identity
+from dask_cgp.engine.checkpoints import identity, remembered
 from dask_cgp.engine.execution import (
     Handle,
     Here,
@@ -17,6 +17,7 @@ from dask_cgp.engine.execution import (
     derived,
     even_slices,
     gather,
+    gather_total,
     held,
     run,
     share,
@@ -180,8 +181,12 @@ class GramProblem:
             dealt_task(place, Covariances.term_products, *inputs, columns=columns)
             for place, columns in enumerate(self._column_blocks())
         ]
-        name = f"terms-{identity(self.name, adjacency)}"
-        return TermProducts.from_upper(*gather_kept("Fitting the filters", [total(parts)], [name]))
+        summed = partial(gather_total, "Fitting the filters", parts)
+        if isinstance(self.parts[0], Here):
+            return TermProducts.from_upper(summed())
+        return TermProducts.from_upper(
+            remembered(f"terms-{identity(self.name, adjacency)}", summed)
+        )
 
     def pooled_terms(self, adjacency: csr_array, roots: Floats) -> Floats:
         given = self._share((self.normalisation, adjacency, roots))

@@ -7,17 +7,20 @@ design, so they are solved apart, a block to a task.
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, Protocol, Self, TypeAlias
 
 import dask.array as da
 import numpy as np
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.checkpoints import gather_kept, identity
+from dask_cgp.engine.checkpoints import identity, is_keeping, keep, recall
 from dask_cgp.engine.codec import digest
+from dask_cgp.engine.derived import Derived
 from dask_cgp.engine.execution import (
     Handle,
     Here,
+    dealt,
     dealt_task,
     derived,
     even_slices,
@@ -28,7 +31,7 @@ from dask_cgp.engine.execution import (
     shelved,
     task,
 )
-from dask_cgp.engine.workers import thread_count
+from dask_cgp.engine.workers import thread_count, worker_count
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, Linearisation
@@ -43,6 +46,8 @@ MOST_ROWS, FEWEST_ROWS = 256, 64
 # A block of rows is worth a task if it has so many pairs of nodes. Rows differ in cost, so even a
 # small problem has several blocks; beyond the most, the scheduler would be the bottleneck.
 PAIRS_PER_BLOCK, FEWEST_BLOCKS, MOST_BLOCKS = 2**18, 8, 1024
+# A task takes about as many blocks as make a solve of so many pairs: a quarter of a second.
+PAIRS_PER_TASK = 2**23
 OWN_PRODUCT_LAGS = 4
 SCORES_AT_ONCE, RESIDUAL_VALUES = 2**22, 2**21
 # Nothing tells us when a lazy array is last used.
@@ -230,34 +235,49 @@ class Rows:
         Of a sparse matrix or a penalty among the inputs, a block gets its own rows. The design of
         the rows `beside`, which has the same weights, comes first among the inputs.
         """
+        designs = [self.design, *([beside.design] if beside else [])]
+        if isinstance(self.design, Here):
+            return self._tasks(work, inputs, designs, [[slice(0, self.count)]])[0].value
         question, blocks = identity(self.name, label, inputs), self._blocks(self.most_rows)
         names = [f"rows-{question}-{rows.start}-{rows.stop}" for rows in blocks]
-        tasks = self._tasks(work, inputs, blocks, [beside.design] if beside else [])
-        return gather_kept(label, tasks, names, [RowFit], self.solves)
+        values = [recall(name, [RowFit]) for name in names]
+        missing = [place for place, value in enumerate(values) if value is None]
+        groups = dealt(missing, max(self.solves, 1.0) * self.count * self.nodes / PAIRS_PER_TASK)
+
+        def arrived(group: int, found: Sequence[Any]) -> None:
+            for place, value in zip(groups[group], found, strict=True):
+                keep(names[place], value)
+
+        tasks = self._tasks(work, inputs, designs, [[blocks[k] for k in own] for own in groups])
+        found = run(label, tasks, each=arrived if is_keeping() else None, solves=self.solves)[0]
+        for place, value in zip(chain(*groups), chain(*found), strict=True):
+            values[place] = value
+        return values
 
     def lazy_map(self, work: Callable[..., Floats], width: int, *inputs: Any) -> da.Array:
         """Stack, as `map` would, results that have `width` values for each row."""
         _KEPT_UNTIL_EXIT.append(self.scratch)
         blocks = self._blocks(int(np.clip(SCORES_AT_ONCE // width, 1, self.most_rows)))
+        tasks = self._tasks(work, inputs, [self.design], [[rows] for rows in blocks])
         shapes = [(rows.stop - rows.start, width) for rows in blocks]
-        return da.concatenate(list(map(lazy_array, self._tasks(work, inputs, blocks), shapes)))
+        return da.concatenate(
+            list(map(lazy_array, (task(np.vstack, own) for own in tasks), shapes))
+        )
 
     def _tasks(
         self,
         work: Callable[..., Any],
         inputs: Any,
-        blocks: list[slice],
-        more: Sequence[Handle] = (),
+        designs: Sequence[Handle],
+        groups: Sequence[Sequence[slice]],
     ) -> list[Handle]:
-        given = (
-            share((self.weights, inputs), self.design),
-            shelved(self.design),
-            *map(shelved, more),
-        )
-        targets = np.arange(self.count) if self.chosen is None else self.chosen
+        """Return a task for each group of blocks, whose value lists their results."""
+        if any(isinstance(own, Derived) for own in designs) and len(groups) > worker_count():
+            designs = list(map(shelved, designs))
+        given = share((self.weights, inputs, self.chosen), self.design), *designs
         return [
-            dealt_task(place, _on_rows, *given, work=work, rows=rows, targets=targets[rows])
-            for place, rows in enumerate(blocks)
+            dealt_task(place, _on_rows, *given, work=work, blocks=blocks)
+            for place, blocks in enumerate(groups)
         ]
 
     def _blocks(self, most_rows: int) -> list[slice]:
@@ -301,9 +321,15 @@ class Replicas:
         solves: float = SMALL_STAGE,
     ) -> list[Any]:
         """Return `work(replica, given, job)` for each job."""
-        inputs = self.handle, share(given, self.handle)
-        tasks = [dealt_task(k, _on_job, *inputs, work=work, job=job) for k, job in enumerate(jobs)]
-        return run(label, tasks, solves=solves)[0]
+        if isinstance(self.handle, Here):
+            return _on_jobs(self.handle.value, given, work, jobs)
+        inputs, groups = (self.handle, share(given)), dealt(range(len(jobs)))
+        tasks = [
+            dealt_task(place, _on_jobs, *inputs, work=work, jobs=[jobs[k] for k in own])
+            for place, own in enumerate(groups)
+        ]
+        found = dict(zip(chain(*groups), chain(*run(label, tasks, solves=solves)[0]), strict=True))
+        return [found[place] for place in range(len(jobs))]
 
 
 class LastRows:
@@ -328,16 +354,20 @@ def rows_at_once(steps: int) -> int:
 
 
 def _on_rows(
-    given: Any, *designs: Any, work: Callable[..., Any], rows: slice, targets: Ints
-) -> Any:
-    weights, inputs = given
+    given: Any, *designs: Any, work: Callable[..., Any], blocks: Sequence[slice]
+) -> list[Any]:
+    weights, inputs, chosen = given
     design, *more = (design.weighted(*weights) if weights else design for design in designs)
-    own = (part[rows] if isinstance(part, csr_array | Penalty) else part for part in inputs)
-    return work(design, targets, *more, *own)
+
+    def on_block(rows: slice) -> Any:
+        own = (part[rows] if isinstance(part, csr_array | Penalty) else part for part in inputs)
+        return work(design, np.r_[rows] if chosen is None else chosen[rows], *more, *own)
+
+    return list(map(on_block, blocks))
 
 
-def _on_job(replica: Any, given: Any, work: Callable[..., Any], job: Any) -> Any:
-    return work(replica, given, job)
+def _on_jobs(replica: Any, given: Any, work: Callable[..., Any], jobs: Sequence[Any]) -> list[Any]:
+    return [work(replica, given, job) for job in jobs]
 
 
 def _mean_squares(design: Design, targets: Ints, coefs: csr_array) -> Floats:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dask_cgp.engine import codec
-from dask_cgp.engine.execution import PIECE_BYTES, Handle, gather, lazy_array, share, task
+from dask_cgp.engine.execution import Handle, gather, lazy_array, share, task
 from dask_cgp.engine.problem import Timeline
 from dask_cgp.engine.scratch import stored
 from dask_cgp.engine.workers import active_client
@@ -88,9 +88,8 @@ class Series:
             first = int(bounds[bounds <= first].max())
             parts = [values[:first], values[first:].persist()]
         elif active_client() and not first:
-            size = max(int(0.9 * PIECE_BYTES) // values[:1].nbytes, 1)
-            pieces = (values[start : start + size] for start in range(0, self.steps, size))
-            parts = [lazy_array(share(piece), piece.shape) for piece in pieces]
+            blocks = (values[start:stop] for start, stop in self.blocks())
+            parts = [lazy_array(share(own), own.shape).persist() for own in blocks]
         else:
             return self
         return replace(self, values=da.concatenate([part for part in parts if len(part)]))

@@ -3,20 +3,22 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import count, islice, product
+from itertools import count, islice
 from operator import add
 from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.checkpoints import gather_kept, identity
+from dask_cgp.engine.checkpoints import identity, remembered
 from dask_cgp.engine.execution import (
     Handle,
     Here,
+    dealt,
     dealt_task,
     derived,
     gather,
+    gather_total,
     held,
     run,
     share,
@@ -222,15 +224,23 @@ class WideProblem:
         self, label: str, work: Callable[..., Floats], *inputs: Any, whole_blocks: bool = False
     ) -> Floats:
         """Return the sum of `work(block, *inputs)` over the steps, divided by their number."""
-        given, pieces = self._share(inputs), 1
-        if not (whole_blocks or isinstance(given, Here)):
-            pieces = -(-min(thread_count(), MOST_SUMS) // len(self._blocks))
-        parts = [
-            dealt_task(place, _on_piece, block, given, work=work, piece=(piece, pieces))
-            for place, (block, piece) in enumerate(product(self._blocks, range(pieces)))
-        ]
-        name = f"sums-{identity(self.name, label, *inputs)}"
-        return gather_kept(label, [total(parts)], [name])[0] / self.steps
+        given, blocks = self._share(inputs), self._blocks
+        if isinstance(given, Here):
+            return _on_steps(inputs, *(block.value for block in blocks), work=work) / self.steps
+        count = min(thread_count(), MOST_SUMS)
+        if self.scratch or whole_blocks:  # A block in a file is read whole.
+            shares = [(own, (0, 1)) for own in dealt(blocks, len(blocks) * bool(self.scratch))]
+        else:
+            shares = [(blocks, (place, count)) for place in range(count)]
+
+        def summed() -> Floats:
+            parts = [
+                dealt_task(place, _on_steps, given, *own, work=work, piece=piece)
+                for place, (own, piece) in enumerate(shares)
+            ]
+            return gather_total(label, parts)
+
+        return remembered(f"sums-{identity(self.name, label, *inputs)}", summed) / self.steps
 
 
 @dataclass(frozen=True)
@@ -259,11 +269,15 @@ def _with_blocks(bare: WideProblem, *blocks: TimeBlock, counts: Sequence[int]) -
     return replace(bare, parts=_in_parts(list(map(Here, blocks)), counts))
 
 
-def _on_piece(
-    block: TimeBlock, inputs: Sequence[Any], work: Callable[..., Floats], piece: tuple[int, int]
-) -> Floats | float:
-    steps = np.array_split(block.steps, piece[1])[piece[0]]
-    return work(replace(block, steps=steps), *inputs) if len(steps) else 0.0
+def _on_steps(
+    inputs: Sequence[Any],
+    *blocks: TimeBlock,
+    work: Callable[..., Floats],
+    piece: tuple[int, int] = (0, 1),
+) -> Any:
+    """Sum the work over one of so many equal pieces of each block's steps."""
+    pieces = (replace(own, steps=np.array_split(own.steps, piece[1])[piece[0]]) for own in blocks)
+    return sum(work(own, *inputs) for own in pieces if len(own.steps))
 
 
 def _pick(pair: tuple[Any, Any], place: int) -> Any:

@@ -46,6 +46,11 @@ def thread_count() -> int:
     return dask.config.get("num_workers", None) or min(cores or 1, dask.system.CPU_COUNT)
 
 
+def worker_count() -> int:
+    client = active_client()
+    return len(Watch.of(client).present()) if client else 1
+
+
 @dataclass(frozen=True)
 class Workers:
     count: int
