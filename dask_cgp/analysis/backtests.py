@@ -8,7 +8,7 @@ import xarray as xr
 from dask_cgp.analysis.forecasting import LONGEST_HORIZON
 from dask_cgp.analysis.grids import node_coordinates
 from dask_cgp.analysis.new_data import ALL_STEPS, Recent
-from dask_cgp.analysis.outlook import MOST_ORIGINS, MOST_VALUES, Outlook
+from dask_cgp.analysis.outlook import MOST_ORIGINS, TRACKED_VALUES, Outlook
 from dask_cgp.errors import InputError, counted, warn
 from dask_cgp.io.sources import Data
 from dask_cgp.keywords import ReadKeywords
@@ -81,7 +81,7 @@ def backtest(
     start = 3 * length // 4 if not len(new) else length // 2 if unseen.all() else new[0]
     reached, nodes = int(min(steps, length - start)), model.sizes["node"]
     outlook = Outlook(model, recent, reached)
-    most = int(np.clip(RECORDS * MOST_VALUES / max(reached, 1) / nodes, RECORDS, MOST_ORIGINS))
+    most = int(np.clip(RECORDS * TRACKED_VALUES / max(reached, 1) / nodes, RECORDS, MOST_ORIGINS))
     origins = outlook.origins_among(start - 1, length - 1 - reached // 2, most)
     if start < FEWEST_STEPS_BEFORE or not len(origins):
         raise InputError(

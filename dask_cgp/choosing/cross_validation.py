@@ -223,7 +223,7 @@ class CrossValidation:
 
         def fitted() -> list[FoldFit]:
             assert self._rows is not None
-            pieces = _pieces(len(entries) * count, self._replicas.threads, len(self._rows))
+            pieces = pieces_of(len(entries) * count, self._replicas.threads, len(self._rows))
             blocks = np.array_split(self._rows, pieces)
             jobs = list(product(range(len(entries)), range(count), blocks))
             solves = len(entries) * count * len(self._rows) / self.problem.nodes
@@ -246,7 +246,7 @@ def _folds_of(problem: LaggedProblem, count: int) -> list[Fold]:
     return [(problem.of_parts(train), problem.of_parts(test)) for train, test in parts]
 
 
-def _pieces(fits: int, threads: int, rows: int) -> int:
+def pieces_of(fits: int, threads: int, rows: int) -> int:
     """Return how many tasks each fit should be for the last of them to end soonest."""
 
     def seconds(pieces: int) -> float:

@@ -81,7 +81,7 @@ def task(function: Callable[..., Any], /, *inputs: Handle, **plain: Any) -> Hand
     # On Dask's dashboard, a task that only hands some `work` its inputs goes by that name.
     name = getattr(plain.get("work"), "__name__", None) or funcname(function)
     key = f"{name.strip('_')}-{uuid.uuid4().hex}"
-    work = partial(function, **plain)
+    work: Callable[..., Any] = partial(function, **plain)
     if any(isinstance(given, Derived) for given in inputs):
         whole = Derived.of(work, inputs)
         work, inputs = whole.make, whole.sources

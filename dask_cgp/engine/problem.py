@@ -193,6 +193,7 @@ class Rows:
     chosen: Ints | None = None  # the targets, if not all
     weights: tuple[Floats, ...] = ()  # what `WideDesign.weighted` is to be given, if anything
     solves: float = 1.0  # the work, in solves of all rows
+    reads_all: bool = False  # the work on any block goes over the whole design in float64
     of_all: int = 0  # how many rows these were chosen from
 
     @property
@@ -285,8 +286,8 @@ class Rows:
         if isinstance(self.design, Here):
             return [slice(0, self.count)]
         parts = int(np.clip(self.count * self.nodes // PAIRS_PER_BLOCK, FEWEST_BLOCKS, MOST_BLOCKS))
-        # A block reads all of a design that is in files, so there it must be large to pay.
-        fewest_rows = most_rows // 2 if self.scratch else FEWEST_ROWS
+        # A block must be large to pay for going over the whole design, as it does in files.
+        fewest_rows = most_rows // 2 if self.scratch or self.reads_all else FEWEST_ROWS
         if self.count < 2 * fewest_rows < self.nodes:  # Even a sample is shared out.
             parts, fewest_rows = 4, FEWEST_ROWS // 4
         parts = max(min(parts, self.count // fewest_rows), -(-self.count // most_rows))

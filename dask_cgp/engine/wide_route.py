@@ -73,7 +73,7 @@ class WideProblem:
         nodes, inputs = len(series.normalisation.used), len(series.normalisation.input_scale)
         if series.own_rms is not None:
             timeline = replace(timeline, counts=np.array([own.steps for own in sums]))
-        found = np.array([own.products for own in sums]), sum(own.probes for own in sums)
+        found = np.array([own.products for own in sums]), np.sum([own.probes for own in sums], 0)
         parts = _in_parts(blocks, list(map(len, parts)))
         return cls(parts, timeline, nodes, lags, name, scratch, *found, inputs, series.own_rms)
 

@@ -27,6 +27,8 @@ Result = TypeVar("Result")
 
 WAIT_FOR_WORKERS_SECONDS = 600
 LOOK_EVERY_SECONDS = 2.0
+# Asking who is there takes a round trip, so a run of short stages makes do with an older answer.
+ROSTER_SECONDS = 10.0
 
 
 def active_client() -> "Client | None":
@@ -98,8 +100,8 @@ class Watch:
         return _WATCHES.setdefault(client, cls(weakref.proxy(client)))
 
     def present(self, afresh: bool = False) -> dict[str, Any]:
-        """Return the scheduler's facts on each worker. They may be as old as a look."""
-        if afresh or not self._workers or time.monotonic() - self._listed > LOOK_EVERY_SECONDS:
+        """Return the scheduler's facts on each worker, which may be some seconds old."""
+        if afresh or not self._workers or time.monotonic() - self._listed > ROSTER_SECONDS:
             self._workers = self.client.scheduler_info(n_workers=-1)["workers"]
             self._listed = time.monotonic()
         return self._workers

@@ -5,7 +5,7 @@ fewer, each node is regressed on those others that stepwise regression is sure o
 Buhlmann 2006, Ann. Statist. 34(3)). Either way a standard error is at least the sandwich's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -95,13 +95,22 @@ def same_step_gain(problem: LaggedProblem, series: Rows, coefs: csr_array) -> fl
     It is the mean over a sample of the nodes, on the last steps, and counts only what is sure.
     """
     steps = min(SAMPLED_STEPS, max(SAMPLED_VALUES // problem.nodes, 100))
-    unit = np.vstack(series.map("Comparing shocks", _last_residuals, coefs, steps))
     sample = sample_of_rows(problem, SAMPLED_NODES)
-    squares = (unit[sample] @ unit.T) ** 2
-    squares[np.arange(len(sample)), sample] = 0.0
-    best = squares.max(axis=1).clip(max=0.999)
-    sure = best * unit.shape[1] > 2 * np.log(20 * len(unit))
+    given = coefs, (sample, coefs[sample]), steps
+    blocks = replace(series, reads_all=True).map("Comparing shocks", _best_matches, *given)
+    squares, lengths = zip(*blocks, strict=True)
+    best = np.max(squares, axis=0).clip(max=0.999)
+    sure = best * lengths[0] > 2 * np.log(20 * problem.nodes)
     return float(-np.mean(np.log1p(-best * sure)))
+
+
+def _best_matches(
+    design: WideDesign, targets: Ints, coefs: csr_array, sample: tuple[Ints, csr_array], steps: int
+) -> tuple[Floats, int]:
+    """Return each sampled node's highest squared correlation with these others, and the steps."""
+    unit = _last_residuals(design, targets, coefs, steps)
+    squares = (_last_residuals(design, *sample, steps) @ unit.T) ** 2
+    return (squares * (sample[0][:, None] != targets)).max(axis=1), unit.shape[1]
 
 
 def _last_residuals(design: WideDesign, targets: Ints, coefs: csr_array, steps: int) -> Floats:

@@ -5,7 +5,7 @@ smallest set with 95% of the likelihood is kept: the credible set of fine-mappin
 Carbonetto and Stephens 2020, JRSS B 82(5)).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse, special
@@ -32,7 +32,8 @@ def look_alikes(evidence: Evidence, sources: Ints) -> csr_array:
     is not 0 where one is nearly a late copy of the other.
     """
     tests, nodes = evidence.tests, evidence.tests.layout.nodes
-    blocks = evidence.series.only(sources).map("Finding look-alikes", _most_alike, nodes)
+    rows = replace(evidence.series.only(sources), reads_all=True)
+    blocks = rows.map("Finding look-alikes", _most_alike, nodes)
     row, other = sparse.vstack(blocks, format="csr").tocoo().coords
     t, steps = tests.weights / tests.errors, evidence.search.problem.row_steps[tests.targets]
     is_close = evidence.is_edge & (t**2 > PURITY**2 * (t**2 + steps))

@@ -21,7 +21,7 @@ def principal_components(problem: LaggedProblem, count: int) -> Floats:
     return replicas.map("Finding factors", _components, None, [max(count, MOST_FACTORS)])[0]
 
 
-def _components(problem: LaggedProblem, _: None, count: int) -> Floats:
+def _components(problem: LaggedProblem, given: None, count: int) -> Floats:
     nodes, width = problem.nodes, count + SPARE_VECTORS
     if nodes > width * (SPARE_VECTORS + 2):  # Else all the directions at once cost less.
         vectors = np.empty((nodes, width))

@@ -242,8 +242,8 @@ class Passes:
             options = replace(options, lags=lags)
         options = replace(options, route="wide") if wide else options
         earlier = {} if self.earlier is None else self.earlier.attrs
-        runs = spans.predictable(panel.series.runs, transform.differences)
-        lags = free.affordable(lags, runs) if free and len(runs) else lags
+        kept = spans.predictable(panel.series.runs, transform.differences)
+        lags = free.affordable(lags, kept) if free and len(kept) else lags
         shape = panel.shape(lags, split, self.candidates, min(free.order, lags) if free else None)
         cost = choose_route(shape, options, workers := Workers.at_hand())
         has_room = cost.holds_series or room_to_hold(shape.nodes * shape.steps, cost, workers)

@@ -1,9 +1,12 @@
 """What the benchmarks share: one core, a clock, the optimality measure and a table."""
 
+import asyncio
 import os
+import pickle
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -65,3 +68,33 @@ def print_row(cells: Sequence[object], header: bool = False) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
     if header:
         print("|" + "---|" * len(cells))
+
+
+def pickled_size(value: object) -> int:
+    """Return the bytes that a value takes on the wire, without copying its arrays."""
+    buffers: list[pickle.PickleBuffer] = []
+    rest = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    return len(rest) + sum(buffer.raw().nbytes for buffer in buffers)
+
+
+@contextmanager
+def slow_link(address: str, round_trip: float) -> Iterator[str]:
+    """Yield a loopback address that leads to this one, with a delay and no limit on the rate."""
+    port, loop = int(address.rpartition(":")[2]), asyncio.new_event_loop()
+
+    async def relay(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with suppress(ConnectionError):
+            while content := await reader.read(2**22):
+                loop.call_later(round_trip / 2, writer.write, content)
+        loop.call_later(round_trip / 2, writer.close)
+
+    async def connect(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        far_reader, far_writer = await asyncio.open_connection("127.0.0.1", port, limit=2**22)
+        await asyncio.gather(relay(reader, far_writer), relay(far_reader, writer))
+
+    server = loop.run_until_complete(asyncio.start_server(connect, "127.0.0.1", 0, limit=2**22))
+    threading.Thread(target=loop.run_forever, daemon=True).start()
+    try:
+        yield f"tcp://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+    finally:
+        loop.call_soon_threadsafe(server.close)

@@ -1,6 +1,6 @@
 """Wide and long series from zarr, on a real cluster of one-thread workers with capped memory.
 
-Usage: python -m jobs.benchmarks.scale [wide] [default] [gaps] [field] [long] [huge]
+Usage: python -m jobs.benchmarks.scale [wide] [default] [gaps] [long] [huge]
 """
 
 import argparse
@@ -16,12 +16,11 @@ from typing import Any
 import dask
 import numpy as np
 import xarray as xr
-from distributed import Client, get_client, get_task_stream
+from distributed import Client, get_client
 from sklearn.linear_model import Lasso
 
 import dask_cgp as cgp
 from dask_cgp.clusters import cluster
-from jobs import datasets
 from jobs.benchmarks import peers, records
 from jobs.benchmarks.harness import (
     best_time,
@@ -41,7 +40,6 @@ class Measured:
     seconds: float
     peak: int  # of the largest worker
     model: xr.Dataset
-    serial: str
 
 
 @contextmanager
@@ -57,7 +55,7 @@ def measure(
     name: str, data: Any, workers: int, memory: str, repeats: int = 1, **options: Any
 ) -> Measured:
     options = {"lags": LAGS} | options
-    with warm_cluster(workers, memory) as client, get_task_stream() as stream:
+    with warm_cluster(workers, memory) as client:
         plan = cgp.plan(data, **options)
         seconds, model = best_time(partial(cgp.fit, data, **options), repeats)
         peak = max(client.run(peak_memory).values())
@@ -65,22 +63,7 @@ def measure(
     times = (f"{s:,.1f} s" for s in (seconds, plan.seconds))
     sizes = (f"{b / GIB:.2f}" for b in (peak, plan.peak_memory))
     print_row([name, workers, route, *times, *sizes])
-    return Measured(seconds, peak, model, serial_share(stream.data, repeats * seconds))
-
-
-def serial_share(tasks: list[dict[str, Any]], seconds: float) -> str:
-    """Return the share of the work that is done while no task runs, and while one runs alone."""
-    steps = (step for task in tasks for step in task["startstops"])
-    spans = np.array([(s["start"], s["stop"]) for s in steps if s["action"] == "compute"])
-    order = np.argsort(spans, axis=None)
-    running, lengths = np.tile([1, -1], len(spans))[order].cumsum()[:-1], np.diff(spans.flat[order])
-    client, alone = seconds - lengths[running > 0].sum(), lengths[running == 1].sum()
-    work = client + np.diff(spans).sum()
-    return f"{client / work:.1%} of the work is the client's, and {alone / work:.1%} a lone task's"
-
-
-def field(folder: Path) -> None:
-    print(measure("ERA5, default", datasets.PANELS["ERA5"](), 2, "4GiB", lags="auto").serial)
+    return Measured(seconds, peak, model)
 
 
 def simulated(folder: Path, nodes: int, steps: int) -> tuple[Path, xr.Dataset]:
@@ -141,7 +124,6 @@ def default(folder: Path, nodes: int = 20_000) -> None:
         for name, options in (("wide, simplified", fixed), ("wide, default", {"lags": "auto"}))
     )
     print(f"{found.seconds / plain.seconds:.1f}x the time. {recovery(found.model, truth)}")
-    print(found.serial)
 
 
 def gaps(folder: Path, nodes: int = 20_000) -> None:
@@ -165,7 +147,7 @@ def huge(folder: Path) -> None:
     found = measure("100,000 nodes, default", store, 2, "3.25GiB", lags="auto")
     print(
         f"At most {(2 * found.peak + peak_memory()) / GIB:.1f} GiB in all. "
-        f"{recovery(found.model, truth)}. {found.serial}"
+        f"{recovery(found.model, truth)}"
     )
 
 
@@ -207,7 +189,6 @@ def main() -> None:
             "wide": wide,
             "default": default,
             "gaps": gaps,
-            "field": field,
             "long": long,
             "huge": huge,
         }

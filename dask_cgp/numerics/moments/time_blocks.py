@@ -290,14 +290,14 @@ class WideDesign:
         return narrow, (places + count * np.arange(len(self.starts))[:, None]).ravel()
 
     def moments(self, target: int, members: Ints) -> Floats:
-        *windows, present, roots = self._windows(target, members)
-        steps = self._steps if self.least_rms is None else max(np.count_nonzero(roots), 1)
+        series, nodes, starts, present, roots = self._windows(target, members)
+        steps = self._steps if self.least_rms is None else float(np.count_nonzero(roots) or 1)
         if steps < FEW_OF_THE_STEPS * len(roots):
-            (series, nodes, starts), kept = windows, np.flatnonzero(roots)
+            kept = np.flatnonzero(roots)
             past = series[nodes[:, None], starts[:, None] + kept]
             columns = np.vstack([past, present[kept]]) * roots[kept]
         elif len(self.source_nodes) >= MANY_SOURCES and len(members) * steps < CACHED_VALUES:
-            return window_products(*windows, present, roots, 1.0 / steps)
+            return window_products(series, nodes, starts, present, roots, 1.0 / steps)
         else:
             columns = self.columns(target, members)
         return columns @ columns.T / steps
@@ -388,9 +388,9 @@ class WideDesign:
 
     def columns(self, target: int, members: Ints, dtype: type = float) -> Floats:
         """Return a row for each of these regressors and, last, the target's; 0 where it skips."""
-        *windows, present, roots = self._windows(target, members)
+        series, nodes, starts, present, roots = self._windows(target, members)
         columns: Floats = np.empty((len(members) + 1, len(roots)), dtype)
-        _take_windows(*windows, roots, columns)
+        _take_windows(series, nodes, starts, roots, columns)
         columns[-1] = present * roots
         return columns
 
