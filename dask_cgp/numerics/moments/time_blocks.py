@@ -184,9 +184,11 @@ class TimeBlock(HoldsArrays):
         adjacency, c = point.adjacency, point.c
         signal, target = np.empty((2, adjacency.shape[0], len(self.steps)))
         for own, stack in self.stacks(len(c)):
-            stages = horner_stages(adjacency, c, stack[1:])
-            error = point.step * (stack[0] - stages[0])
-            signal[:, own], target[:, own] = stages[1], product(adjacency, stages[1]) + error
+            signal[:, own] = (filtered := horner_stages(adjacency, c, stack[1:], 1)[0])
+            left = stack[0] - np.tensordot(c[:, 0], stack[1:], 1)
+            if point.step != 1:  # A shorter step leaves some of the error out.
+                left = point.step * left + (1 - point.step) * product(adjacency, filtered)
+            target[:, own] = left
         return signal, target
 
 
