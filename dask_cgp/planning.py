@@ -46,6 +46,11 @@ class Plan:
         The time on cores of a recent server, usually to within a factor of two.
     input : str
         How the input was understood: where time runs, over what span and step, and the nodes.
+    reads : int
+        How often the fit goes over the stored data. Gaps, run levels or a doubt about differences
+        can add to it, but not beyond 2 unless the data are too large to stay on the workers.
+    useful_workers : int
+        How many one-thread workers are worth having. No number would halve the time on so many.
     """
 
     route: str
@@ -61,11 +66,13 @@ class Plan:
     scratch: int
     seconds: float
     input: str = ""
+    reads: int = 1
+    useful_workers: int = 1
 
     def __str__(self) -> str:
-        chunks = counted(self.chunks, "stored chunk")
+        chunks = f"{counted(self.chunks, 'stored chunk')}, read {counted(self.reads, 'time')}"
         if self.rereads > 1:
-            chunks += f", each decoded {self.rereads:.0f} times a pass (convert would mend that)"
+            chunks += f" and decoded {self.rereads:.0f} times a pass (convert would mend that)"
         peak, limit = format_bytes(self.peak_memory), format_bytes(self.memory_limit)
         lines = {
             "Input": self.input,
@@ -74,6 +81,7 @@ class Plan:
             "Memory": f"at most {peak} of each worker's {limit}",
             "Scratch": format_bytes(self.scratch) if self.scratch else "none",
             "Time": f"roughly {_rough_time(self.seconds)} on {counted(self.workers, 'worker')}",
+            "Workers": f"up to about {self.useful_workers:,} would pay, of one thread each",
         }
         return aligned(lines.items())
 
@@ -104,7 +112,8 @@ def plan(
     Returns
     -------
     Plan
-        The `route`, `peak_memory`, `scratch`, `tasks` and `seconds`, and the sizes behind them.
+        The `route`, `peak_memory`, `scratch`, `tasks`, `seconds` and `useful_workers`, and the
+        sizes behind them.
 
     Examples
     --------
@@ -132,8 +141,10 @@ def plan(
         memory_limit=cluster.memory,
         peak_memory=cost.peak_bytes,
         scratch=cost.scratch_bytes,
-        seconds=cost.seconds,
+        seconds=cost.seconds(cluster),
         input=panel.in_words,
+        reads=cost.reads,
+        useful_workers=cost.useful_cores,
     )
 
 

@@ -38,3 +38,16 @@ def test_a_larger_worker_is_never_refused_what_a_smaller_one_takes():
     plans = [cgp.plan(series, workers=2, memory_limit=f"{n / 4}GiB") for n in range(8, 40)]
     in_files = [bool(plan.scratch) for plan in plans]
     assert in_files == sorted(in_files, reverse=True)
+
+
+def test_the_plan_says_how_many_workers_would_pay():
+    def planned(nodes, workers=1):
+        return cgp.plan(
+            da.zeros((1000, nodes), chunks=(100, -1)), workers=workers, memory_limit="16GiB"
+        )
+
+    small, medium, large = (planned(nodes).useful_workers for nodes in (30, 20_000, 100_000))
+    assert 1 == small < medium < large
+    enough, plenty = (planned(20_000, workers).seconds for workers in (medium, 10_000))
+    assert enough / plenty == pytest.approx(2, rel=0.1)
+    assert f"about {medium} would pay" in str(planned(20_000))

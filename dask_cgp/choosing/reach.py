@@ -82,6 +82,10 @@ def _highest_order(
     panel: Panel, options: FitOptions, workers: Workers, candidates: float | None
 ) -> int:
     most = _within(panel.series, STEPS_PER_ORDER, MOST_LAGS)
+    if options.algorithm == "refined":  # If it takes the wide route, a Gram matrix is no limit.
+        cost = fitting_route(panel.shape(most, structure_folds, candidates, 1), options, workers)
+        if cost and cost.route == "wide":
+            return most
     shapes = {lags: panel.shape(lags, blocked_folds, candidates) for lags in range(1, most + 1)}
     return _most_on_usual_route(shapes, min(most, USUAL_LAGS), options, workers)
 

@@ -23,6 +23,10 @@ from dask_cgp.numerics.arrays import Ints
 from dask_cgp.numerics.moments.lagged_products import Moments
 from dask_cgp.numerics.preprocessing import TrendSums
 
+# The kept sums take at most so many times the smaller of the series and one set of moments. Under
+# the second number of bytes, their size does not matter.
+MOST_COPIES, NEGLIGIBLE_BYTES = 4, 2**20
+
 
 @dataclass(frozen=True)
 class Sums:
@@ -56,14 +60,15 @@ class Segment:
 class IncrementalReducer:
     """A `Reducer` that uses the segments it is given, and collects those for the next run.
 
-    The values up to the position `settled` must not change. No segment is longer than `longest`,
-    so that a moving window cuts into little.
+    The values up to the position `settled` must not change. Segments are no longer than `longest`
+    if there is room, so that a moving window cuts into little.
     """
 
     def __init__(self, segments: Sequence[Segment], settled: int, longest: int) -> None:
         self._old, self._settled, self._longest = segments, settled, longest
         self.segments: list[Segment] = []
         self.steps_read = self.passes_in_full = 0
+        self.outgrew_series = False  # so that reading those again is less work than keeping sums
 
     def __call__(
         self, series: Series, recipe: Recipe, cuts: Ints
@@ -84,7 +89,9 @@ class IncrementalReducer:
                 range(start, min(stop, seal), self._longest) if start not in known else ()
             )
         parts = self._complete(series, recipe, sorted(bounds), known)
-        for group in self._groups([part for part in parts if _lies_in(lasting, part)]):
+        for group in self._worth_keeping(
+            [part for part in parts if _lies_in(lasting, part)], series
+        ):
             sums = Sums.joined(group)
             position, key = int(series.positions[sums.start]), _key(series, plain, sums)
             self.segments.append(Segment(position, key, sums))
@@ -127,14 +134,31 @@ class IncrementalReducer:
         self.steps_read += steps
         self.passes_in_full += steps == series.steps
 
-    def _groups(self, parts: Sequence[Sums]) -> list[list[Sums]]:
-        groups: list[list[Sums]] = []
-        for part in parts:
-            follows = groups and part.start == groups[-1][-1].stop
-            if not follows or part.stop - groups[-1][0].start > self._longest:
-                groups.append([])
-            groups[-1].append(part)
-        return groups
+    def _worth_keeping(self, parts: Sequence[Sums], series: Series) -> list[list[Sums]]:
+        """Group the parts into segments, which are made longer if they would take too much room."""
+        moments = [part.moments for part in parts if part.moments is not None]
+        if not moments:
+            return _groups(parts, self._longest)
+        each, values = moments[0].products.nbytes, 8 * series.nodes * series.steps
+        rows = sum(own.excerpt[0].nbytes for own in moments if own.excerpt)
+        room = max(MOST_COPIES * min(values, each + rows), NEGLIGIBLE_BYTES)
+        most, longest = max((room - rows) // each, 1), self._longest
+        if each > max(values, NEGLIGIBLE_BYTES // MOST_COPIES):
+            self.outgrew_series = True
+            return []
+        while len(groups := _groups(parts, longest)) > most and longest < series.steps:
+            longest += longest // 8 + 1
+        return groups[-most:]
+
+
+def _groups(parts: Sequence[Sums], longest: int) -> list[list[Sums]]:
+    groups: list[list[Sums]] = []
+    for part in parts:
+        follows = groups and part.start == groups[-1][-1].stop
+        if not follows or part.stop - groups[-1][0].start > longest:
+            groups.append([])
+        groups[-1].append(part)
+    return groups
 
 
 def _lies_in(stretches: Ints, sums: Sums) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from dask.utils import format_bytes
 
 from dask_cgp.engine.allocator import ROOMY_TRIM
+from dask_cgp.engine.gram_route import FEW_LAGS, FEW_REGRESSORS
 from dask_cgp.engine.problem import MOST_ROWS, OWN_PRODUCT_LAGS, RESIDUAL_VALUES, rows_at_once
 from dask_cgp.engine.series import BLOCK_VALUES, block_steps
 from dask_cgp.engine.workers import Workers
@@ -20,7 +21,12 @@ IDLE_BYTES = 420 * 2**20
 # A core of a recent server. Times are rough: they do not know how dense the graph will be.
 INTEGER_RATE, FLOAT64_RATE, READ_RATE, MEMORY_RATE = 1.4e11, 4e10, 6e8, 1.5e9
 # The refined method's comparisons on a sample of rows, its work on each row, and its screenings.
-CHOOSING_SECONDS, ROW_SECONDS, ROW_STEP_SECONDS, SCREENINGS = 1.2, 1.3e-3, 4e-6, 18
+CHOOSING_SECONDS, ROW_SECONDS, ROW_STEP_SECONDS, SCREENINGS = 1.2, 1e-3, 2e-6, 12
+# What more workers do not shorten, for each value of a wide default fit: the client's work, the
+# designs that each worker makes, and ten gigabits a second. It is from `jobs/benchmarks/replay.py`.
+UNSHARED_VALUE_SECONDS = 6e-7
+# The stages of a fit with one solve, for the scheduler and the client.
+STAGES_SECONDS = 0.2
 EDGES_PER_NODE = 60
 EXCERPT_VALUES, FEWEST_EXCERPT_STEPS = 2**22, 8192
 # Above so many nodes, with under so many steps for each, the refined method is quicker on the
@@ -53,12 +59,21 @@ class Shape:
 class Cost:
     route: str
     peak_bytes: int
-    seconds: float
+    unshared_seconds: float  # that more workers would not shorten
+    shared_seconds: float  # on one core
     tasks: int
     block_steps: int
     scratch_bytes: int = 0
     holds_series: bool = False  # the values stay on the workers once they have been read
     reads: int = 1  # of each value, if it has no gaps and one treatment is tried
+
+    def seconds(self, workers: Workers) -> float:
+        return self.unshared_seconds + self.shared_seconds / (workers.count * workers.threads)
+
+    @property
+    def useful_cores(self) -> int:
+        """Return the number of cores beyond which no number would halve the time."""
+        return max(round(self.shared_seconds / self.unshared_seconds), 1)
 
 
 def gram_cost(shape: Shape, options: FitOptions, workers: Workers) -> Cost:
@@ -78,7 +93,7 @@ def gram_cost(shape: Shape, options: FitOptions, workers: Workers) -> Cost:
     serial = solves * options.is_dense * 150 * lags**2 * nodes**3 / FLOAT64_RATE
     tasks = 4 * blocks + solves * (max(nodes // MOST_ROWS, 4) + 4)
     peak = IDLE_BYTES + max(reading, solving) + _other_bytes(shape, workers)
-    return Cost("gram", peak, serial + seconds / (workers.count * workers.threads), tasks, block)
+    return Cost("gram", peak, STAGES_SECONDS + serial, seconds, tasks, block)
 
 
 def _gram_solving_bytes(shape: Shape, options: FitOptions, workers: Workers) -> int:
@@ -105,7 +120,7 @@ def toeplitz_cost(shape: Shape, graph: Shape, options: FitOptions, workers: Work
     excerpt = 32 * nodes * shape.steps // excerpt_stride(nodes, shape.steps)
     solving += _gram_solving_bytes(graph, options, workers) + excerpt
     peak = IDLE_BYTES + max(reading + excerpt // 2, solving) + _other_bytes(shape, workers)
-    return Cost("gram", peak, 0.0, 10 * blocks + 60 * (shape.folds + 1), block)
+    return Cost("gram", peak, 0.0, 0.0, 10 * blocks + 40 * workers.count * workers.threads, block)
 
 
 def excerpt_stride(nodes: int, steps: int) -> int:
@@ -151,8 +166,8 @@ def wide_cost(
     seconds += passes * in_files * nodes / rows * 8 * sources * steps / MEMORY_RATE
     tasks = 6 * blocks + solves * (-(-nodes // rows) + 3 * blocks)
     peak = IDLE_BYTES + held + busy + _other_bytes(shape, workers)
-    seconds /= workers.count * workers.threads
-    return Cost("wide", int(peak), seconds, tasks, block, scratch)
+    unshared = STAGES_SECONDS + passes * 16 * nodes * steps / MEMORY_RATE
+    return Cost("wide", int(peak), unshared, seconds, tasks, block, scratch)
 
 
 def _solve_count(shape: Shape, options: FitOptions) -> int:
@@ -189,9 +204,9 @@ def choose_route(shape: Shape, options: FitOptions, workers: Workers) -> Cost:
 def fitting_route(shape: Shape, options: FitOptions, workers: Workers) -> Cost | None:
     costs = [c for c in _costs(shape, options, workers) if c.peak_bytes <= workers.usable]
     costs = [_with_reads(cost, shape, workers) for cost in costs]
-    if len(costs) > 1 and costs[0].seconds > max(
-        WORTH_LEAVING_GRAM * costs[1].seconds, LONG_SECONDS
-    ):
+    # On one core, since the route bounds the lags, and the model must not depend on the workers.
+    times = [cost.unshared_seconds + cost.shared_seconds for cost in costs]
+    if len(costs) > 1 and times[0] > max(WORTH_LEAVING_GRAM * times[1], LONG_SECONDS):
         return costs[1]
     return costs[0] if costs else None
 
@@ -225,9 +240,8 @@ def _costs(shape: Shape, options: FitOptions, workers: Workers) -> list[Cost]:
 def _free_costs(shape: Shape, graph: Shape, options: FitOptions, workers: Workers) -> list[Cost]:
     """Cost a problem that serves the free terms and, up to its order, the graph process."""
     wide = [wide_cost(graph, options, workers, in_files, shape.lags) for in_files in (False, True)]
-    wide = [replace(own, seconds=_refined_seconds(shape, own, options, workers)) for own in wide]
-    free = toeplitz_cost(shape, graph, options, workers)
-    gram = replace(free, seconds=_refined_seconds(shape, free, options, workers))
+    wide = [_timed_as_refined(own, shape, options) for own in wide]
+    gram = _timed_as_refined(toeplitz_cost(shape, graph, options, workers), shape, options)
     # Huber's loss changes the targets, and only the series can follow that at every lag.
     if options.route == "wide" or options.loss == "huber":
         return wide
@@ -242,18 +256,23 @@ def _free_costs(shape: Shape, graph: Shape, options: FitOptions, workers: Worker
     return [gram] if gram.peak_bytes <= room else wide if least.peak_bytes <= room else [least]
 
 
-def _refined_seconds(shape: Shape, cost: Cost, options: FitOptions, workers: Workers) -> float:
+def _timed_as_refined(cost: Cost, shape: Shape, options: FitOptions) -> Cost:
     """Time the refined method. On real panels, most of it is work on each row's own few terms."""
     nodes, steps, turns = shape.nodes, shape.steps, 6 if options.loss == "huber" else 1
     if cost.route == "gram":
         rows = nodes * (ROW_SECONDS + ROW_STEP_SECONDS * steps / excerpt_stride(nodes, steps))
         products = nodes**2 * (LONGEST_DELAY + 1)
-        others = _read_seconds(shape) + products * (steps / FLOAT64_RATE + 400 / MEMORY_RATE)
+        others = _read_seconds(shape) + products * steps / FLOAT64_RATE
+        unshared = products * 400 / MEMORY_RATE  # Each worker assembles the moments for itself.
+        if nodes * FEW_LAGS <= FEW_REGRESSORS:
+            unshared, rows = unshared + rows, 0.0
     else:
         rows = nodes * (ROW_SECONDS + ROW_STEP_SECONDS * steps * (1 + 2 * bool(cost.scratch_bytes)))
         sources = nodes if shape.candidates is None else min(nodes, 64 * shape.candidates)
         others = 2 * _read_seconds(shape) + SCREENINGS * 2 * nodes * sources * steps / INTEGER_RATE
-    return turns * (CHOOSING_SECONDS + (rows + others) / (workers.count * workers.threads))
+        unshared = UNSHARED_VALUE_SECONDS * nodes * steps
+    unshared, shared = turns * (CHOOSING_SECONDS + unshared), turns * (rows + others)
+    return replace(cost, unshared_seconds=unshared, shared_seconds=shared)
 
 
 def _refusal(shape: Shape, options: FitOptions, workers: Workers) -> str:

@@ -84,8 +84,7 @@ class Series:
         """
         values = self.values
         if isinstance(values, da.Array):
-            bounds = np.cumsum([0, *values.chunks[0]])
-            first = int(bounds[bounds <= first].max())
+            first = max(bound for bound in self._chunk_bounds if bound <= first)
             parts = [values[:first], values[first:].persist()]
         elif active_client() and not first:
             blocks = (values[start:stop] for start, stop in self.blocks())

@@ -111,6 +111,8 @@ def _unfit_for_updates(
 def _why_reread(model: xr.Dataset, reducer: IncrementalReducer, last: Previous) -> str | None:
     if model.attrs["route"] == "wide":
         return "the wide route keeps no moments"
+    if reducer.outgrew_series:
+        return "the window is smaller than its moments"
     if reducer.passes_in_full and last.state.segments:
         return "gaps, jumps or a steep trend changed how the past is treated"
     return None

@@ -7,11 +7,14 @@ import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client
+from scipy.sparse import csr_array
 
 import dask_cgp as cgp
 from dask_cgp.engine import routes
 from dask_cgp.engine.routes import wide_cost
+from dask_cgp.numerics.integer_products import are_quicker
 from dask_cgp.numerics.moments import time_blocks
+from dask_cgp.numerics.moments.time_blocks import WideDesign
 from tests import reference
 from tests.reference import assert_same_model
 
@@ -115,3 +118,19 @@ def test_both_routes_and_a_cluster_give_one_model(free, free_values):
     for other in (wide, shared):
         reference.assert_same_model(other, free, atol=1e-4)
         pd.testing.assert_frame_equal(cgp.edges(other, 0.05), cgp.edges(free, 0.05), atol=2e-3)
+
+
+def test_a_rows_gradient_does_not_depend_on_the_others_in_its_block(rng):
+    values = rng.standard_normal((400, 200))
+    design, coefs = WideDesign.on_signal(values, values, np.ones(400)), csr_array((6, 400))
+    slack = np.array([1e-2, 1e-12, 1e-2, 1e-2, 1e-12, 1e-2])
+
+    def gradients(rows):
+        return np.hstack(
+            [tile for _, tile in design.negative_gradients(rows, coefs[rows], slack[rows])]
+        )
+
+    together = gradients(np.arange(6))
+    assert (np.abs(together - values[:6] @ values.T / 200) <= slack[:, None]).all()
+    if are_quicker():
+        np.testing.assert_array_equal(together[[0, 2]], gradients(np.array([0, 2])))

@@ -130,3 +130,25 @@ def test_an_update_keeps_the_terms_and_the_season(tmp_path):
     assert updated.attrs["steps"] == fresh.attrs["steps"]
     assert (cgp.edges(updated, 1e-4)["lag"] > 1).any()
     assert reference.pairs(cgp.edges(updated, 1e-4)) == reference.pairs(cgp.edges(fresh, 1e-4))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
+@pytest.mark.parametrize(
+    ("nodes", "last", "update"), [(200, 300, "full"), (150, 4000, "incremental")]
+)
+def test_the_state_is_a_few_times_the_window_or_the_moments(tmp_path, nodes, last, update):
+    data, options = (
+        cgp.simulate("kr", nodes=nodes, steps=last + 64)[0],
+        FIXED | {"method": "lasso_var"},
+    )
+    write(data[:-32], tmp_path / "x")
+    cgp.run(spec := job(tmp_path, options, window={"last": last}))
+    data[-32:].to_zarr(tmp_path / "x", append_dim="time")
+    summary = cgp.run(spec)
+    size = (tmp_path / "out" / "state" / f"{summary['run']}.npz").stat().st_size
+    # Three lagged products, with a column for the mean; and a few sums by node.
+    assert size < 4 * 8 * min(nodes * last, 3 * (nodes + 1) ** 2) + 1000 * nodes
+    assert summary["update"] == update
+    assert update == "full" or summary["steps_read"] < 0.6 * last
+    assert_same_model(cgp.load(tmp_path / "out"), cgp.fit(data[-last:], **options), atol=1e-5)
