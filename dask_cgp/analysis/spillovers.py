@@ -14,7 +14,7 @@ import xarray as xr
 
 from dask_cgp.analysis.grids import node_coordinates, pair_coordinates
 from dask_cgp.analysis.new_data import ALL_STEPS, Recent
-from dask_cgp.engine.problem import lazy_columns
+from dask_cgp.engine.rows import lazy_columns
 from dask_cgp.errors import ChoiceWarning, warn
 from dask_cgp.io.sources import Data
 from dask_cgp.keywords import ReadKeywords

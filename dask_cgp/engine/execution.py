@@ -1,29 +1,21 @@
-"""Build tasks and run them, on the active Dask client's workers or on this process's threads."""
+"""Run tasks, on the active Dask client's workers or on this process's threads."""
 
-import pickle
-import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
-from itertools import pairwise
 from operator import add
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import dask
-import dask.array as da
-import numpy as np
 from dask.callbacks import Callback
-from dask.utils import funcname
 from threadpoolctl import ThreadpoolController
 
-from dask_cgp.engine.allocator import reusing_memory
-from dask_cgp.engine.derived import Derived, Shelf, identity
+from dask_cgp.engine.derived import Derived
+from dask_cgp.engine.tasks import Handle, Here, as_task, share, shelved, task, total
 from dask_cgp.engine.workers import (
     Watch,
     active_client,
-    installed_code,
     thread_count,
-    with_same_code,
 )
 from dask_cgp.numerics.jit import on_compile
 from dask_cgp.progress import SMALL_STAGE, stage, tell_of_compiling
@@ -31,25 +23,8 @@ from dask_cgp.progress import SMALL_STAGE, stage, tell_of_compiling
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-LazyArray: TypeAlias = da.Array
-Job = TypeVar("Job")
-
-# Dask warns of graphs over 10 MB, which slow the scheduler. A shared value rides within the tasks
-# that use it if a copy for each thread comes to no more than the second.
-PIECE_BYTES, INLINE_BYTES = 8_000_000, 2_000_000
 
 on_compile.append(tell_of_compiling)
-
-
-@dataclass(frozen=True)
-class Here:
-    """A value so small that work on it is done at once, as scheduling would take longer."""
-
-    value: Any
-
-
-# A `Here`, a `Derived` or a Dask `Delayed`, which takes on any attribute and so has no useful type.
-Handle: TypeAlias = Any
 
 
 @dataclass(frozen=True)
@@ -68,107 +43,6 @@ class Resident:
         return gather(label, [task(view, self.handle)])[0]
 
 
-def even_slices(count: int, parts: int) -> list[slice]:
-    """Cut `range(count)` into at most `parts` slices of nearly one length."""
-    bounds = np.linspace(0, count, min(parts, count) + 1).round().astype(int).tolist()
-    return [slice(start, stop) for start, stop in pairwise(bounds)]
-
-
-def task(function: Callable[..., Any], /, *inputs: Handle, **plain: Any) -> Handle:
-    """Defer `function(*inputs, **plain)`. Dask neither hashes nor looks inside `plain`."""
-    if inputs and all(isinstance(given, Here) for given in inputs):
-        return Here(function(*(given.value for given in inputs), **plain))
-    # On Dask's dashboard, a task that only hands some `work` its inputs goes by that name.
-    name = getattr(plain.get("work"), "__name__", None) or funcname(function)
-    key = f"{name.strip('_')}-{uuid.uuid4().hex}"
-    work: Callable[..., Any] = partial(function, **plain)
-    if any(isinstance(given, Derived) for given in inputs):
-        whole = Derived.of(work, inputs)
-        work, inputs = whole.make, whole.sources
-    if active_client():
-        if dask.config.get("cgp.reuse-memory", True) not in (False, "false"):
-            work = partial(reusing_memory, work)
-        work = partial(with_same_code, installed_code()[1], work)
-    return dask.delayed(work, name=key)(*inputs, dask_key_name=key)
-
-
-def dealt_task(
-    place: int, function: Callable[..., Any], /, *inputs: Handle, **plain: Any
-) -> Handle:
-    """Return one of a stage's tasks, which are dealt to the workers' threads in turn.
-
-    Left to itself, Dask would queue them all where their inputs lie. An idle worker may still take
-    over a task, and any may if its own is lost.
-    """
-    client = None if all(isinstance(given, Here) for given in inputs) else active_client()
-    if not client or not (threads := Watch.of(client).threads()):
-        return task(function, *inputs, **plain)
-    with dask.annotate(workers=[threads[place % len(threads)]], allow_other_workers=True):
-        return task(function, *inputs, **plain)
-
-
-def dealt(jobs: Sequence[Job], tasks: float = 0) -> list[Sequence[Job]]:
-    """Deal jobs into about so many groups, a task's worth each, and as many for every thread.
-
-    A task costs a cluster some milliseconds, so the jobs of a short stage go together.
-    """
-    if not active_client():
-        return [[job] for job in jobs]
-    count = (threads := thread_count()) * max(round(tasks / threads), 1)
-    return [jobs[first::count] for first in range(min(count, len(jobs)))]
-
-
-def derived(function: Callable[..., Any], /, *inputs: Handle, **plain: Any) -> Handle:
-    """Defer work as `task` does, but let each worker that needs the value make its own."""
-    if all(isinstance(given, Here) for given in inputs) or not active_client():
-        return task(function, *inputs, **plain)
-    return Derived.of(partial(function, **plain), inputs)
-
-
-def shelved(handle: Handle) -> Handle:
-    """Let the tasks on a worker share a derived value, for as long as the returned handle lives."""
-    if not isinstance(handle, Derived) or handle.is_shelved:
-        return handle
-    return handle.on(task(Shelf))
-
-
-def lazy_array(handle: Handle, shape: tuple[int, ...]) -> da.Array:
-    handle = share(handle.value) if isinstance(handle, Here) else handle
-    return da.from_delayed(_as_task(handle), shape, float)
-
-
-def share(value: Any, beside: Handle | None = None) -> Handle:
-    """Make a value of the client's an input for many tasks, to go with the input `beside`.
-
-    On a cluster it goes through the scheduler in pieces. Unlike scattered data, these outlive
-    the worker that holds them.
-    """
-    if isinstance(beside, Here):
-        return Here(value)
-    if not active_client():
-        return task(identity, value=value)
-    blob = memoryview(pickle.dumps(value, protocol=5))
-    if len(blob) * thread_count() <= INLINE_BYTES:
-        return Derived(partial(_rejoin, bytes(blob)), ())
-    pieces = [
-        task(identity, value=bytes(blob[start : start + PIECE_BYTES]))
-        for start in range(0, len(blob), PIECE_BYTES)
-    ]
-    return task(_rejoin, *(piece.persist(optimize_graph=False) for piece in pieces))
-
-
-def tree_reduce(combine: Callable[..., Any], parts: Sequence[Handle], fan_in: int = 4) -> Handle:
-    """Combine neighbours, level by level, keeping their order."""
-    while len(parts) > 1:
-        groups = [parts[start : start + fan_in] for start in range(0, len(parts), fan_in)]
-        parts = [task(combine, *group) if len(group) > 1 else group[0] for group in groups]
-    return parts[0]
-
-
-def total(parts: Sequence[Handle]) -> Handle:
-    return tree_reduce(_add, parts)
-
-
 def run(
     label: str,
     fetch: Sequence[Handle] = (),
@@ -185,7 +59,7 @@ def run(
     """
     if all(isinstance(part, Here) for part in (*fetch, *keep)):
         return [part.value for part in fetch], list(keep)
-    fetch, keep = list(map(_as_task, fetch)), list(map(_as_task, keep))
+    fetch, keep = list(map(as_task, fetch)), list(map(as_task, keep))
     advance = stage(label, len(fetch) + len(keep), solves)
     places = {part.key: place for place, part in enumerate((*fetch, *keep))}
 
@@ -212,18 +86,13 @@ def gather(label: str, tasks: Sequence[Handle]) -> list[Any]:
 
 def gather_total(label: str, parts: Sequence[Handle]) -> Any:
     """Bring the sum to the client. Two parts come sooner than a further task could add them."""
-    return _add(*gather(label, parts if len(parts) <= 2 else [total(parts)]))
-
-
-def hold(label: str, tasks: Sequence[Handle]) -> list[Handle]:
-    """Run tasks and leave their values on the workers."""
-    return run(label, keep=tasks)[1]
+    return reduce(add, gather(label, parts if len(parts) <= 2 else [total(parts)]))
 
 
 def held(label: str, handle: Handle) -> Handle:
     """Keep a value for several stages. One that is derived is not made until it is needed."""
     if not isinstance(handle, Derived):
-        return hold(label, [handle])[0]
+        return run(label, keep=[handle])[1][0]
     client, handle = active_client(), shelved(handle)
     assert client is not None
     return replace(handle, sources=tuple(client.persist(handle.sources, optimize_graph=False)))
@@ -259,16 +128,3 @@ def _value(watch: Watch, future: "Future") -> Any:
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
-
-
-def _as_task(handle: Handle) -> Handle:
-    return task(identity, handle) if isinstance(handle, Derived) else handle
-
-
-def _add(*parts: Any) -> Any:
-    return reduce(add, parts)
-
-
-def _rejoin(*pieces: bytes) -> Any:
-    # Our own bytes from a moment ago, by the channel that carries Dask's tasks.
-    return pickle.loads(b"".join(pieces))

@@ -9,23 +9,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dask_cgp.engine.checkpoints import identity, remembered
-from dask_cgp.engine.execution import (
-    Handle,
-    Here,
-    Resident,
-    dealt_task,
-    derived,
-    even_slices,
-    gather,
-    gather_total,
-    held,
-    run,
-    share,
-    task,
-    total,
-)
-from dask_cgp.engine.problem import OWN_PRODUCT_LAGS, LastRows, Rows, Timeline
+from dask_cgp.engine.execution import Resident, gather, gather_total, held, run
+from dask_cgp.engine.problem import OWN_PRODUCT_LAGS, Timeline
+from dask_cgp.engine.rows import LastRows, Rows
 from dask_cgp.engine.series import CleanSeries, Normalisation
+from dask_cgp.engine.tasks import Handle, Here, dealt_task, derived, even_slices, share, task, total
 from dask_cgp.engine.workers import thread_count
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, HoldsArrays, Ints

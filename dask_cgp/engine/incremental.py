@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_cgp.engine.checkpoints import identity, keep, recall
 from dask_cgp.engine.codec import digest
-from dask_cgp.engine.execution import Handle, gather, share
+from dask_cgp.engine.execution import gather
 from dask_cgp.engine.reduction import (
     ColumnStatistics,
     add_moments,
@@ -18,6 +18,7 @@ from dask_cgp.engine.reduction import (
     reduce_series,
 )
 from dask_cgp.engine.series import Recipe, Series
+from dask_cgp.engine.tasks import Handle, share
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Ints
 from dask_cgp.numerics.moments.lagged_products import Moments

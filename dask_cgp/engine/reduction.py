@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dask_cgp.engine.checkpoints import identity, is_keeping, keep, recall
-from dask_cgp.engine.execution import Handle, gather, run, share, task, tree_reduce
+from dask_cgp.engine.execution import gather, run
 from dask_cgp.engine.series import Block, Recipe, Series, blocks_of
+from dask_cgp.engine.tasks import Handle, share, task, tree_reduce
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.interpolation import gap_spans, steps_since

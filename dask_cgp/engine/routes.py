@@ -7,7 +7,8 @@ from dask.utils import format_bytes
 
 from dask_cgp.engine.allocator import ROOMY_TRIM
 from dask_cgp.engine.gram_route import FEW_LAGS, FEW_REGRESSORS
-from dask_cgp.engine.problem import MOST_ROWS, OWN_PRODUCT_LAGS, RESIDUAL_VALUES, rows_at_once
+from dask_cgp.engine.problem import OWN_PRODUCT_LAGS
+from dask_cgp.engine.rows import MOST_ROWS, RESIDUAL_VALUES, rows_at_once
 from dask_cgp.engine.series import BLOCK_VALUES, block_steps
 from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import InputError

@@ -15,9 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dask_cgp.engine import codec
-from dask_cgp.engine.execution import Handle, gather, lazy_array, share, task
+from dask_cgp.engine.execution import gather
 from dask_cgp.engine.problem import Timeline
 from dask_cgp.engine.scratch import stored
+from dask_cgp.engine.tasks import Handle, lazy_array, share, task
 from dask_cgp.engine.workers import active_client
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Flags, Floats, Ints

@@ -11,23 +11,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dask_cgp.engine.checkpoints import identity, remembered
-from dask_cgp.engine.execution import (
-    Handle,
-    Here,
-    dealt,
-    dealt_task,
-    derived,
-    gather,
-    gather_total,
-    held,
-    run,
-    share,
-    task,
-    total,
-)
-from dask_cgp.engine.problem import OWN_PRODUCT_LAGS, LastRows, Rows, Timeline, rows_at_once
+from dask_cgp.engine.execution import gather, gather_total, held, run
+from dask_cgp.engine.problem import OWN_PRODUCT_LAGS, Timeline
+from dask_cgp.engine.rows import LastRows, Rows, rows_at_once
 from dask_cgp.engine.scratch import Scratch, side_by_side, stored
 from dask_cgp.engine.series import CleanSeries
+from dask_cgp.engine.tasks import Handle, Here, dealt, dealt_task, derived, share, task, total
 from dask_cgp.engine.workers import thread_count
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, HoldsArrays, Ints, NodeRows

@@ -15,7 +15,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.problem import LaggedProblem, Rows, columns_of
+from dask_cgp.engine.problem import LaggedProblem, columns_of
+from dask_cgp.engine.rows import Rows
 from dask_cgp.estimators.interface import Estimate, expected_noise
 from dask_cgp.numerics.arrays import TINY, Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, horner_stages

@@ -17,8 +17,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.problem import Rows
 from dask_cgp.engine.routes import FEWEST_EXCERPT_STEPS
+from dask_cgp.engine.rows import Rows
 from dask_cgp.errors import ChoiceWarning, FitWarning, counted, warn
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import ROUNDING, TINY, TINY_ROOT, Flags, Floats, Ints

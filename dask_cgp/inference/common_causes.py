@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.problem import rows_at_once
+from dask_cgp.engine.rows import rows_at_once
 from dask_cgp.inference.edge_tests import Evidence
 from dask_cgp.numerics.arrays import TINY, Flags, Floats, Ints
 from dask_cgp.numerics.moments.time_blocks import WideDesign

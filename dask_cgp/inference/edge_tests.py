@@ -14,7 +14,8 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.problem import Rows, columns_of
+from dask_cgp.engine.problem import columns_of
+from dask_cgp.engine.rows import Rows
 from dask_cgp.errors import counted, warn
 from dask_cgp.estimators.interface import (
     Constraints,

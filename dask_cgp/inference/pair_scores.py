@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.execution import LazyArray
+from dask_cgp.engine.tasks import LazyArray
 from dask_cgp.estimators.interface import Estimate
 from dask_cgp.inference.edge_tests import Evidence
 from dask_cgp.inference.stepwise import plain_tests

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.problem import LaggedProblem, Rows, rows_of
+from dask_cgp.engine.problem import LaggedProblem
+from dask_cgp.engine.rows import Rows, rows_of
 from dask_cgp.estimators.interface import sample_of_rows
 from dask_cgp.inference.stepwise import NOTEWORTHY_Z, Bars, stepwise_tests
 from dask_cgp.numerics.arrays import Floats, Ints

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import linalg, special
 from scipy.sparse import csr_array
 
-from dask_cgp.engine.execution import LazyArray
 from dask_cgp.engine.problem import LaggedProblem, columns_of
+from dask_cgp.engine.tasks import LazyArray
 from dask_cgp.estimators.interface import gcv_errors
 from dask_cgp.inference.pair_scores import first_lag_scores
 from dask_cgp.numerics.arrays import ROUNDING, TINY, TINY_ROOT, Floats, Ints

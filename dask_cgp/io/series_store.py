@@ -9,8 +9,9 @@ import xarray as xr
 import zarr
 
 from dask_cgp.clusters.shared_stores import checked_on_workers
-from dask_cgp.engine.execution import Handle, gather
+from dask_cgp.engine.execution import gather
 from dask_cgp.engine.series import BLOCK_VALUES
+from dask_cgp.engine.tasks import Handle
 from dask_cgp.io.output import Output
 from dask_cgp.progress import stage
 

@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from dask_cgp.engine.execution import Handle
 from dask_cgp.engine.problem import Splitter, Timeline
 from dask_cgp.engine.reduction import ColumnStatistics, Reducer, reduce_series
 from dask_cgp.engine.series import Recipe, Series
+from dask_cgp.engine.tasks import Handle
 from dask_cgp.errors import InputError
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Flags, Floats, Ints

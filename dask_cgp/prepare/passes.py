@@ -9,13 +9,13 @@ import xarray as xr
 
 from dask_cgp.engine.checkpoints import identity
 from dask_cgp.engine.codec import digest
-from dask_cgp.engine.execution import Handle
 from dask_cgp.engine.gram_route import GramProblem
 from dask_cgp.engine.problem import LaggedProblem, Splitter, Timeline
 from dask_cgp.engine.reduction import ColumnStatistics, Reducer, reduce_series
 from dask_cgp.engine.routes import Cost, choose_route, excerpt_stride, room_to_hold
 from dask_cgp.engine.scratch import Scratch
 from dask_cgp.engine.series import CleanSeries, Normalisation, Recipe, Series
+from dask_cgp.engine.tasks import Handle
 from dask_cgp.engine.wide_route import WideProblem
 from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import InputError, listing, warn

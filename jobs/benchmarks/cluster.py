@@ -19,6 +19,7 @@ from distributed import Client, get_task_stream
 
 import dask_cgp as cgp
 from dask_cgp.engine import execution
+from dask_cgp.engine.tasks import dealt_task
 from jobs import datasets
 from jobs.benchmarks.harness import best_time, one_core, print_row, slow_link
 from jobs.benchmarks.replay import Link, record, recorded_seconds, replay
@@ -103,7 +104,7 @@ def link(stores: dict[str, Path]) -> None:
 
 def measured_link() -> Link:
     def stage(tasks: int) -> None:
-        execution.gather("", [execution.dealt_task(place, int) for place in range(tasks)])
+        execution.gather("", [dealt_task(place, int) for place in range(tasks)])
 
     with warm_cluster(2, MEMORY):
         one, many = (best_time(partial(stage, tasks), 20)[0] for tasks in (1, 101))

@@ -25,7 +25,7 @@ from dask.callbacks import Callback
 from dask.utils import key_split
 
 from dask_cgp.choosing import cross_validation
-from dask_cgp.engine import execution, problem, wide_route
+from dask_cgp.engine import execution, problem, rows, tasks, wide_route
 from jobs.benchmarks.harness import one_core, pickled_size
 
 SUMS_OVER_TIME, FOLD_FITS = ("term_products", "own_products"), "fit_sample"
@@ -89,16 +89,16 @@ class _Recorder(Callback):
     @contextmanager
     def watching(self) -> Iterator[None]:
         """Tell designs from other work, and held values from new ones. One core cannot."""
-        last_rows, run = problem.LastRows.get, execution.run
+        last_rows, run = rows.LastRows.get, execution.run
 
         def derived(*given: Any, **plain: Any) -> Any:
-            handle = execution.derived(*given, **plain)
+            handle = tasks.derived(*given, **plain)
             self.derived.add(getattr(handle, "key", None))
             return handle
 
-        def get(rows: Any, given: Any, make: Callable[[], Any]) -> Any:
+        def get(last: Any, given: Any, make: Callable[[], Any]) -> Any:
             started = time.perf_counter()
-            made = last_rows(rows, given, make)
+            made = last_rows(last, given, make)
             self.making += time.perf_counter() - started
             return made
 
@@ -112,7 +112,7 @@ class _Recorder(Callback):
                 stack.enter_context(mock.patch.object(module, "derived", derived))
             for module in (execution, wide_route):
                 stack.enter_context(mock.patch.object(module, "run", holding))
-            stack.enter_context(mock.patch.object(problem.LastRows, "get", get))
+            stack.enter_context(mock.patch.object(rows.LastRows, "get", get))
             stack.enter_context(self)
             yield
 
@@ -127,8 +127,8 @@ def record(work: Callable[[], Any]) -> tuple[list[Stage], Any]:
 
 
 def recorded_seconds(stages: list[Stage]) -> float:
-    tasks = sum(task.seconds for stage in stages for task in stage.tasks.values())
-    return tasks + sum(stage.client_seconds + stage.design_seconds for stage in stages)
+    shared = sum(task.seconds for stage in stages for task in stage.tasks.values())
+    return shared + sum(stage.client_seconds + stage.design_seconds for stage in stages)
 
 
 def replay(stages: list[Stage], workers: int, link: Link) -> Counter[str]:

@@ -15,7 +15,8 @@ from distributed import Client
 
 import dask_cgp as cgp
 from dask_cgp.engine import routes, scratch
-from dask_cgp.engine.execution import gather, task
+from dask_cgp.engine.execution import gather
+from dask_cgp.engine.tasks import task
 from tests.clusters import running_cluster, with_own
 from tests.io.test_references import packed
 from tests.job_files import job

@@ -6,16 +6,16 @@ import sys
 import dask
 import pytest
 
-from dask_cgp.engine import execution
+from dask_cgp.engine import tasks
 
 
 @pytest.mark.filterwarnings("ignore::dask_cgp.ChoiceWarning")
 def test_the_allocator_can_be_left_alone(monkeypatch):
-    monkeypatch.setattr(execution, "active_client", object)
-    monkeypatch.setattr(execution, "reusing_memory", lambda work: "changed")
-    assert execution.task(int).compute(scheduler="sync") == "changed"
+    monkeypatch.setattr(tasks, "active_client", object)
+    monkeypatch.setattr(tasks, "reusing_memory", lambda work: "changed")
+    assert tasks.task(int).compute(scheduler="sync") == "changed"
     with dask.config.set({"cgp.reuse-memory": False}):
-        assert execution.task(int).compute(scheduler="sync") == 0
+        assert tasks.task(int).compute(scheduler="sync") == 0
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")

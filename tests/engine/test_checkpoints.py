@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dask_cgp as cgp
-from dask_cgp.engine import problem, reduction
+from dask_cgp.engine import reduction, rows
 from dask_cgp.engine.checkpoints import keeping_work
 from dask_cgp.io.checkpoint_store import CheckpointStore
 from dask_cgp.io.locations import Location
@@ -34,7 +34,7 @@ def test_a_killed_client_resumes_without_redoing_work(big_store, tmp_path, monke
     job.communicate()
     kept = len(list(tmp_path.glob("c/*/rows-*.npz")))
     passes = len(list(tmp_path.glob("c/*/moments-*.npz")))
-    solves = counting(monkeypatch, problem, "_on_rows")
+    solves = counting(monkeypatch, rows, "_on_rows")
     reads = counting(monkeypatch, reduction, "_read")
 
     resumed = cgp.fit(big_store, route=route, checkpoint=tmp_path / "c", **THREE_LAGS)

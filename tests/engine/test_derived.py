@@ -10,9 +10,11 @@ import pytest
 from distributed import Client
 
 import dask_cgp as cgp
-from dask_cgp.engine import execution, problem
+from dask_cgp.engine import execution
 from dask_cgp.engine.derived import Derived, Shelf
-from dask_cgp.engine.execution import dealt_task, derived, gather, held, hold, share
+from dask_cgp.engine.execution import gather, held
+from dask_cgp.engine.rows import Rows
+from dask_cgp.engine.tasks import dealt_task, derived, share, task
 from jobs.benchmarks.cluster import bytes_sent
 from tests.clusters import wait_for
 from tests.reference import assert_same_model
@@ -40,9 +42,7 @@ def test_each_worker_makes_a_held_value_once_and_frees_it(cluster):
 
     with Client(cluster.address) as client:
         client.amm.stop()  # It may drop a copy between stages, which is then made again.
-        stamped = held(
-            "", derived(lambda _: np.random.default_rng().random(), *hold("", [share(1)]))
-        )
+        stamped = held("", derived(lambda _: np.random.default_rng().random(), held("", task(int))))
         stamps = [gather("", [dealt_task(k, float, stamped) for k in range(2)]) for _ in range(3)]
         assert len(np.unique(stamps)) == sum(client.run(shelves).values()) == 2
         del stamped
@@ -80,6 +80,6 @@ def test_a_checkpoint_serves_another_number_of_workers(cluster, tmp_path):
 
 @pytest.mark.parametrize(("nodes", "fewest"), [(2000, 16), (20_000, 256), (100_000, 1024)])
 def test_blocks_of_rows_follow_the_size_of_the_problem(nodes, fewest):
-    blocks = problem.Rows(share(None), nodes, "")._blocks(512)
+    blocks = Rows(share(None), nodes, "")._blocks(512)
     assert fewest <= len(blocks) <= 2 * fewest
     assert np.array_equal(np.concatenate([np.r_[rows] for rows in blocks]), np.arange(nodes))

@@ -10,7 +10,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import dask_cgp as cgp
-from dask_cgp.engine.execution import gather, task
+from dask_cgp.engine.execution import gather
+from dask_cgp.engine.tasks import task
 from tests.clusters import running_cluster, wait_for
 from tests.faults import posix_signals, start_fit
 from tests.option_sets import LASSO, THREE_LAGS
