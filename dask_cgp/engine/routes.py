@@ -8,7 +8,7 @@ from dask.utils import format_bytes
 from dask_cgp.engine.allocator import ROOMY_TRIM
 from dask_cgp.engine.gram_route import FEW_LAGS, FEW_REGRESSORS
 from dask_cgp.engine.problem import OWN_PRODUCT_LAGS
-from dask_cgp.engine.rows import MOST_ROWS, RESIDUAL_VALUES, rows_at_once
+from dask_cgp.engine.rows import MOST_ROWS, PAIRS_PER_TASK, RESIDUAL_VALUES, rows_at_once
 from dask_cgp.engine.series import BLOCK_VALUES, block_steps
 from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import InputError
@@ -28,7 +28,7 @@ CHOOSING_SECONDS, ROW_SECONDS, ROW_STEP_SECONDS, SCREENINGS = 1.2, 1e-3, 2e-6, 1
 UNSHARED_VALUE_SECONDS = 6e-7
 # The stages of a fit with one solve, for the scheduler and the client.
 STAGES_SECONDS = 0.2
-EDGES_PER_NODE = 60
+EDGES_PER_NODE, REFINED_SOLVES = 60, 20
 EXCERPT_VALUES, FEWEST_EXCERPT_STEPS = 2**22, 8192
 # Above so many nodes, with under so many steps for each, the refined method is quicker on the
 # series than on the moments of each of its folds.
@@ -92,7 +92,7 @@ def gram_cost(shape: Shape, options: FitOptions, workers: Workers) -> Cost:
     seconds = _read_seconds(shape) + 1.5 * (lags + 1) * nodes**2 * shape.steps / FLOAT64_RATE
     seconds += solves * 10 * lags * square / MEMORY_RATE
     serial = solves * options.is_dense * 150 * lags**2 * nodes**3 / FLOAT64_RATE
-    tasks = 4 * blocks + solves * (max(nodes // MOST_ROWS, 4) + 4)
+    tasks = 4 * blocks + _tasks_to_solve(shape, options, workers)
     peak = IDLE_BYTES + max(reading, solving) + _other_bytes(shape, workers)
     return Cost("gram", peak, STAGES_SECONDS + serial, seconds, tasks, block)
 
@@ -165,10 +165,18 @@ def wide_cost(
     seconds = 2 * _read_seconds(shape) + screened * 2 * nodes * sources * steps / INTEGER_RATE
     seconds += passes * nodes * steps * 8 * EDGES_PER_NODE / (4 * MEMORY_RATE)
     seconds += passes * in_files * nodes / rows * 8 * sources * steps / MEMORY_RATE
-    tasks = 6 * blocks + solves * (-(-nodes // rows) + 3 * blocks)
+    tasks = 6 * blocks + _tasks_to_solve(shape, options, workers, 3 * blocks * in_files)
     peak = IDLE_BYTES + held + busy + _other_bytes(shape, workers)
     unshared = STAGES_SECONDS + passes * 16 * nodes * steps / MEMORY_RATE
     return Cost("wide", int(peak), unshared, seconds, tasks, block, scratch)
+
+
+def _tasks_to_solve(shape: Shape, options: FitOptions, workers: Workers, more: int = 0) -> int:
+    """Guess the tasks on a cluster. Each solve has a stage of rows, one of sums, and `more`."""
+    threads, solves = workers.count * workers.threads, _solve_count(shape, options)
+    if options.algorithm == "refined":  # It tries its choices on a sample of the rows.
+        solves = min(solves, REFINED_SOLVES)
+    return solves * (max(shape.nodes**2 // PAIRS_PER_TASK, threads) + threads + more)
 
 
 def _solve_count(shape: Shape, options: FitOptions) -> int:

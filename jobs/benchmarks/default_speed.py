@@ -23,23 +23,35 @@ from jobs.benchmarks.harness import best_time, lagged, print_row
 
 ROOT = Path(__file__).parents[2]
 PANELS = "ERA5", "OSTIA", "A1B", "traffic", "flood", "EEG"
+SIMULATED = "1000x2000", "31x18000"  # series x steps
 PEER_LAGS, PEER_ROWS = 3, 3
 # The first fit of a process loads its kernels. Quick fits are repeated.
 TIMING = """
 import sys, time, warnings, dask_cgp as cgp
 from jobs import datasets
-from jobs.benchmarks.harness import one_core
+from jobs.benchmarks.harness import one_core, peak_memory
 warnings.simplefilter("ignore")
 with one_core():
     for nodes, route in (140, "gram"), (400, "wide"):
         cgp.fit(cgp.simulate(nodes=nodes, steps=1600)[0], lags=2, route=route)
     for name in sys.argv[1:]:
-        data, times = datasets.PANELS[name](), []
-        while len(times) < 3 and sum(times) < 12:
+        if name in datasets.PANELS:
+            data, times = datasets.PANELS[name](), []
+        else:
+            nodes, steps = map(int, name.split("x"))
+            data, times = cgp.simulate(nodes=nodes, steps=steps)[0], []
+        while len(times) < 2 or (len(times) < 3 and sum(times) < 12):
             started = time.perf_counter()
             cgp.fit(data)
             times.append(time.perf_counter() - started)
-        print(min(times), cgp.plan(data).seconds)
+        print(min(times), cgp.plan(data).seconds, peak_memory() / 2**30)
+"""
+LONG_FIT = """
+import sys, warnings, dask_cgp as cgp
+from jobs.benchmarks.harness import best_time, one_core
+warnings.simplefilter("ignore")
+with one_core():
+    print(best_time(lambda: cgp.fit(sys.argv[1], lags=3, method=sys.argv[2]), 2)[0])
 """
 FIRST_FIT = """
 import numpy, pandas, dask_cgp
@@ -73,13 +85,25 @@ def python(folder: Path, *arguments: str, **variables: str) -> str:
 
 
 def against_the_release(release: Path) -> None:
-    now, before = (
-        np.loadtxt(python(folder, "-c", TIMING, *PANELS).splitlines()) for folder in (ROOT, release)
-    )
-    print_row(["Panel", "Now", "Release", "Speed-up", "Planned"], header=True)
-    for name, (seconds, planned), (old, _) in zip(PANELS, now, before, strict=True):
+    print_row(["Panel", "Now", "Release", "Speed-up", "Planned", "GiB", "Release"], header=True)
+    for name in (*SIMULATED, *PANELS):
+        (seconds, planned, peak), (old, _, old_peak) = (
+            map(float, python(folder, "-c", TIMING, name).split()) for folder in (ROOT, release)
+        )
         times = (f"{value:.1f} s" for value in (seconds, old))
-        print_row([name, *times, f"{old / seconds:.1f}x", f"{planned:.1f} s"])
+        peaks = (f"{value:.2f}" for value in (peak, old_peak))
+        print_row([name, *times, f"{old / seconds:.1f}x", f"{planned:.1f} s", *peaks])
+
+
+def long_data(release: Path) -> None:
+    """Time a million steps of 300 series, from zarr, on one core."""
+    with tempfile.TemporaryDirectory() as folder:
+        store = str(Path(folder, "long.zarr"))
+        python(ROOT, "-m", "dask_cgp", "simulate", store, "--nodes", "300", "--steps", "1000000")
+        print_row(["Method, with 3 lags", "Now", "Release"], header=True)
+        for method in ("simplified", "refined"):
+            times = (float(python(own, "-c", LONG_FIT, store, method)) for own in (ROOT, release))
+            print_row([method, *(f"{value:.1f} s" for value in times)])
 
 
 def against_cross_validated_lassos() -> None:
@@ -123,6 +147,7 @@ def main() -> None:
     with checked_out(given.release) as release:
         parts: dict[str, Callable[[], None]] = {
             "panels": partial(against_the_release, release),
+            "long": partial(long_data, release),
             "peers": against_cross_validated_lassos,
             "start": partial(start_up, release),
         }
