@@ -40,9 +40,6 @@ LASSO_SHARE, MCP_SHARE = 0.52, 0.72
 # Among very many nodes it is raised until only so many sources pass it by chance in a row. At
 # 100,000 nodes 25 did, and their noise decided the form.
 CHANCE_EDGES = 10
-# Time: where the graph process suits the data, a pilot ends within so many rounds. Where it does
-# not, it can crawl on for dozens, only to lose to the free form.
-PILOT_ROUNDS = 6
 
 
 def usual_strength(nodes: int, request: Request) -> float:
@@ -111,8 +108,6 @@ class Contest:
             start = None if is_first else self.pilot(GraphForm(form.pilot_order))
             problem = self.before_last_fold.up_to(form.order)
             request = replace(at_usual_penalty(problem, self.request), rough=True, start=start)
-            rounds = min(request.options.max_iter or PILOT_ROUNDS, PILOT_ROUNDS)
-            request = replace(request, options=replace(request.options, max_iter=rounds))
             self._pilots[form.order] = method_of(request).fit(problem, request)
         return self._pilots[form.order]
 

@@ -34,8 +34,9 @@ RUN_GROWTH, SHORTEST_RUN, LONGEST_RUN = 6.0, 16, 2000
 WAKING, OVERSHOT = 0.01, 1.1
 # Time and memory: so many rounds, and at most so many values, or weights of a lag, in a run.
 MOST_ROUNDS, RUN_VALUES = 60, 2**24
-# After that the edges shrink, in so many equal steps at most.
-EASINGS = 10
+# A radius that is still over 1 is damped away, up to the first of these. More would rob each series
+# of its own memory, so then the edges shrink, by one part in the second at a time.
+MOST_DAMPED, EASINGS = 1.05, 10
 
 
 def stabilised(estimate: Estimate, problem: LaggedProblem, rows: Rows) -> Estimate:
@@ -67,16 +68,11 @@ def stabilised(estimate: Estimate, problem: LaggedProblem, rows: Rows) -> Estima
             coefs.data += (move := move / 2)
         moved = estimate.with_free_coefs(coefs, problem.factors)
     if (radius := moved.dynamics.spectral_radius()) >= (1 + AIM) / 2:
-        # Too many roots grow to be moved in turn, as among thousands of series on few steps. All
-        # edges give way together, and each series' own past takes over what it can of their work.
-        away = np.concatenate(rows.map("Easing the edges", _without_edges, coefs, layout))
-        for _ in range(EASINGS):
-            coefs.data += away / EASINGS
-            moved = estimate.with_free_coefs(coefs, problem.factors)
-            if (radius := moved.dynamics.spectral_radius()) < (1 + AIM) / 2:
-                break
-    if radius >= (1 + AIM) / 2:
-        moved = _damped(moved, coefs, layout, AIM / radius)
+        # Too many roots grow to be moved in turn, as among thousands of series on few steps.
+        if radius < MOST_DAMPED:
+            moved = _damped(moved, coefs, layout, AIM / radius)
+        else:
+            moved = _eased(moved, coefs, layout, rows)
         radius = moved.dynamics.spectral_radius()
     old, new = (own.mean_squares(problem) for own in (estimate, moved))
     noise = estimate.noise_variance * new / old.clip(TINY)
@@ -96,6 +92,19 @@ def _covariances(design: Design, targets: Ints, coefs: csr_array, precisions: Fl
         information = precisions[target] * design.moments(target, coefs.indices[own])[:-1, :-1]
         blocks.append(np.linalg.inv(information + np.diag(1 / (1 + coefs.data[own] ** 2))))
     return csr_array(sparse.block_diag(blocks))
+
+
+def _eased(estimate: Estimate, coefs: csr_array, layout: Columns, rows: Rows) -> Estimate:
+    """Shrink all edges together. Each series' own past takes over what it can of their work."""
+    assert estimate.free is not None
+    away = np.concatenate(rows.map("Easing the edges", _without_edges, coefs, layout))
+    factors, coefs = estimate.free.factors, coefs.copy()
+    for _ in range(EASINGS - 1):  # No edge goes altogether, as its tests stand beside it.
+        coefs.data += away / EASINGS
+        estimate = estimate.with_free_coefs(coefs, factors)
+        if (radius := estimate.dynamics.spectral_radius()) < (1 + AIM) / 2:
+            return estimate
+    return _damped(estimate, coefs, layout, AIM / radius)
 
 
 def _without_edges(design: Design, targets: Ints, coefs: csr_array, layout: Columns) -> Floats:

@@ -101,6 +101,7 @@ def test_where_roots_are_too_many_to_move_the_edges_shrink(rng, monkeypatch):
     options = {"lags": 1, "own_lags": 0, "max_delay": 0, "factors": 0, **AS_THEY_ARE}
     plain = cgp.fit(values, stable=False, **options)
     monkeypatch.setattr(stability, "MOST_ROUNDS", 0)
+    monkeypatch.setattr(stability, "MOST_DAMPED", 1.0)
     model = cgp.fit(values, **options)
     assert radius_of(dynamics_of(model)) < 1 < radius_of(dynamics_of(plain))
     before, after = (cgp.filters(own)[0].toarray() for own in (plain, model))
