@@ -11,7 +11,7 @@ import numpy as np
 
 from dask_cgp.choosing.choices import Choices, Decision
 from dask_cgp.choosing.cross_validation import CLEAR_GAIN
-from dask_cgp.choosing.seasons import CALENDAR_DRIFT, FEWEST_CYCLES
+from dask_cgp.choosing.seasons import CALENDAR_DRIFT
 from dask_cgp.estimators.interface import gcv_errors
 from dask_cgp.numerics.arrays import ROUNDING, TINY, Floats, Ints
 from dask_cgp.numerics.calendars import DAY
@@ -40,6 +40,10 @@ CALENDAR_GAIN = 1.0
 # Kinds of day need so many weeks: each weekday then comes twice, and half of them a third time.
 # With only two of a weekday, neither can be told for the holiday.
 FEWEST_WEEKS = 2.5
+# The steps that share a level add up to zero once it is off, so held-out ones follow from the
+# others. Among many series on few repeats, a dense graph learns that: OSTIA's 4.5 years list 30,000
+# edges with a level for each month, and 3 without. Six years of quarters give no edge.
+FEWEST_REPEATS = 6
 
 
 def choose_profile(steps: LastSteps, passes: Passes, choices: Choices) -> Decision[Profile | None]:
@@ -47,7 +51,7 @@ def choose_profile(steps: LastSteps, passes: Passes, choices: Choices) -> Decisi
         return Decision("calendar", None, "separate runs need not share a phase, so none is sought")
     lines = [float(period) for period in choices.log["seasons"].tried][: len(choices.seasons)]
     shapes = dict.fromkeys([*_dated_days(passes), *_days_of_lines(lines[:LINES_TRIED])])
-    if not (shapes := {s: None for s in shapes if FEWEST_CYCLES * s[0] <= len(steps.levels)}):
+    if not (shapes := {s: None for s in shapes if FEWEST_REPEATS * s[0] <= len(steps.levels)}):
         return Decision("calendar", None, "neither dates nor seasons suggest one")
     signal = _sample(steps, passes, choices)[-STEPS_COMPARED:]
     positions, gains = steps.positions[-STEPS_COMPARED:], {}

@@ -85,3 +85,12 @@ def test_dates_alone_bring_no_calendar(frequency, troubles):
     dates = pd.date_range("1800", periods=800, freq=frequency)
     records = (troubled(troubles, nodes=20, steps=800, seed=seed).values for seed in range(3))
     assert not any(profile_of(pd.DataFrame(values, dates)) for values in records)
+
+
+@pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
+@pytest.mark.parametrize(("years", "is_taken"), [(5, False), (6, True)])
+def test_a_calendar_needs_six_repeats(rng, years, is_taken):
+    values = np.tile(5 * rng.standard_normal((12, 30)), (years, 1))
+    values += rng.standard_normal(values.shape)
+    data = pd.DataFrame(values, pd.date_range("2000-01-01", periods=len(values), freq="MS"))
+    assert (Choices.of_model(cgp.fit(data)).profile is not None) == is_taken
