@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from dask_cgp.engine.checkpoints import identity, keep, recall
+from dask_cgp.engine.checkpoints import identity, remembered
 from dask_cgp.engine.codec import digest
 from dask_cgp.engine.execution import gather
 from dask_cgp.engine.reduction import (
@@ -24,9 +24,10 @@ from dask_cgp.numerics.arrays import Ints
 from dask_cgp.numerics.moments.lagged_products import Moments
 from dask_cgp.numerics.preprocessing import TrendSums
 
-# The kept sums take at most so many times the smaller of the series and one set of moments. Under
-# the second number of bytes, their size does not matter.
-MOST_COPIES, NEGLIGIBLE_BYTES = 4, 2**20
+# The kept sums take at most so many times the smaller of the series and one set of moments.
+MOST_COPIES = 4
+# A state of this size is kept whole, however small the series are.
+NEGLIGIBLE_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -119,15 +120,17 @@ class IncrementalReducer:
     ) -> list[Sums]:
         wanted = {part: span for part, span in enumerate(pairwise(bounds)) if span[0] not in known}
         name = f"moments-{identity(series.treatment, recipe, bounds, list(wanted))}"
-        if (fresh := recall(name, [Sums, ColumnStatistics, TrendSums, Moments])) is None:
+
+        def summed() -> list[Sums]:
             read = read_parts(series, recipe, np.array(bounds[1:-1], int), wanted)
             held = [moments for _, moments in read if moments is not None]
             arrived = iter(gather("Keeping the moments", held))
-            fresh = [
+            return [
                 Sums(*span, statistics, None if moments is None else next(arrived))
                 for span, (statistics, moments) in zip(wanted.values(), read, strict=True)
             ]
-            keep(name, fresh)
+
+        fresh = remembered(name, summed, [Sums, ColumnStatistics, TrendSums, Moments])
         self._count(sum(sums.stop - sums.start for sums in fresh), series)
         return sorted([*known.values(), *fresh], key=lambda sums: sums.start)
 

@@ -28,7 +28,9 @@ CHOOSING_SECONDS, ROW_SECONDS, ROW_STEP_SECONDS, SCREENINGS = 1.2, 1e-3, 2e-6, 1
 UNSHARED_VALUE_SECONDS = 6e-7
 # The stages of a fit with one solve, for the scheduler and the client.
 STAGES_SECONDS = 0.2
-EDGES_PER_NODE, REFINED_SOLVES = 60, 20
+EDGES_PER_NODE = 60
+# A default fit of 20,000 series ran as many tasks as so many solves of all rows would.
+REFINED_SOLVES = 20
 EXCERPT_VALUES, FEWEST_EXCERPT_STEPS = 2**22, 8192
 # Above so many nodes, with under so many steps for each, the refined method is quicker on the
 # series than on the moments of each of its folds.

@@ -152,6 +152,7 @@ class Rows:
         if self.count < 2 * fewest_rows < self.nodes:  # Even a sample is shared out.
             parts, fewest_rows = 4, FEWEST_ROWS // 4
         parts = max(min(parts, self.count // fewest_rows), -(-self.count // most_rows))
+        # An even number of blocks leaves neither of two workers with one more than the other.
         return even_slices(self.count, parts + parts % 2 * (parts > 1))
 
 

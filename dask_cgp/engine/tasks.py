@@ -26,9 +26,10 @@ from dask_cgp.engine.workers import (
 
 LazyArray: TypeAlias = da.Array
 Job = TypeVar("Job")
-# Dask warns of graphs over 10 MB, which slow the scheduler. A shared value rides within the tasks
-# that use it if a copy for each thread comes to no more than the second.
-PIECE_BYTES, INLINE_BYTES = 8_000_000, 1_500_000
+# Dask warns of graphs over 10 MB, which slow the scheduler, so large values go in pieces.
+PIECE_BYTES = 8_000_000
+# A shared value rides within the tasks that use it if its copies, one a thread, come to no more.
+INLINE_BYTES = 1_500_000
 
 
 @dataclass(frozen=True)

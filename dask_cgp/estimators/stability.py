@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from dask_cgp.engine.problem import LaggedProblem, columns_of
 from dask_cgp.engine.rows import Rows
 from dask_cgp.estimators.interface import Estimate, expected_noise
-from dask_cgp.numerics.arrays import TINY, Floats, Ints
+from dask_cgp.numerics.arrays import TINY, TINY_ROOT, Flags, Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, horner_stages
 from dask_cgp.numerics.jit import kernel
 from dask_cgp.numerics.solvers.working_set import Design
@@ -26,6 +26,7 @@ from dask_cgp.numerics.term_columns import Columns
 
 # The aim is inside the circle by what the radius of a large process is known to, near 1.
 AIM = 0.999
+STABLE_ENOUGH = (1 + AIM) / 2  # The search ends halfway between the aim and the circle.
 # A run lasts until it has grown by so many nats, within these numbers of steps. Much longer, and it
 # would show only the fastest root.
 RUN_GROWTH, SHORTEST_RUN, LONGEST_RUN = 6.0, 16, 2000
@@ -34,9 +35,11 @@ RUN_GROWTH, SHORTEST_RUN, LONGEST_RUN = 6.0, 16, 2000
 WAKING, OVERSHOT = 0.01, 1.1
 # Time and memory: so many rounds, and at most so many values, or weights of a lag, in a run.
 MOST_ROUNDS, RUN_VALUES = 60, 2**24
-# A radius that is still over 1 is damped away, up to the first of these. More would rob each series
-# of its own memory, so then the edges shrink, by one part in the second at a time.
-MOST_DAMPED, EASINGS = 1.05, 10
+# Up to this radius, what the rounds leave is removed by damping every root. More damping would rob
+# each series of its own memory, so beyond it the edges shrink instead.
+MOST_DAMPED = 1.05
+# They shrink by one part in so many at a time.
+EASINGS = 10
 
 
 def stabilised(estimate: Estimate, problem: LaggedProblem, rows: Rows) -> Estimate:
@@ -57,7 +60,7 @@ def stabilised(estimate: Estimate, problem: LaggedProblem, rows: Rows) -> Estima
         start += rng.normal(0, WAKING / np.sqrt(start.size), start.shape)
         with np.errstate(over="ignore", invalid="ignore"):
             growth, gradient, end = _run(moved, coefs, layout, start, max(int(steps), SHORTEST_RUN))
-        if growth < 1 and (growth := moved.dynamics.spectral_radius()) < (1 + AIM) / 2:
+        if growth < 1 and (growth := moved.dynamics.spectral_radius()) < STABLE_ENOUGH:
             break
         if growth < OVERSHOT * radius and np.isfinite(gradient).all():
             # Half of Newton's step, as the gradient holds only nearby.
@@ -67,7 +70,7 @@ def stabilised(estimate: Estimate, problem: LaggedProblem, rows: Rows) -> Estima
         else:
             coefs.data += (move := move / 2)
         moved = estimate.with_free_coefs(coefs, problem.factors)
-    if (radius := moved.dynamics.spectral_radius()) >= (1 + AIM) / 2:
+    if (radius := moved.dynamics.spectral_radius()) >= STABLE_ENOUGH:
         # Too many roots grow to be moved in turn, as among thousands of series on few steps.
         if radius < MOST_DAMPED:
             moved = _damped(moved, coefs, layout, AIM / radius)
@@ -102,7 +105,7 @@ def _eased(estimate: Estimate, coefs: csr_array, layout: Columns, rows: Rows) ->
     for _ in range(EASINGS - 1):  # No edge goes altogether, as its tests stand beside it.
         coefs.data += away / EASINGS
         estimate = estimate.with_free_coefs(coefs, factors)
-        if (radius := estimate.dynamics.spectral_radius()) < (1 + AIM) / 2:
+        if (radius := estimate.dynamics.spectral_radius()) < STABLE_ENOUGH:
             return estimate
     return _damped(estimate, coefs, layout, AIM / radius)
 
@@ -113,11 +116,15 @@ def _without_edges(design: Design, targets: Ints, coefs: csr_array, layout: Colu
     for row, target in enumerate(targets.tolist()):
         own = slice(*coefs.indptr[row : row + 2])
         sources = layout.split(coefs.indices[own])[1]
-        stays = (sources == target) | ((layout.nodes <= sources) & (sources < layout.first_factor))
+        stays = (sources == target) | _are_drivers(layout, sources)
         moments = design.moments(target, coefs.indices[own])[:-1, :-1][stays]
         lost = moments[:, ~stays] @ coefs.data[own][~stays]
         change[own][stays] = np.linalg.lstsq(moments[:, stays], lost)[0]
     return change
+
+
+def _are_drivers(layout: Columns, sources: Ints) -> Flags:
+    return (layout.nodes <= sources) & (sources < layout.first_factor)
 
 
 def _run(
@@ -135,8 +142,8 @@ def _run(
         values = coefs @ past.ravel() + (later.step(past[:, :nodes]) if later else 0.0)
         run[step] = np.append(values, factors @ values)
     last, midway = (run[start : start + layout.lags, :nodes] for start in (0, steps // 2))
-    size = max(np.linalg.norm(last), np.sqrt(TINY))
-    growth = (size / max(np.linalg.norm(midway), np.sqrt(TINY))) ** (1 / (steps // 2))
+    size = np.linalg.norm(last).clip(TINY_ROOT)
+    growth = (size / np.linalg.norm(midway).clip(TINY_ROOT)) ** (1 / (steps // 2))
 
     # The derivative of the logarithm of the last size by each step's values.
     (target, column), transposed = coefs.tocoo().coords, estimate.adjacency.T.tocsr()
@@ -186,8 +193,7 @@ def _damped(estimate: Estimate, coefs: csr_array, layout: Columns, factor: float
     assert estimate.free is not None
     assert estimate.c is not None
     (lags, sources), coefs = layout.split(coefs.indices), coefs.copy()
-    is_driver = (layout.nodes <= sources) & (sources < layout.first_factor)
-    coefs.data *= np.where(is_driver, 1.0, factor**lags)
+    coefs.data *= np.where(_are_drivers(layout, sources), 1.0, factor**lags)
     lag, power = np.indices(estimate.c.shape)
     damped = replace(estimate, c=estimate.c * factor ** (lag + 1 - power).clip(0))
     return damped.with_free_coefs(coefs, estimate.free.factors)
