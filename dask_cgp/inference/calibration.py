@@ -53,6 +53,8 @@ LEAST_KEPT = 0.01
 IN_TWO_STEPS, COINCIDENCE_Z = 0.9, 2.0
 # Time: on this many steps float32 pays. It serves if each term keeps this share of its variance.
 MANY_STEPS, SINGLE_SHARE = 1500, 1e-6
+# Time: so many steps are ruled out at once as holding no new largest value.
+STRETCH = 128
 
 
 @dataclass(frozen=True)
@@ -83,43 +85,69 @@ class Placebo:
         return {"placebo_spread": self.spread, "trusted": trusted}
 
 
-def robust_inflation(
-    series: WideDesign,
-    target: int,
-    columns: Ints,
-    moments: Floats,
-    swept: Floats,
-    held: Flags,
-    steps: int,
-) -> Floats:
-    """Return what each of a row's classical standard errors must be multiplied by.
+class RobustErrors:
+    """One row's terms at each step, which say how far its classical standard errors fall short."""
 
-    `swept` is the `moments` of all the `steps`, with the `held` regressors swept in. So it holds
-    every term's regression on those, and minus the inverse of their own moments.
+    def __init__(
+        self, series: WideDesign, target: int, columns: Ints, moments: Floats, steps: int
+    ) -> None:
+        """`moments` are over all the `steps`, of which the series may be a sample."""
+        self._series, self._terms = series, (target, columns)
+        self._powers, self._steps = moments.diagonal(), steps
+        self._count = int(np.sum(series.row_steps(np.array([target]))))
+        self._by_precision: dict[type, tuple[Floats, Floats, Flags]] = {}
+
+    def inflation(self, swept: Floats, held: Flags) -> Floats:
+        """Return what each classical standard error must be multiplied by.
+
+        `swept` is the moments with the `held` regressors swept in. So it holds every term's
+        regression on those, and minus the inverse of their own moments.
+        """
+        inside, count, steps = np.append(held, False), self._count, self._steps
+        if min(count, steps) - held.sum() <= 2:  # Too few steps are left to have a variance.
+            return np.ones(len(held))
+        left = np.where(inside, -1 / swept.diagonal().clip(max=-TINY), swept.diagonal())
+        single = count > MANY_STEPS and (left > SINGLE_SHARE * self._powers).all()
+        raw, by_coincidence, in_two_steps = self._values(np.float32 if single else float)
+        values = swept[:, inside].astype(raw.dtype) @ raw[inside]
+        leverage = _subtract_from(raw, inside, values).clip(0) / steps
+        # Each term is now orthogonal to the others that are held, and the last row is the residual.
+        inflation = _sandwich(values[:-1], values[-1].astype(float), leverage, ~held, count)[1]
+        if len(terms := np.flatnonzero(by_coincidence > 1)):
+            # A held term's row is scaled by the inverse moments, and the residual lacks it.
+            weights = np.divide(swept[-1], -swept.diagonal(), np.zeros(len(inside)), where=inside)
+            largest, total, explained = _evidence(values, terms, weights)
+            on_two_steps = in_two_steps[terms] | (largest >= IN_TWO_STEPS * total)
+            # Other terms may leave so little that its t is far beyond what the raw series give.
+            t = np.sqrt(steps * explained / (1 - explained).clip(ROUNDING))
+            least = np.maximum(by_coincidence[terms], t / COINCIDENCE_Z)
+            inflation[terms] = np.maximum(inflation[terms], on_two_steps * least)
+        return inflation
+
+    def _values(self, dtype: type) -> tuple[Floats, Floats, Flags]:
+        if dtype not in self._by_precision:
+            values = self._series.columns(*self._terms, dtype)
+            self._by_precision[dtype] = values, *_coincidences(values, self._count)
+        return self._by_precision[dtype]
+
+
+@kernel
+def _subtract_from(values: Floats, inside: Flags, fitted: Floats) -> Floats:
+    """Replace each fitted row by what it leaves of the values, or of zero if it is inside.
+
+    Return the sum, at each step, of those inside times their values.
     """
-    inside, count = np.append(held, False), int(np.sum(series.row_steps(np.array([target]))))
-    if min(count, steps) - held.sum() <= 2:  # Too few steps are left to have a variance.
-        return np.ones(len(columns))
-    left = np.where(inside, -1 / swept.diagonal().clip(max=-TINY), swept.diagonal())
-    single = count > MANY_STEPS and (left > SINGLE_SHARE * moments.diagonal()).all()
-    values = series.columns(target, columns, np.float32 if single else float)
-    by_coincidence, in_two_steps = _coincidences(values, count)
-    fixed = values[inside]
-    values[inside] = 0.0
-    values -= swept[:, inside].astype(values.dtype) @ fixed
-    leverage = np.einsum("kt,kt->t", values[inside], fixed).clip(0).astype(float) / steps
-    # Each term is now orthogonal to the others that are held, and the last row is the residual.
-    inflation = _sandwich(values[:-1], values[-1].astype(float), leverage, ~held, count)[1]
-    if len(terms := np.flatnonzero(by_coincidence > 1)):
-        # A held term's row is scaled by the inverse moments, and the residual lacks it.
-        weights = np.divide(swept[-1], -swept.diagonal(), np.zeros(len(inside)), where=inside)
-        largest, total, explained = _evidence(values, terms, weights)
-        on_two_steps = in_two_steps[terms] | (largest >= IN_TWO_STEPS * total)
-        # Other terms may leave so little that its t is far beyond what the raw series give.
-        t = np.sqrt(steps * explained / (1 - explained).clip(ROUNDING))
-        least = np.maximum(by_coincidence[terms], t / COINCIDENCE_Z)
-        inflation[terms] = np.maximum(inflation[terms], on_two_steps * least)
-    return inflation
+    leverage = np.zeros(values.shape[1])
+    for place in range(len(values)):
+        row, own = values[place], fitted[place]
+        if inside[place]:
+            for step in range(len(row)):
+                own[step] = -own[step]
+                leverage[step] += own[step] * row[step]
+        else:
+            for step in range(len(row)):
+                own[step] = row[step] - own[step]
+    return leverage
 
 
 def _coincidences(values: Floats, steps: int) -> tuple[Floats, Flags]:
@@ -143,12 +171,14 @@ def _largest_shares(values: Floats) -> Floats:
     shares = np.empty((len(values), 2))
     for place, row in enumerate(values):
         first = second = power = 0.0
-        for step in range(len(row)):
-            size = abs(np.float64(row[step]))
-            power += size**2
-            if size > second:
-                second = min(first, size)
-                first = max(first, size)
+        for start in range(0, len(row), STRETCH):
+            stretch, above = row[start : start + STRETCH], 0
+            for step in range(len(stretch)):
+                size = abs(np.float64(stretch[step]))
+                power, above = power + size**2, above + (size > second)
+            for step in range(len(stretch) if above else 0):
+                size = abs(np.float64(stretch[step]))
+                first, second = max(first, size), max(second, min(first, size))
         norm = max(np.sqrt(power), ROUNDING)
         shares[place, 0], shares[place, 1] = second / norm, first / norm
     return shares

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 from scipy.sparse import csr_array
 
-from dask_cgp.inference.calibration import robust_inflation
+from dask_cgp.inference.calibration import RobustErrors
 from dask_cgp.inference.missing_sources import has_a_stand_in, with_sources_seen
 from dask_cgp.numerics.arrays import ROUNDING, TINY, TINY_ROOT, Flags, Floats, Ints
 from dask_cgp.numerics.jit import NONE, kernel, subkernel
@@ -174,10 +174,10 @@ class _Row:
     def robust_tests(self, series: WideDesign, correction: float) -> tuple[Floats, Floats]:
         """Return the table of `_stepwise`, and what its standard errors must be multiplied by."""
         moments = self.design.moments(self.target, self.columns)
+        robust = RobustErrors(series, self.target, self.columns, moments, self.steps)
 
         def inflation_of(table: Floats, swept: Floats) -> Floats:
-            given = self.target, self.columns, moments, swept, table[-1] > 0
-            return correction * robust_inflation(series, *given, self.steps)
+            return correction * robust.inflation(swept, table[-1] > 0)
 
         classical = np.full(len(self.columns), correction)
         table = self.bars.test(

@@ -16,24 +16,26 @@ CACHED_VALUES = 2**18
 
 @kernel
 def window_products(
-    series: Floats, rows: Ints, starts: Ints, last: Floats, roots: Floats, scale: float
+    series: Floats, rows: Ints, starts: Ints, last: Floats, roots: Floats, spans: Ints, scale: float
 ) -> Floats:
     """Return the weighted products of each `series[row, start:]` and, after those, of `last`.
 
-    A step's weight is the square of its root, times the scale.
+    A step's weight is the square of its root, times the scale. Only the `spans` of steps count.
     """
-    count, steps = len(rows) + 1, len(roots)
+    count, steps = len(rows) + 1, 0
+    for span in spans:
+        steps += span[1] - span[0]
     width = steps + -steps % 8  # Each window starts on a cache line.
     room = np.empty(count * width + 8)
     first = (64 - np.int64(room.ctypes.data) % 64) // 8
     v = room[first : first + count * width].reshape(count, width)
     for place in range(count):
-        window, taken = (
-            series[rows[place], starts[place] :] if place < len(rows) else last,
-            v[place],
-        )
-        for k in range(steps):
-            taken[k] = window[k] * roots[k]
+        window, done = series[rows[place], starts[place] :] if place < len(rows) else last, 0
+        for span in spans:
+            own, weights, taken = window[span[0] : span[1]], roots[span[0] :], v[place, done:]
+            for k in range(len(own)):
+                taken[k] = own[k] * weights[k]
+            done += len(own)
     products, end = np.empty((count, count)), np.uint64(count - 1)
     for top in range(0, count, DOWN):
         a, b = np.uint64(top), min(np.uint64(top + 1), end)

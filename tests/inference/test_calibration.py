@@ -22,7 +22,7 @@ def test_robust_errors_are_the_larger_of_hc3_and_the_classical(rng):
         299, swept, held, terms, np.full(4, np.inf)
     )
 
-    found = calibration.robust_inflation(design, 0, terms, moments, swept, held, 299)
+    found = calibration.RobustErrors(design, 0, terms, moments, 299).inflation(swept, held)
 
     for regressor in range(4):
         columns = sorted({0, 1, regressor})

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from dask_cgp.numerics import spans
 from dask_cgp.numerics.dot_products import window_products
 
 
@@ -14,6 +15,7 @@ def test_window_products_are_the_dense_formula(rng, count, steps):
         rng.random(steps),
     )
     windows = [series[row, start:][:steps] for row, start in zip(rows, starts, strict=True)]
-    table = np.array([*windows, last]) * roots
-    found = window_products(series, rows, starts, last, roots, 0.3)
+    kept = rng.random(steps) < 0.8
+    table, stretches = np.array([*windows, last]) * roots * kept, spans.flagged(kept)
+    found = window_products(series, rows, starts, last, roots, stretches, 0.3)
     np.testing.assert_allclose(found, 0.3 * table @ table.T, atol=1e-12)

@@ -84,11 +84,8 @@ class GramDesign(HoldsArrays):
         if len(self.gram) < MANY_REGRESSORS:
             return solve_by_moments(self, targets, sets, rows, lambdas, tolerances)
         if sets.group == 1:
-            gammas = np.empty(0) if sets.inverse_gammas is None else sets.inverse_gammas
-            arrays = sets.index, sets.coef, sets.weight, sets.neg_grad, sets.size, sets.moved
-            state = *arrays, gammas, sets.ridge
             violation, explained = solve_sets(
-                self.gram, self.cross, targets, state, rows, lambdas, tolerances
+                self.gram, self.cross, targets, sets.arrays(), rows, lambdas, tolerances
             )
         else:
             violation, explained = np.empty((2, len(rows)))

@@ -22,8 +22,13 @@ from dask_cgp.numerics.graph_filters import (
 from dask_cgp.numerics.integer_products import ROWS, IntegerSeries, are_quicker, integer_error
 from dask_cgp.numerics.jit import kernel
 from dask_cgp.numerics.moments.covariances import add_node_products
-from dask_cgp.numerics.solvers.working_set import WorkingSets, solve_by_moments
-from dask_cgp.numerics.spans import as_slice
+from dask_cgp.numerics.solvers.working_set import (
+    SetArrays,
+    WorkingSets,
+    solve_by_moments,
+    solve_ungrouped,
+)
+from dask_cgp.numerics.spans import as_slice, flagged
 from dask_cgp.numerics.sparse_products import LANES, product, rounding_error
 
 # Below these, narrower numbers save less time than their kernels take to compile.
@@ -294,12 +299,12 @@ class WideDesign:
     def moments(self, target: int, members: Ints) -> Floats:
         series, nodes, starts, present, roots = self._windows(target, members)
         steps = self._steps if self.least_rms is None else float(np.count_nonzero(roots) or 1)
-        if steps < FEW_OF_THE_STEPS * len(roots):
+        if self.least_rms is not None and steps < FEW_OF_THE_STEPS * len(roots):
             kept = np.flatnonzero(roots)
             past = series[nodes[:, None], starts[:, None] + kept]
             columns = np.vstack([past, present[kept]]) * roots[kept]
-        elif len(self.source_nodes) >= MANY_SOURCES and len(members) * steps < CACHED_VALUES:
-            return window_products(series, nodes, starts, present, roots, 1.0 / steps)
+        elif self._suits_kernel(len(members)):
+            return window_products(series, nodes, starts, present, roots, self._spans, 1.0 / steps)
         else:
             columns = self.columns(target, members)
         return columns @ columns.T / steps
@@ -364,7 +369,17 @@ class WideDesign:
     def solve(
         self, targets: Ints, sets: WorkingSets, rows: Ints, lambdas: Floats, tolerances: Floats
     ) -> tuple[Floats, Floats]:
-        return solve_by_moments(self, targets, sets, rows, lambdas, tolerances)
+        is_plain = isinstance(self.sources, np.ndarray) and self.least_rms is None
+        if not (is_plain and sets.group == 1 and self._suits_kernel(sets.size[rows].max())):
+            return solve_by_moments(self, targets, sets, rows, lambdas, tolerances)
+        lags, places = np.divmod(sets.index[rows], len(self.source_nodes))
+        present = np.ascontiguousarray(self.targets[targets][:, -len(self.live) :])
+        windows = self.sources, self.source_nodes[places], self.starts[lags], present
+        weights = self.live, self._spans, 1.0 / self._steps
+        return _solve_windows(windows, weights, sets.arrays(), rows, lambdas, tolerances)
+
+    def _suits_kernel(self, members: int) -> bool:
+        return len(self.source_nodes) >= MANY_SOURCES and members * self._steps < CACHED_VALUES
 
     def mean_squares(self, targets: Ints, coefs: csr_array) -> Floats:
         residuals = self.residuals(targets, coefs)
@@ -373,6 +388,10 @@ class WideDesign:
     @cached_property
     def _steps(self) -> float:
         return float(np.count_nonzero(self.live))
+
+    @cached_property
+    def _spans(self) -> Ints:
+        return flagged(self.live > 0)
 
     def residuals(self, targets: Ints, coefs: csr_array) -> Floats:
         residuals = np.ascontiguousarray(self.targets[targets][:, -len(self.live) :])
@@ -430,6 +449,34 @@ class _FewerSteps:
             if (kept := self.kept.get(target)) is not None:
                 own[-len(kept) :][~kept] = np.nan
         return values
+
+
+@kernel
+def _solve_windows(
+    windows: tuple[Floats, Ints, Ints, Floats],
+    weights: tuple[Floats, Ints, float],
+    state: SetArrays,
+    rows: Ints,
+    lambdas: Floats,
+    tolerances: Floats,
+) -> tuple[Floats, Floats]:
+    """Do `solve_by_moments` with no return to Python, from each row's `window_products`."""
+    (series, nodes, starts, present), (roots, spans, scale) = windows, weights
+    violation, mean_square = np.empty(len(rows)), np.empty(len(rows))
+    for place, row in enumerate(rows):
+        size = state[4][row]
+        moments = window_products(
+            series, nodes[place, :size], starts[place, :size], present[place], roots, spans, scale
+        )
+        block = np.empty((size, size))
+        for a in range(size):
+            for b in range(size):
+                block[a, b] = moments[a, b]
+        violation[place], explained = solve_ungrouped(
+            block, moments[size, :size], state, row, lambdas[place], tolerances[place]
+        )
+        mean_square[place] = max(moments[size, size] - explained, 0.0)
+    return violation, mean_square
 
 
 @kernel

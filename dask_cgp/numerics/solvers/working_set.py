@@ -19,14 +19,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
-from dask_cgp.numerics.jit import kernel, subkernel
+from dask_cgp.numerics.jit import inlined, kernel, subkernel
 from dask_cgp.numerics.solvers.group_lasso import group_norm, solve_group_lasso
 from dask_cgp.numerics.solvers.lasso import (
     solve_mcp,
@@ -40,6 +40,7 @@ MARGIN = 0.85
 # Screening may err by this share of the penalty, so whatever comes that close is solved exactly.
 SLACK = 0.01
 NO_INDEX = np.iinfo(np.int32).max
+SetArrays: TypeAlias = tuple[Ints, Floats, Floats, Floats, Ints, Floats, Floats, float]
 
 
 class Design(Protocol):
@@ -215,6 +216,12 @@ class WorkingSets:
             self.weight[slots] = replace(penalty, lambdas=np.ones((1, shape[0]))).entry_weights(
                 members
             )
+
+    def arrays(self) -> SetArrays:
+        """Return the state in the form that kernels take."""
+        gammas = np.empty(0) if self.inverse_gammas is None else self.inverse_gammas
+        members = self.index, self.coef, self.weight, self.neg_grad
+        return *members, self.size, self.moved, gammas, self.ridge
 
     def coefficients(self, rows: Ints) -> csr_array:
         """Return the non-zero coefficients of these rows."""
@@ -524,30 +531,42 @@ def solve_sets(
     gram: Floats,
     cross: Floats,
     targets: Ints,
-    state: tuple[Ints, Floats, Floats, Floats, Ints, Floats, Floats, float],
+    state: SetArrays,
     rows: Ints,
     lambdas: Floats,
     tolerances: Floats,
 ) -> tuple[Floats, Floats]:
     """Do `solve_set` for many rows without groups, with no return to Python between them."""
-    index, coefs, weights, neg_grads, sizes, moved, inverse_gammas, ridge = state
+    index, sizes = state[0], state[4]
     violation, explained = np.empty(len(rows)), np.empty(len(rows))
     room = np.empty(index.shape[1] ** 2)
     for place, row in enumerate(rows):
         size = sizes[row]
-        members, coef, neg_grad = index[row, :size], coefs[row, :size], neg_grads[row, :size]
-        block = room[: size * size].reshape(size, size)
-        take_block(gram, members, block)
-        linear, penalty = np.empty(size), np.empty(size)
+        block, linear = room[: size * size].reshape(size, size), np.empty(size)
+        take_block(gram, index[row, :size], block)
         for a in range(size):
-            linear[a] = cross[targets[place], members[a]]
-            penalty[a] = lambdas[place] * weights[row, a]
-        gammas = np.empty(size if len(inverse_gammas) else 0)
-        for a in range(len(gammas)):
-            gammas[a] = inverse_gammas[members[a]]
-        violation[place], explained[place], moved[row] = solve_mcp(
-            block, linear, penalty, gammas, coef, neg_grad, ridge, tolerances[place]
+            linear[a] = cross[targets[place], index[row, a]]
+        violation[place], explained[place] = solve_ungrouped(
+            block, linear, state, row, lambdas[place], tolerances[place]
         )
+    return violation, explained
+
+
+@inlined
+def solve_ungrouped(
+    block: Floats, linear: Floats, state: SetArrays, row: int, lambda1: float, tolerance: float
+) -> tuple[float, float]:
+    """Do `solve_set` within a kernel."""
+    index, coefs, weights, neg_grads, _, moved, inverse_gammas, ridge = state
+    size = len(linear)
+    penalty, gammas = np.empty(size), np.empty(size if len(inverse_gammas) else 0)
+    for a in range(size):
+        penalty[a] = lambda1 * weights[row, a]
+    for a in range(len(gammas)):
+        gammas[a] = inverse_gammas[index[row, a]]
+    violation, explained, moved[row] = solve_mcp(
+        block, linear, penalty, gammas, coefs[row, :size], neg_grads[row, :size], ridge, tolerance
+    )
     return violation, explained
 
 
