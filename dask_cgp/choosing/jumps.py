@@ -13,6 +13,7 @@ from dask_cgp.choosing.choices import Choices, Decision
 from dask_cgp.choosing.seasons import NODES_PER_SHARER
 from dask_cgp.numerics.arrays import ROUNDING, Flags, Floats, Ints
 from dask_cgp.numerics.autoregression import partial_autocorrelations
+from dask_cgp.numerics.jit import kernel
 from dask_cgp.numerics.levels import Jumps
 from dask_cgp.numerics.significance import NORMAL_MAD, bonferroni
 from dask_cgp.options import MOST_LAGS
@@ -143,19 +144,23 @@ def _segmented(values: Floats, most: int) -> list[int]:
     return kept[1:]
 
 
+@kernel
 def _best_cut(totals: Floats, loudness: Floats, start: int, stop: int) -> tuple[int, float]:
     """Return where the cumulative sum statistic of a stretch is highest, and its height.
 
     Both arrays are running sums. A mean of loud steps is less sure than the usual noise says.
     """
-    length = stop - start
-    if not len(before := np.arange(SIDE_STEPS // 2, length - SIDE_STEPS // 2 + 1)):
+    length, cut, highest = stop - start, start, -1.0
+    slope = (totals[stop] - totals[start]) / max(length, 1)
+    for before in range(SIDE_STEPS // 2, length - SIDE_STEPS // 2 + 1):
+        drift = totals[start + before] - totals[start] - before * slope
+        square = drift**2 * length / (before * (length - before))
+        if square > highest:
+            cut, highest = start + before, square
+    if cut == start:
         return start, 0.0
-    drift = (
-        totals[start + before] - totals[start] - before / length * (totals[stop] - totals[start])
-    )
-    heights = np.abs(drift) * np.sqrt(length / before / (length - before))
-    cut = start + int(before[heights.argmax()])
-    sides = np.diff([start, cut, stop])
-    louder = np.average(np.diff(loudness[[start, cut, stop]]) / sides, weights=1 / sides)
-    return cut, float(heights.max() / np.sqrt(max(louder, 1.0)))
+    # Each side's loudness counts by the variance of its mean.
+    left, right = cut - start, stop - cut
+    louder = (loudness[cut] - loudness[start]) / left * right / length
+    louder += (loudness[stop] - loudness[cut]) / right * left / length
+    return cut, np.sqrt(highest / max(louder, 1.0))

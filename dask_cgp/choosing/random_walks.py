@@ -68,15 +68,17 @@ def unit_root_scores(levels: Floats, lags: int) -> Floats:
         np.zeros((levels.shape[1], lags + 2, lags + 2)),
         np.zeros(levels.shape[1], int),
     )
-    for node, table in enumerate(sliding_window_view(levels.T, lags + 2, axis=1)[..., ::-1]):
-        paired = table[~np.isnan(table[:, 0] + table[:, 1])]
-        if 2 * len(table := table[~np.isnan(table.sum(axis=1))]) < len(paired):
-            # Gaps leave few whole stretches, as weekends do. A missing earlier change is then 0.
-            changes = np.nan_to_num(np.diff(paired, axis=1)).cumsum(axis=1)
-            table = paired[:, :1] + np.pad(changes, ((0, 0), (1, 0)))
-        if len(table) >= STEPS_PER_WEIGHT * (lags + 2):
-            table -= table.mean(axis=0)
-            products[node], steps[node] = table.T @ table / len(table), len(table)
+    for node, series in enumerate(np.ascontiguousarray(levels.T)):
+        table = sliding_window_view(series, len(series) - lags - 1)[::-1]  # as (lag, step)
+        if np.isnan(series).any():
+            paired = table[:, ~np.isnan(table[0] + table[1])]
+            if 2 * (table := table[:, ~np.isnan(table.sum(axis=0))]).size < paired.size:
+                # Gaps leave few whole stretches, as weekends do. A missing earlier change is then 0.
+                changes = np.nan_to_num(np.diff(paired, axis=0)).cumsum(axis=0)
+                table = paired[:1] + np.pad(changes, ((1, 0), (0, 0)))
+        if (count := table.shape[1]) >= STEPS_PER_WEIGHT * (lags + 2):
+            table = table - table.mean(axis=1, keepdims=True)
+            products[node], steps[node] = table @ table.T / count, count
     return np.where(steps > 0, dickey_fuller(products, steps), -np.inf)
 
 

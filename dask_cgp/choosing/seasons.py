@@ -88,14 +88,15 @@ def seasonal_lines(signal: Floats, positions: Ints) -> tuple[list[float], dict[f
     # Twice what the highest bin of noise reaches, as the floor is only an estimate.
     bar, few = 2 * np.log(max(steps, 1) / LEVEL), min(max(2, nodes // NODES_PER_SHARER), nodes)
     while nodes and len(found) < min(MOST_WAVES, steps // STEPS_PER_WAVE):
-        power = np.abs(fft.rfft(values, 2 * steps, axis=0)) ** 2
-        floor = np.maximum(_near_mean(power), _higher_flank(power) / np.log(2))
+        power = np.abs(fft.rfft(values.T, 2 * steps)) ** 2  # as (node, bin)
+        floor = np.maximum(_near_mean(power), _higher_flank(power) / np.log(2)).T
+        power = power.T
         with np.errstate(all="ignore"):
-            heights = np.nan_to_num(power / floor, posinf=HUGE)
+            heights = np.fmax(np.minimum(power / floor, HUGE), 0.0)
         heights[: 2 * FEWEST_CYCLES - 1] = 0
         for frequency in found:  # What is left of a line whose size varies.
             heights[np.abs(np.arange(len(power)) - 2 * steps * frequency) < LINE_WIDTH + 1] = 0
-        shared = np.partition(heights, nodes - few, axis=1)[:, nodes - few]
+        shared = np.sort(np.ascontiguousarray(heights))[:, nodes - few]
         if shared[peak := int(shared.argmax())] < bar:
             return found, heights_of | ({peak / (2 * steps): shared[peak] / bar} if peak else {})
         strong = heights[peak] >= shared[peak]
@@ -124,25 +125,23 @@ def _whitened(signal: Floats, positions: Ints) -> Floats:
 
 def _higher_flank(power: Floats) -> Floats:
     """Return the higher of the medians just below and just above each bin, a few bins at a time."""
-    width, bins = min(FLANK, len(power) // 2), np.arange(len(power))
-    padded = np.pad(power, ((width + LINE_WIDTH // 2,) * 2, (0, 0)), "reflect")
-    windows = sliding_window_view(padded, width, axis=0)[::LINE_WIDTH]
-    medians = np.partition(windows, width // 2, axis=2)[:, :, width // 2]
+    width, bins = min(FLANK, power.shape[1] // 2), np.arange(power.shape[1])
+    padded = np.pad(power, ((0, 0), (width + LINE_WIDTH // 2,) * 2), "reflect")
+    windows = sliding_window_view(padded, width, axis=1)[:, ::LINE_WIDTH]
+    medians = np.array([np.sort(own)[:, width // 2] for own in windows])
     below, above = (
-        np.minimum((bins + offset) // LINE_WIDTH, len(medians) - 1)
+        np.minimum((bins + offset) // LINE_WIDTH, medians.shape[1] - 1)
         for offset in (0, width + LINE_WIDTH + 1)
     )
-    return np.maximum(medians[below], medians[above])
+    return np.maximum(medians.take(below, axis=1), medians.take(above, axis=1))
 
 
 def _near_mean(power: Floats) -> Floats:
     """Return the higher of the means on each side of a bin's own peak. A narrow band has one."""
-    reach = LINE_WIDTH + 2 * LINE_WIDTH
-    side = np.arange(-reach, reach + 1) >= LINE_WIDTH
-    means = (
-        ndimage.convolve1d(power, w / side.sum(), 0, mode="mirror") for w in (side, side[::-1])
-    )
-    return np.maximum(*means)
+    width, apart = 2 * LINE_WIDTH + 1, 2 * LINE_WIDTH  # from a bin to the middle of each side
+    padded = np.pad(power, ((0, 0), (apart + LINE_WIDTH,) * 2), "reflect")
+    means = ndimage.convolve1d(padded, np.full(width, 1 / width))[:, LINE_WIDTH:-LINE_WIDTH]
+    return np.maximum(means[:, : -2 * apart], means[:, 2 * apart :])
 
 
 def _peak_frequency(values: Floats, peak: int) -> float:

@@ -45,7 +45,7 @@ from dask_cgp.estimators.interface import (
 )
 from dask_cgp.numerics.arrays import TINY_ROOT, Floats, Ints
 from dask_cgp.numerics.graph_filters import all_terms, coefficient_table, free_terms
-from dask_cgp.numerics.moments.covariances import own_past_weights
+from dask_cgp.numerics.moments.covariances import TermProducts, own_past_weights
 from dask_cgp.numerics.solvers.penalties import Penalty
 from dask_cgp.numerics.solvers.working_set import Design, RowFit, least_squares, solve_rows
 from dask_cgp.numerics.sparse_products import with_rows
@@ -70,8 +70,12 @@ def refined(problem: LaggedProblem, request: Request) -> Estimate:
 
 
 def _graph_process(problem: LaggedProblem, request: Request) -> Estimate:
-    adjacency = request.start.adjacency if request.start else _self_loops(problem, request)
-    point = Point(adjacency, coefficient_table(problem.lags, 0.0), problem.term_products(adjacency))
+    if request.start:
+        terms = problem.term_products(adjacency := request.start.adjacency)
+    else:
+        adjacency = _self_loops(problem, request)
+        terms = TermProducts.of_self_loops(problem.own_products(), adjacency.diagonal())
+    point = Point(adjacency, coefficient_table(problem.lags, 0.0), terms)
     if request.start and request.start.c is not None and len(request.start.c) == problem.lags:
         point = replace(point, c=request.start.c)
     else:
@@ -97,7 +101,7 @@ def _self_loops(problem: LaggedProblem, request: Request) -> csr_array:
 
 def order_errors(problem: LaggedProblem, estimate: Estimate) -> Floats:
     """Return the error of each order up to the problem's: A is held, and c is cross-validated."""
-    noises = expected_noise(problem, estimate)
+    noises = expected_noise(problem.up_to(1), estimate)  # which spares the moments of all lags
     noise, errors = geometric_mean(noises), []
     pieces = problem.pooled_terms(estimate.adjacency, np.sqrt(noise / noises))
     for lags in range(1, problem.lags + 1):

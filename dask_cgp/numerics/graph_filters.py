@@ -19,6 +19,7 @@ from dask_cgp.numerics.term_columns import Columns
 # Higher powers of A are so nearly dependent on these that fitting them only adds noise.
 HIGHEST_POWER = 8
 LARGEST_EIGENPROBLEM = 400
+RESCALED_EVERY = 10  # steps of a run, so that it cannot overflow
 
 
 def all_terms(lags: int) -> tuple[Ints, Ints]:
@@ -117,12 +118,13 @@ class FreeTerms:
 
     def step(self, past: Floats) -> Floats:
         """Predict from one (lag, node) past."""
-        sources = np.zeros((self.columns.lags, self.columns.sources))
-        if self.lags:
-            sources[: self.lags, : past.shape[1]] = past
         if self.lags and len(self.factors):
-            sources[: self.lags, past.shape[1] :] = np.nan_to_num(past) @ self.factors.T
-        return self.coefs @ sources.ravel()
+            past = np.hstack([past, np.nan_to_num(past) @ self.factors.T])
+        return self._in_use @ past.ravel()
+
+    @cached_property
+    def _in_use(self) -> csr_array:
+        return self.coefs[:, : self.lags * self.columns.sources]
 
     def laid_out(self, columns: Columns) -> csr_array:
         """Return `coefs` for a design with as many lags and factors as are in use, or more."""
@@ -216,12 +218,14 @@ class Dynamics:
     def _growth(self, past: Floats, steps: int) -> float:
         """Run the process on in place. Return the mean factor by which its state grew."""
         logarithm = -np.log(np.linalg.norm(past) or 1.0)
-        for step in range(steps):
-            past[1:], past[0] = past[:-1], self.step(past)
-            if step % 10 == 9:
-                if not (size := np.linalg.norm(past)):
-                    return 0.0
-                past[:], logarithm = np.divide(past, size), logarithm + np.log(size)
+        run = np.empty((RESCALED_EVERY + len(past), self.nodes))  # The latest step is first.
+        for _ in range(steps // RESCALED_EVERY):
+            run[RESCALED_EVERY:] = past
+            for step in reversed(range(RESCALED_EVERY)):
+                run[step] = self.step(run[step + 1 : step + 1 + len(past)])
+            if not (size := np.linalg.norm(run[: len(past)])):
+                return 0.0
+            past[:], logarithm = run[: len(past)] / size, logarithm + np.log(size)
         return float(np.exp(logarithm / steps))
 
 

@@ -123,5 +123,7 @@ def spike_sizes(levels: Floats, joined: Flags) -> Floats:
         moves = np.diff(levels, axis=0)
         moves[~(np.isfinite(moves) & joined[:, None])] = 0.0
     rise, fall = moves[:-1], -moves[1:]
-    sizes[1:-1] = np.minimum(rise, fall).clip(min=0) + np.maximum(rise, fall).clip(max=0)
+    # The median of the rise, the fall and 0.
+    np.maximum(rise, fall, out=(inner := sizes[1:-1]))
+    np.maximum(np.minimum(inner, 0.0, out=inner), np.minimum(rise, fall, out=fall), out=inner)
     return sizes

@@ -57,7 +57,8 @@ class LastSteps:
     @cached_property
     def usual_move(self) -> Floats:
         """Return a robust standard deviation of each node's changes; infinite if it has none."""
-        ordered, counts = np.sort(self.moves, axis=0), np.isfinite(self.moves).sum(axis=0)
+        ordered = np.sort(self.moves.T.copy()).T  # Contiguous values sort far sooner.
+        counts = np.isfinite(self.moves).sum(axis=0)
         size = np.zeros(len(counts))
         for share in (0.5, HIGH_QUANTILE) if len(ordered) else ():
             quantile = ordered[(share * counts).astype(int), np.arange(len(counts))]
@@ -89,6 +90,8 @@ class LastSteps:
 
     def signal(self, transform: Transform, basis: Basis) -> Floats:
         """Return the values as a fit sees them: differenced, and less a trend and cycles."""
+        if not transform.differences:
+            return residuals(self.levels, basis.at(self.positions))
         before = np.roll(self.levels, 1, axis=0)
         before[np.append(True, ~self.joined)] = np.nan
         return residuals(transform.signal(self.levels, before), basis.at(self.positions))
@@ -117,8 +120,10 @@ def residuals(values: Floats, basis: Floats) -> Floats:
 
     The basis starts with a constant.
     """
-    values, unknown = values - mean_of_known(values), np.isnan(values)
-    if basis.shape[1] == 1 or not (unknown.any(axis=0) & ~unknown.all(axis=0)).any():
+    values = values - mean_of_known(values)
+    if basis.shape[1] == 1:
+        return values
+    if not ((unknown := np.isnan(values)).any(axis=0) & ~unknown.all(axis=0)).any():
         return values - basis @ (np.linalg.pinv(basis) @ np.nan_to_num(values))
     origin = np.zeros((basis.shape[1], values.shape[1]))
     return values - basis @ TrendSums.of(np.nan_to_num(values), basis, origin, unknown).fitted()[0]
@@ -129,14 +134,18 @@ def standardized(values: Floats) -> Floats:
 
 
 def mean_of_known(values: Floats) -> Floats:
+    if not np.isnan(totals := values.sum(axis=0)).any():
+        return totals / max(len(values), 1)
     return np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1)
 
 
 def carry_of(values: Floats) -> Floats:
     """Return each column's regression on its own last step; NaN if it never leaves zero."""
-    now, before = values[1:], np.where(np.isnan(values[1:]), np.nan, values[:-1])
+    now, before = values[1:], values[:-1]
+    if (unknown := np.isnan(values)).any():
+        now, before = (np.where(unknown[1:] | unknown[:-1], 0.0, own) for own in (now, before))
     with np.errstate(invalid="ignore"):
-        return np.nansum(now * before, axis=0) / np.nansum(before**2, axis=0)
+        return np.einsum("tn,tn->n", now, before) / np.einsum("tn,tn->n", before, before)
 
 
 def sample_of_nodes(signal: Floats, most: int) -> Ints:

@@ -1,6 +1,9 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy.sparse import csr_array
 
 import dask_cgp as cgp
 from dask_cgp.inference import calibration, stepwise
@@ -41,3 +44,12 @@ def test_one_or_two_coincidences_are_no_evidence_but_a_dozen_are():
     found = discoveries(cgp.fit(linked.data))
     assert len(found & linked.edges) > 0.85 * len(linked.edges)
     assert len(found - linked.edges) <= 2
+
+
+@pytest.mark.parametrize(("spread", "is_corrected"), [(1.05, False), (1.15, True)])
+def test_few_steps_are_no_excuse_for_a_wide_spread(rng, spread, is_corrected):
+    z = rng.standard_normal((128, 96))
+    rows = mock.Mock(count=128)
+    rows.only().map.return_value = [z * spread / z.std(axis=1, keepdims=True)]
+    placebo = calibration.placebo_check(rows, np.arange(128), csr_array((128, 128)), steps=25)
+    assert placebo.corrections == pytest.approx(spread if is_corrected else 1, abs=0.04)

@@ -310,6 +310,13 @@ class TermProducts:
     def from_upper(cls, products: Floats) -> Self:
         return cls(np.triu(products) + np.triu(products, 1).swapaxes(1, 2))
 
+    @classmethod
+    def of_self_loops(cls, own: Floats, loops: Floats) -> Self:
+        """Take a diagonal A, and each node's (lag 0..M, lag 0..M) products with its own past."""
+        lag, power = all_terms(own.shape[1] - 1)
+        factors = loops[:, None] ** power
+        return cls(own[:, lag[:, None], lag] * factors[:, :, None] * factors[:, None])
+
     def mean_squares(self, c: Floats) -> Floats:
         """Return each node's mean squared residual."""
         lag, power = all_terms(len(c))
