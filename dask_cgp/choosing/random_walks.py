@@ -73,7 +73,7 @@ def unit_root_scores(levels: Floats, lags: int) -> Floats:
         if np.isnan(series).any():
             paired = table[:, ~np.isnan(table[0] + table[1])]
             if 2 * (table := table[:, ~np.isnan(table.sum(axis=0))]).size < paired.size:
-                # Gaps leave few whole stretches, as weekends do. A missing earlier change is then 0.
+                # Gaps leave few whole stretches, as weekends do. A missing change is then 0.
                 changes = np.nan_to_num(np.diff(paired, axis=0)).cumsum(axis=0)
                 table = paired[:1] + np.pad(changes, ((1, 0), (0, 0)))
         if (count := table.shape[1]) >= STEPS_PER_WEIGHT * (lags + 2):

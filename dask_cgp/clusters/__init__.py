@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 from dask_cgp.errors import InputError
@@ -11,6 +11,14 @@ from dask_cgp.options import byte_count, configured_seconds
 CONNECT_SECONDS = 15
 # Ctrl-C reaches the workers too, but it is for us to close them, in order.
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)\n"
+# Our own clusters have no dashboard. Sampling for one takes a tenth of a core in every process, and
+# dropping idle copies of the series only has them sent again. Dask's own settings overrule these.
+_LEAN = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.scheduler.active-memory-manager.start": False,
+}
 
 
 @contextmanager
@@ -23,6 +31,15 @@ def waiting(connect_timeout: Any, worker_timeout: Any) -> Iterator[None]:
         for name in given:
             configured_seconds(name, 1)
         yield
+
+
+def lean_settings() -> AbstractContextManager[Any]:
+    """Spare a cluster that is started in the block the chores that a fit has no use for."""
+    import dask
+
+    given = dask.config.collect()
+    unset = (name for name in _LEAN if dask.config.get(name, None, given) is None)
+    return dask.config.set({name: _LEAN[name] for name in unset})
 
 
 @contextmanager
@@ -47,6 +64,7 @@ def cluster(
 
     with ExitStack() as stack:
         if workers:
+            stack.enter_context(lean_settings())
             local = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,

@@ -251,7 +251,7 @@ def placebo_check(rows: Rows, order: Ints, held: csr_array, steps: int) -> Place
 
     z = scores(sample)
     row_limit = SLIGHT_SPREAD + SURE_Z / np.sqrt(min(z.shape[1], 2 * steps))
-    # On few steps the check is unsure even of a wide spread, and gives none the benefit of the doubt:
+    # On few steps the check is unsure even of a wide spread. That gets no benefit of the doubt, as
     # a spread of 1.2 makes a z of 5 fifty times as common.
     limit = min(1 + SURE_Z / np.sqrt(min(z.size, SHIFTS_PER_STEP * steps)), SLIGHT_SPREAD)
     too_eager, corrections = np.sqrt(np.mean(z**2)) > limit, np.ones(rows.count)

@@ -53,7 +53,8 @@ def suspected_sentinels(values: Floats) -> Floats:
     ends = np.stack([np.fmax.reduce(values), np.fmin.reduce(values)])
     for extremes in ends:
         usual = np.asarray(is_sentinel(extremes[:, None], np.array(USUAL_SENTINELS)).any(axis=1))
-        repeats = np.bincount(np.flatnonzero(values == extremes) % len(extremes), None, len(extremes))
+        holders = np.flatnonzero(values == extremes) % len(extremes)
+        repeats = np.bincount(holders, minlength=len(extremes))
         kind = np.unique_inverse(extremes)[1]
         # Once in each of several nodes is as telling as several times in one.
         shared = np.bincount(kind, repeats)[kind]

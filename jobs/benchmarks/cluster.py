@@ -5,9 +5,12 @@ A case is a real panel, or a number of simulated series of 1,000 steps. Each is 
 """
 
 import argparse
+import subprocess
+import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,13 +25,24 @@ from dask_cgp.engine import execution
 from dask_cgp.engine.tasks import dealt_task
 from jobs import datasets
 from jobs.benchmarks.harness import best_time, one_core, print_row, slow_link
-from jobs.benchmarks.replay import Link, record, recorded_seconds, replay
+from jobs.benchmarks.replay import Link, Stage, record, recorded_seconds, replay
 from jobs.benchmarks.scale import recovery, simulated, warm_cluster
 
 MEMORY, LATENCY = "8GiB", 0.04
 # Ten gigabits a second, and the scheduler as it is on this machine.
 NETWORK_BYTES_PER_SECOND = 1.25e9
 LONG_SECONDS = 30
+NEIGHBOUR = """
+import os, sys, warnings, dask, threadpoolctl, dask_cgp as cgp
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+threadpoolctl.threadpool_limits(1)
+dask.config.set(scheduler="synchronous")
+warnings.simplefilter("ignore")
+cgp.fit(cgp.simulate(nodes=400, steps=300)[0])
+print(flush=True)
+while True:
+    cgp.fit(sys.argv[1])
+"""
 
 
 def stored(case: str, folder: Path) -> Path:
@@ -111,23 +125,50 @@ def measured_link() -> Link:
     return Link(NETWORK_BYTES_PER_SECOND, one, (many - one) / 100)
 
 
-def projected(stores: dict[str, Path], checked: bool = True) -> None:
+@contextmanager
+def busy_neighbour(store: Path) -> Iterator[None]:
+    """Run the same fit on the first core, as a second worker would, sharing cache and memory."""
+    neighbour = subprocess.Popen([sys.executable, "-c", NEIGHBOUR, store], stdout=subprocess.PIPE)
+    with neighbour:
+        try:
+            assert neighbour.stdout is not None
+            neighbour.stdout.readline()
+            yield
+        finally:
+            neighbour.kill()
+
+
+def checked(store: Path, workers: int, found: Link) -> tuple[str, list[Stage], xr.Dataset]:
+    """Set a replay beside the time that was measured. Return also a record, and its model."""
+    records = []
+
+    def predicted() -> float:
+        with busy_neighbour(store) if workers > 1 else nullcontext():
+            records.append(record(partial(cgp.fit, store)))
+        return replay(records[-1][0], workers, found).total()
+
+    with warm_cluster(workers, MEMORY):
+        guess, seconds = in_turn(predicted, partial(timed, store))
+    records.sort(key=lambda own: recorded_seconds(own[0]))
+    return f"{guess:.1f} s (measured {seconds:.1f})", *records[len(records) // 2]
+
+
+def projected(stores: dict[str, Path], check: bool = True) -> None:
     print(found := measured_link())
     header = ["Case", "One core", "1 worker", "2", "16", "64", "Speed-up on 64", "Spent on"]
     print_row(header, header=True)
     with one_core():
         cgp.fit(cgp.simulate(nodes=400, steps=300)[0])  # Loads the kernels.
     for name, store in stores.items():
-        stages, model = record(partial(cgp.fit, store))
-        times = {count: replay(stages, count, found) for count in (1, 2, 16, 64)}
-        cells = {count: f"{own.total():.1f} s" for count, own in times.items()}
-        for count in (1, 2) if checked else ():
-            with warm_cluster(count, MEMORY):
-                (seconds,) = in_turn(partial(timed, store))
-            cells[count] += f" (measured {seconds:.1f})"
-        one, spent = recorded_seconds(stages), times[64]
-        causes = ", ".join(f"{cause} {seconds:.1f}" for cause, seconds in spent.most_common())
-        print_row([name, f"{one:.1f} s", *cells.values(), f"{one / spent.total():.0f}", causes])
+        if check:
+            (first, alone, model), (second, stages, _) = (checked(store, n, found) for n in (1, 2))
+        else:
+            alone, model = stages, _ = record(partial(cgp.fit, store))
+            first, second = (f"{replay(stages, n, found).total():.1f} s" for n in (1, 2))
+        one, many = recorded_seconds(alone), [replay(stages, n, found) for n in (16, 64)]
+        causes = ", ".join(f"{cause} {seconds:.1f}" for cause, seconds in many[1].most_common())
+        times = f"{one:.1f} s", first, second, *(f"{own.total():.1f} s" for own in many)
+        print_row([name, *times, f"{one / many[1].total():.0f}", causes])
         print_recovery(model, store)
 
 
@@ -138,14 +179,15 @@ def print_recovery(model: xr.Dataset, store: Path) -> None:
 
 def main() -> None:
     parts = {"speed": speed, "link": link, "replay": projected}
-    parts["unchecked"] = partial(projected, checked=False)
+    parts["unchecked"] = partial(projected, check=False)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help='"unchecked" replays, and runs no cluster fit')
+    parser.add_argument("--folder", type=Path, help="keep the stores here")
     parser.add_argument("--cases", nargs="+", default=["ERA5", "2000", "20000"])
     given = parser.parse_args()
     warnings.simplefilter("ignore", cgp.FitWarning)
     with tempfile.TemporaryDirectory() as folder:
-        stores = {case: stored(case, Path(folder)) for case in given.cases}
+        stores = {case: stored(case, given.folder or Path(folder)) for case in given.cases}
         for part in given.parts or ["speed", "link", "replay"]:
             parts[part](stores)
 

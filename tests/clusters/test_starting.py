@@ -2,6 +2,7 @@ import socket
 import subprocess
 import sys
 
+import dask
 import pytest
 from distributed import LocalCluster, Security, get_client
 from distributed.system import MEMORY_LIMIT
@@ -21,6 +22,16 @@ def test_local_workers_share_the_memory_as_the_plan_says(data):
     with cluster(1, None):
         (worker,) = get_client().scheduler_info()["workers"].values()
     assert worker["memory_limit"] == MEMORY_LIMIT == cgp.plan(data, workers=1).memory_limit
+
+
+def test_local_workers_do_no_chores_unless_dask_is_told_to(monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL", "20ms")
+    names = "distributed.worker.profile.enabled", "distributed.admin.tick.interval"
+    with cluster(1, None):
+        (settings,) = get_client().run(lambda: list(map(dask.config.get, names))).values()
+        assert not get_client().amm.running()
+    assert settings == [False, "20ms"]
+    assert dask.config.get(names[0])
 
 
 @pytest.mark.filterwarnings("ignore::dask_cgp.ChoiceWarning")

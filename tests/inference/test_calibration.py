@@ -52,4 +52,4 @@ def test_few_steps_are_no_excuse_for_a_wide_spread(rng, spread, is_corrected):
     rows = mock.Mock(count=128)
     rows.only().map.return_value = [z * spread / z.std(axis=1, keepdims=True)]
     placebo = calibration.placebo_check(rows, np.arange(128), csr_array((128, 128)), steps=25)
-    assert placebo.corrections == pytest.approx(spread if is_corrected else 1, abs=0.04)
+    assert placebo.corrections.min() == pytest.approx(spread if is_corrected else 1, abs=0.01)

@@ -7,6 +7,7 @@ from scipy import sparse
 from dask_cgp.numerics import graph_filters, spans
 from dask_cgp.numerics.moments.covariances import Covariances, TermProducts, ToeplitzDesign
 from dask_cgp.numerics.moments.lagged_products import Moments
+from dask_cgp.numerics.moments.time_blocks import TimeBlock
 from tests import reference
 
 
@@ -47,3 +48,10 @@ def test_term_products_give_each_nodes_residual(rng, nodes, lags):
     filters = np.hstack(reference.polynomial_filters(adjacency.toarray(), c))
     expected = ((targets - design @ filters.T) ** 2).mean(axis=0)
     np.testing.assert_allclose(TermProducts.from_upper(sum(parts)).mean_squares(c), expected)
+
+
+def test_the_terms_of_self_loops_follow_from_own_products(rng):
+    block, loops = TimeBlock(rng.standard_normal((5, 60)), np.arange(3, 60)), rng.random(5)
+    expected = block.term_products(sparse.diags_array(loops, format="csr"), 3)
+    found = TermProducts.of_self_loops(block.own_products(3), loops)
+    np.testing.assert_allclose(found.products, TermProducts.from_upper(expected).products)
