@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from dask_cgp.analysis.forecasting import forecast
     from dask_cgp.analysis.graph import adjacency, edges, filters
     from dask_cgp.analysis.grids import influence, on_grid
+    from dask_cgp.analysis.nonlinear_links import nonlinear_links
     from dask_cgp.analysis.prediction import predict
     from dask_cgp.analysis.same_step import same_step_links
     from dask_cgp.analysis.shocks import impulse_response
@@ -62,6 +63,7 @@ __all__ = [
     "impulse_response",
     "influence",
     "load",
+    "nonlinear_links",
     "on_grid",
     "penalty_path",
     "plan",
@@ -92,6 +94,7 @@ _HOMES = {
     "filters": "analysis.graph",
     "influence": "analysis.grids",
     "on_grid": "analysis.grids",
+    "nonlinear_links": "analysis.nonlinear_links",
     "predict": "analysis.prediction",
     "impulse_response": "analysis.shocks",
     "summary": "analysis.summary",

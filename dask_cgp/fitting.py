@@ -13,6 +13,7 @@ from dask_cgp.choosing.announcements import announce_terms, announce_treatment
 from dask_cgp.choosing.choices import Choices, records_its_choices
 from dask_cgp.choosing.design import ModelDesign, build_design, treatment_of
 from dask_cgp.choosing.like import as_start, defaults_from_like, follow
+from dask_cgp.choosing.regions import in_regions
 from dask_cgp.choosing.steps import choose
 from dask_cgp.engine.checkpoints import keeping_work
 from dask_cgp.engine.codec import digest
@@ -32,6 +33,7 @@ from dask_cgp.inference.edge_tests import (
     run_edge_tests,
     with_evidence,
 )
+from dask_cgp.inference.nonlinear import quick_look
 from dask_cgp.inference.run_errors import with_run_errors
 from dask_cgp.io.checkpoint_store import CheckpointStore
 from dask_cgp.io.locations import Location, PathOrUrl
@@ -111,6 +113,7 @@ def fit(
     tol: float = FitOptions.tol,
     max_iter: int | None = FitOptions.max_iter,
     route: Route = FitOptions.route,
+    regions: Any = FitOptions.regions,
     like: xr.Dataset | None = None,
     checkpoint: "PathOrUrl | None" = None,
     progress: bool | None = None,
@@ -226,6 +229,12 @@ def fit(
     route : {"auto", "gram", "wide"}, default "auto"
         "gram" reduces the data to their moments; "wide" never forms an N x N matrix. "auto" goes
         by the workers' memory, then by speed.
+    regions : int, "auto", str, path, DataArray, array or mapping, optional
+        Fit the mean series of regions, weighted by area, in place of the nodes. A number of them
+        are found from the rotated modes of the anomalies; "auto" keeps the modes that hold 90% of
+        the variance, up to 30. Or give each node's label: as a mask on the grid or its NetCDF file,
+        by node, or as the name of a coordinate or of a column of `attributes`. NaN is in no region.
+        The model keeps the map, and other options that name nodes then name regions.
     like : xarray.Dataset, optional
         A model of these nodes, or of more, whose options and choices are all kept: lags, terms,
         seasons, differences and penalties. Limits and penalties follow the new data's noise and
@@ -349,6 +358,8 @@ def fit_panel(
             evidence = run_edge_tests(design.search, design.request.constraints, found, survey)
             if options.tunes_penalty:  # One that was given says how many edges are wanted.
                 found = with_discoveries(found, evidence, design.request)
+            if survey is None:  # Windows are spared this.
+                found = found.noting({"nonlinear_rows": quick_look(evidence, design.request)})
             found = _finished(found, evidence, design, options)
         announce_terms(choices, options, found)
         return to_dataset(panel, design, found, options)
@@ -447,11 +458,12 @@ def _read(
     data: Data, options: FitOptions, checkpoint: "PathOrUrl | None", like: xr.Dataset | None = None
 ) -> Iterator[Panel]:
     """Open the data, and keep the work done on them in the checkpoint."""
-    panel, store = Panel.of(arrays := open_arrays(data, options), options), None
+    arrays, store = open_arrays(data, options), None
+    panel = in_regions(Panel.of(arrays, options), options, like)
     if checkpoint is not None:
         # Files are known by their sizes and times. Any other data have to be read.
         series, versions = panel.series, stored_versions(data, arrays, options)
-        content = series.digest() if versions is None else versions
+        content = series.digest() if versions is None or panel.regions else versions
         job = digest(__version__, options.as_record(), series.values.shape, series.runs, content)
         job = digest(job, panel.inputs, panel.where, None if like is None else like.attrs)
         store = CheckpointStore.open(Location.of(checkpoint, options.storage_options), job)
@@ -516,6 +528,6 @@ def to_dataset(
         attrs["snapshot"] = ", ".join(dict.fromkeys(snapshots))
     if nodes.inputs:
         attrs["last_instant"] = float(panel.time_axes[-1].instants[-1])
-    return build_model(
-        nodes, found.noting({}, **records), attrs, 1 if is_auto(options.lags) else int(options.lags)
-    )
+    lags = 1 if is_auto(options.lags) else int(options.lags)
+    model = build_model(nodes, found.noting({}, **records), attrs, lags)
+    return panel.regions.added_to(model) if panel.regions else model

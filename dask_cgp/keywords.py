@@ -17,6 +17,7 @@ Transforms: TypeAlias = (
     TransformName | Auto | Mapping[Any, TransformName | Auto | int | None] | None
 )
 MissingPolicy: TypeAlias = Literal["auto", "fill", "split", "drop", "raise"]
+EvidenceKind: TypeAlias = Literal["lagged", "nonlinear", "same_step"]
 GraphName: TypeAlias = Literal["kr", "sbm", "er", "pl"]
 Route: TypeAlias = Literal["auto", "gram", "wide"]
 
@@ -85,6 +86,7 @@ class PathKeywords(ReadKeywords, total=False):
     tol: float
     max_iter: int | None
     route: Route
+    regions: Any
 
 
 class FitKeywords(PathKeywords, total=False):

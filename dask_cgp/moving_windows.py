@@ -6,6 +6,7 @@ import xarray as xr
 
 from dask_cgp.choosing.choices import records_its_choices
 from dask_cgp.choosing.like import defaults_from_like
+from dask_cgp.choosing.regions import in_regions
 from dask_cgp.errors import InputError, WarningTally
 from dask_cgp.fitting import fit_panel
 from dask_cgp.inference.edge_tests import Survey
@@ -33,7 +34,8 @@ def fit_windows(
     The first window makes every choice, as `fit` would: lags, terms, seasons and penalties. The
     others keep them, so that what changes between models is the graph and not the method. Each
     has its own weights and tests. The placebo check, and the search for edges beyond those that the
-    lasso finds, are repeated whenever a fifth of a window's steps are new.
+    lasso finds, are repeated whenever a fifth of a window's steps are new. Any `regions` are found
+    once, on the whole record.
 
     Parameters
     ----------
@@ -69,7 +71,7 @@ def fit_windows(
     settings = FitOptions.named(**options)
     if like is None:
         settings.warn_of_idle()
-    panel = Panel.of(open_arrays(data, settings), settings)
+    panel = in_regions(Panel.of(open_arrays(data, settings), settings), settings, like)
     if panel.run_count > 1:
         raise InputError("Windows move along one run. Pass only one, or fit each run by itself.")
     check_whole("size", size, 2, panel.series.steps, "the steps in the data")

@@ -85,7 +85,7 @@ PREPARING = ("detrend", "transform", "season", "missing", "max_gap")
 REMEMBERED = ("variable", "time", "trial", "node", "na_values")
 TABLES = ("forbidden", "unpenalized", "graph", "attributes", "exog", "where")
 MAX_LAGS = WHOLE_RANGES["lags"][1]
-MAX_DEGREE, LONGEST_LAG = 20, 2000
+MAX_DEGREE, LONGEST_LAG, MOST_MODES = 20, 2000, 1000
 # The most that is looked for unasked. The manual promises each.
 MOST_LAGS, LONGEST_OWN_LAG, LONGEST_DELAY, MOST_FACTORS = 8, 48, 8, 12
 
@@ -307,6 +307,7 @@ class FitOptions(ReadOptions, EstimatorOptions):
     missing: MissingPolicy = "auto"
     max_gap: int = 5
     route: Route = "auto"
+    regions: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -323,6 +324,8 @@ class FitOptions(ReadOptions, EstimatorOptions):
         for name in ("despike", "run_levels", "stable"):
             if not (is_auto(given := getattr(self, name)) or isinstance(given, bool | np.bool_)):
                 raise InputError(f'{name} must be "auto", True or False, not {given!r}.')
+        if isinstance(self.regions, Real):
+            check_whole("regions", self.regions, 2, MOST_MODES, '"auto", or a label for each node')
         for period in self.periods:
             check_number("season", period, 2.0, other="the steps in a cycle")
         for name, choices in CHOICES.items():
@@ -449,6 +452,8 @@ class FitOptions(ReadOptions, EstimatorOptions):
         record = {field.name: getattr(self, field.name) for field in fields(self)}
         del record["storage_options"]
         record |= {name: record[name] is not None for name in TABLES}
+        if not isinstance(self.regions, Integral | str | None):
+            record["regions"] = True
         return {name: _plain(value) for name, value in record.items()}
 
 

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Unpack
 
+import numpy as np
 from dask.utils import format_bytes
 
 from dask_cgp.choosing.reach import largest_shape
+from dask_cgp.choosing.regions import cost_of_regions
 from dask_cgp.engine.routes import choose_route
 from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import aligned, counted
@@ -25,7 +27,7 @@ class Plan:
     route : str
         "gram" or "wide".
     nodes, steps : int
-        The size of the data.
+        The size of the data. With `regions`, the nodes are those, or the most that may be found.
     lags : int
         The lag order; for `lags="auto"`, the highest that may be tried.
     chunks : int
@@ -127,8 +129,15 @@ def plan(
     # Which chunks are absent changes no cost, and finding out can take as long as reading them.
     arrays = open_arrays(data, replace(settings, absent_chunks="fill_value"))
     panel = Panel.of(arrays, settings, cluster)
-    shape = largest_shape(panel, settings, cluster, LabelledConstraints(panel, settings).candidates)
-    cost = choose_route(shape, settings, cluster)
+    if settings.regions is None:
+        candidates = LabelledConstraints(panel, settings).candidates
+        cost = choose_route(
+            shape := largest_shape(panel, settings, cluster, candidates), settings, cluster
+        )
+    else:
+        count, first = cost_of_regions(panel, settings, cluster)
+        shape = largest_shape(panel.of_nodes(np.arange(count)), settings, cluster, None)
+        cost = choose_route(shape, settings, cluster).after(first)
     return Plan(
         route=cost.route,
         nodes=shape.nodes,

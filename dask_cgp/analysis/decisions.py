@@ -56,6 +56,9 @@ def choices(model: xr.Dataset) -> pd.DataFrame:
         for name, value, option in _by_the_data(model)
         if _is_open(options, option)
     ]
+    if is_auto(options.get("regions")):
+        evidence = model.attrs["regions"]["evidence"]
+        rows.insert(0, ("regions", model.sizes["node"], {}, evidence, "regions"))
     rows += [row for row in _by_a_rule(model) if _is_open(options, row[-1])]
     return pd.DataFrame(rows, columns=COLUMNS, dtype=object)
 

@@ -12,6 +12,7 @@ from dask_cgp.errors import InputError
 from dask_cgp.model import USED
 from dask_cgp.numerics.arrays import Ints
 from dask_cgp.prepare.dimensions import node_identities
+from dask_cgp.prepare.regions import RegionMap
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
@@ -46,6 +47,7 @@ def on_grid(model: xr.Dataset, values: Labelled) -> Labelled:
     -------
     xarray.DataArray or xarray.Dataset
         `values` on the input's grid, or unchanged if the input's nodes lay along one dimension.
+        With a model of regions, each cell has its region's value.
 
     Examples
     --------
@@ -55,6 +57,12 @@ def on_grid(model: xr.Dataset, values: Labelled) -> Labelled:
     >>> dict(cgp.on_grid(model, model["noise_variance"]).sizes)
     {'y': 2, 'x': 3}
     """
+    if (regions := RegionMap.of_model(model)) and len(regions.cells.attrs["node_keys"]) > 1:
+        values = values.rename(region="node") if "region" in values.dims else values
+        own = values.assign_coords(node=_places(model, values))
+        own = own.drop_vars([n for n in own.coords if n != "node" and "node" in own[n].dims])
+        own = own.reindex(node=regions.weights.region).drop_vars("node")
+        return on_grid(regions.cells, own)
     if len(keys := model.attrs["node_keys"]) == 1:
         return values
     own = model[keys].isel(node=_places(model, values))

@@ -20,6 +20,7 @@ from dask_cgp.options import REMEMBERED, ReadOptions
 from dask_cgp.prepare.dimensions import comparable, node_identities
 from dask_cgp.prepare.last_steps import mean_of_known
 from dask_cgp.prepare.panel import Panel
+from dask_cgp.prepare.regions import RegionMap
 
 MOST_RECENT_VALUES, FEWEST_SHOCKS = 2**24, 20
 NOTABLE_SHARE = 0.05  # of a node's steps, for a warning that they are missing
@@ -39,7 +40,9 @@ def open_like(
         arrays = open_arrays(data, options)
         for array in arrays if options.exog is not None else ():
             array.encoding["ahead"] = ahead
-        return _with_drivers_of(model, Panel.of(arrays, options)), options
+        panel, regions = Panel.of(arrays, options), RegionMap.of_model(model)
+        panel = panel.in_regions(regions, options.sentinels) if regions else panel
+        return _with_drivers_of(model, panel), options
 
     fitted = model.attrs.get("options", {})
     given = {name: value for name, value in given.items() if value is not None}

@@ -61,7 +61,8 @@ def predict(
         Labelled and shaped like `data`: a DataFrame for a DataFrame, an array for an array, a list
         for a list of runs, and otherwise a DataArray, lazy if the data are. It is in the data's own
         units, whatever was done to them for the fit. The first `lags` steps of each run are NaN,
-        and one more for each difference that was asked for.
+        and one more for each difference that was asked for. A model of regions takes the whole
+        field, and predicts the regions' means, along `region`.
 
     Examples
     --------
@@ -73,7 +74,10 @@ def predict(
     check_model(model)
     panel, options = open_like(model, data, reading)
     arrays, runs = panel.restore(predicted_values(model, panel, options)), as_runs(data)
-    results = [_like(run, array, options) for run, array in zip(runs, arrays, strict=True)]
+    results = [
+        _like(run, array, None if panel.regions else options)
+        for run, array in zip(runs, arrays, strict=True)
+    ]
     return results[0] if runs[0] is data else results
 
 
@@ -86,8 +90,11 @@ def predicted_values(model: xr.Dataset, panel: Panel, options: ReadOptions) -> A
     return series.filtered(Predictor.predict_window, predictor, halo)[:, : panel.series.nodes]
 
 
-def _like(original: Any, array: xr.DataArray, options: ReadOptions) -> Any:
-    if isinstance(original, pd.DataFrame) and not options.select:
+def _like(original: Any, array: xr.DataArray, options: ReadOptions | None) -> Any:
+    """With no options, the nodes are not the original's."""
+    if options is None and isinstance(original, pd.DataFrame) and array.ndim == 2:
+        return array.to_pandas()
+    if isinstance(original, pd.DataFrame) and options and not options.select:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # They were given at the first reading.
             return like_frame(original, array.values, options)

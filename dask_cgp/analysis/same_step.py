@@ -5,6 +5,8 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
+from scipy.sparse import csr_array
 
 from dask_cgp.analysis.graph import labelled_pairs
 from dask_cgp.analysis.new_data import ALL_STEPS, Recent
@@ -58,7 +60,18 @@ def same_step_links(
     return labelled_pairs(model, source, target, columns)
 
 
-def linked_shocks(recent: Recent, fdr: float) -> tuple[Ints, Ints, dict[str, Floats]]:
+def link_scores(recent: Recent) -> csr_array:
+    """Return (target, source) scores. A link's z is shared between its two ways by their odds."""
+    source, target, columns = linked_shocks(recent, 1.0, with_z=True)
+    forward = special.ndtr(columns["direction_z"])
+    shares, nodes = np.sqrt([forward, 1 - forward]), len(recent.predictor.used)
+    ends = np.append(target, source), np.append(source, target)
+    return csr_array(((shares * np.abs(columns["z"])).ravel(), ends), (nodes, nodes))
+
+
+def linked_shocks(
+    recent: Recent, fdr: float, with_z: bool = False
+) -> tuple[Ints, Ints, dict[str, Floats]]:
     """Return the positions of the links' ends, and the further columns of `same_step_links`."""
     used, residuals = np.flatnonzero(recent.predictor.used), recent.shocks("Links")
     links = partial_correlations(residuals[used])
@@ -73,4 +86,5 @@ def linked_shocks(recent: Recent, fdr: float) -> tuple[Ints, Ints, dict[str, Flo
         direction[start : start + size] = direction_scores(residuals[ends], now, last)
     source, target = np.where(direction >= 0, [first, second], [second, first])
     columns = {"partial_correlation": links.correlation[order], "q_value": q[order]}
+    columns |= {"z": links.z[order]} if with_z else {}
     return source, target, columns | {"direction_z": np.abs(direction)}

@@ -14,9 +14,9 @@ from dask_cgp.choosing.choices import Choices
 from dask_cgp.choosing.cross_validation import BLOCKS
 from dask_cgp.errors import aligned, counted, listing, printable
 from dask_cgp.estimators.interface import geometric_mean
-from dask_cgp.model import USED, check_model, random_walks_of
+from dask_cgp.model import USED, Doubt, check_model, random_walks_of
 from dask_cgp.numerics.arrays import Floats
-from dask_cgp.prepare.dimensions import node_identities
+from dask_cgp.prepare.dimensions import readable_names
 
 STRONGEST, FDR = 5, 0.05
 LEAST_SAME_STEP_GAIN = 0.02
@@ -88,6 +88,7 @@ def summary(model: xr.Dataset) -> Summary:
         *_edge_lines(model),
         *_held_out_lines(model),
         *_same_step_lines(model),
+        *_hints(model),
     ]
     if "converged" in attrs:
         growth = "stable" if attrs["stable"] else "EXPLOSIVE"
@@ -145,7 +146,7 @@ def _term_lines(model: xr.Dataset) -> list[tuple[str, str]]:
 
 
 def _treatment_lines(model: xr.Dataset) -> list[tuple[str, str]]:
-    names, lines = node_identities(model), []
+    names, lines = readable_names(model), []
     if "despiked" in model and (counts := model["despiked"].values).any():
         where = listing(names[counts > 0], most=5)
         lines.append(("Despiked", f"{counted(counts.sum(), 'lone reading')} in {where}"))
@@ -188,6 +189,20 @@ def _same_step_lines(model: xr.Dataset) -> list[tuple[str, str]]:
     return [("Same step", text)] if same > lagged else []
 
 
+def _hints(model: xr.Dataset) -> list[tuple[str, str]]:
+    lines, (bent, rows) = [], model.attrs.get("nonlinear_rows", (0, 0))
+    if bent:
+        text = f"{bent} of {counted(rows, 'sampled node')} had a source that acts nonlinearly"
+        lines.append(("Nonlinear", f"{text}, which edges may miss: see nonlinear_links"))
+    axes = [key for key in model.attrs["node_keys"] if model[key].dtype.kind in "iuf"]
+    if len(axes) > 1 and "doubted_for" in model:
+        unsure = np.count_nonzero(model["doubted_for"].values & Doubt.STAND_INS)
+        if 2 * unsure > doubt_counts(model)[0]:
+            text = "other cells would do as well for most edges"
+            lines.append(("Field", f'{text}: regions="auto" (--regions auto) asks it of regions'))
+    return lines
+
+
 def held_out_ratios(model: xr.Dataset) -> Floats:
     """Return the held-out error over the own past's, of those nodes for which it was measured."""
     ratios = model["held_out_ratio"].values if "held_out_ratio" in model else np.empty(0)
@@ -223,10 +238,15 @@ def _trust(model: xr.Dataset) -> str:
 
 
 def _data_lines(model: xr.Dataset) -> list[tuple[str, str]]:
-    attrs, names = model.attrs, node_identities(model)
+    attrs, names = model.attrs, readable_names(model)
     status, filled = model["status"].values.astype(str), model["filled"].values
     lines = [("Input", attrs["input"])] if "input" in attrs else []
     lines.append(("Nodes", f"{(status == USED).sum():,} of {len(status):,} used"))
+    if about := attrs.get("regions"):
+        cells = counted(np.count_nonzero(model["cell_region"].values >= 0), "cell")
+        lines.append(
+            ("Regions", f"of {cells}, weighted by area; {about['evidence'] or 'as given'}")
+        )
     for reason in np.unique(status[status != USED]):
         aside = names[status == reason]
         lines.append(("Set aside", f"{len(aside):,} {reason}: {listing(aside, most=5)}"))
@@ -265,7 +285,7 @@ def _edge_lines(model: xr.Dataset) -> list[tuple[str, str]]:
         text += f"; {len(table):,} at a false discovery rate of {FDR:.0%}"
     lines = [("Edges", text)]
     lines += [("q-values", _trust(model))] if "trusted" in model.attrs else []
-    names, labels = node_identities(model), model.indexes["node"]
+    names, labels = readable_names(model), model.indexes["node"]
     has_doubts = not why_unexamined(model)
     strongest = table.sort_values("doubt", key=lambda doubt: doubt != "", kind="stable")
     for rank, edge in enumerate(strongest.head(STRONGEST).itertuples()):

@@ -63,6 +63,13 @@ def options_like(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     spelling = {option.name for option in fields(ReadOptions)} - {*REMEMBERED}
     recorded = model.attrs["options"]
     options = {name: recorded[name] for name in recorded.keys() & names - spelling - {*TABLES}}
+    if "cell_region" in model:
+        if FitOptions(regions=own.get("regions")).as_record()["regions"] not in (
+            None,
+            options["regions"],
+        ):
+            raise InputError("like settles regions. Leave that out, or like.")
+        own["regions"] = model["cell_region"] if options["regions"] is True else options["regions"]
     for name in _settled_otherwise(recorded, own):
         warn(f"{name}={own.pop(name)!r} has no effect, as like settles it: {recorded[name]!r}.")
     options |= {n: EdgesOf(model) for n in ("forbidden", "unpenalized") if f"{n}_source" in model}

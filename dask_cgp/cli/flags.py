@@ -213,6 +213,13 @@ FIT_FLAGS = {
     "max_delay": _lags("Longest delay of a direct edge, or these delays too; 0 for none."),
     "factors": _number_or_auto(MODEL, "Hidden common factors; 0 for none."),
     "method": Flag(MODEL, f"One of: {', '.join(CHOICES['method'])}.", metavar="NAME"),
+    "regions": Flag(
+        MODEL,
+        "Fit the means of regions: so many that are found, or those that a coordinate, a column "
+        "of --attributes or a NetCDF mask gives.",
+        metavar="NUMBER|auto|NAME|FILE",
+        read=lambda text: int(text) if text.isdecimal() else text,
+    ),
     "route": Flag(CLUSTER, "Force a route.", metavar="auto|gram|wide"),
     "tol": Flag(MODEL, "Optimality violation allowed, over lambda1.", float),
     "max_iter": Flag(MODEL, "Most rounds or sweeps of an iterative method.", int),

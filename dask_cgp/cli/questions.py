@@ -50,6 +50,18 @@ def links(
 
 
 @flags.with_reading_flags
+def nonlinear(
+    result: flags.Result,
+    source: flags.Input,
+    fdr: Rate = 0.05,
+    top: flags.Top = None,
+    **reading: Any,
+) -> None:
+    """The sources that act by their size, past a threshold or in a product, surest first."""
+    _print(cgp.nonlinear_links(cgp.load(result), source, fdr=fdr, details=True, **reading)[:top])
+
+
+@flags.with_reading_flags
 def connectedness(
     result: flags.Result,
     source: flags.Input,
@@ -127,4 +139,14 @@ def compare(
     _print(cgp.compare(cgp.load(first), cgp.load(second), fdr=fdr))
 
 
-QUESTIONS = choices, drivers, links, backtest, connectedness, response, coherence, compare
+QUESTIONS = (
+    choices,
+    drivers,
+    links,
+    nonlinear,
+    backtest,
+    connectedness,
+    response,
+    coherence,
+    compare,
+)

@@ -1,7 +1,8 @@
 """Where to draw a model's nodes: on a map, on their grid or plane, or else by community."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import numpy as np
@@ -11,10 +12,14 @@ import xarray as xr
 from dask_cgp.analysis.graph import strongest_entries
 from dask_cgp.drawing.coastlines import globe_aspect, without_seam
 from dask_cgp.drawing.communities import lay_out
+from dask_cgp.drawing.patches import Patches
 from dask_cgp.errors import InputError
 from dask_cgp.model import USED
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.prepare.geometry import coordinate_names, globe_names
+from dask_cgp.prepare.regions import RegionMap
+
+WIDEST = 2.5  # A grid is stretched to about this width over height.
 
 
 @dataclass(frozen=True)
@@ -25,22 +30,43 @@ class Placement:
     aspect: float = 1.0  # the length of a unit up, over that of a unit across
     cell: Floats | None = None  # the width and height of a grid's cells
     community: Ints | None = None
+    stretch: float = 1.0  # how many times the true aspect that is
+    patches: Patches | None = None  # of a model's regions
 
     @classmethod
-    def of(cls, model: xr.Dataset, fdr: float | None) -> Self:
+    def of(cls, model: xr.Dataset, fdr: float | None, chosen: Sequence[str] | None = None) -> Self:
         """Place the nodes that were used. Communities are those of the edges at this `fdr`."""
-        used, axes = model["status"].values == USED, _axes(model)
-        points = np.full((len(used), 2), np.nan)
-        if axes:
-            given = np.column_stack([model[name].values for name in axes]).astype(float)
-            known = used & np.isfinite(given).all(axis=1)
-            points[known] = given[known]
-            if known.sum() >= used.sum() / 2 and np.ptp(points[known], axis=0).any():
-                return cls._at(points, axes, set(axes) <= set(model.attrs["node_keys"]))
+        chosen = chosen or model.attrs.get("options", {}).get("coordinates")
+        regions, used = RegionMap.of_model(model), model["status"].values == USED
+        if regions and (field := cls._by_coordinates(regions.field, chosen)):
+            patches = Patches.of(field.points, regions.weights.region, field.cell)
+            return replace(field, points=field.points[regions.centres], cell=None, patches=patches)
+        if placed := cls._by_coordinates(model, chosen):
+            return placed
         source, target, strength, _ = strongest_entries(model, fdr)
         rank, community = np.cumsum(used) - 1, np.full(len(used), -1)
+        points = np.full((len(used), 2), np.nan)
         points[used], community[used] = lay_out(rank[source], rank[target], strength, used.sum())
         return cls("communities", points, community=community)
+
+    @property
+    def extent(self) -> Floats:
+        """Return points that span all that is drawn."""
+        if self.patches is None:
+            return self.points
+        corners, sizes = np.hsplit(self.patches.boxes, 2)
+        return np.vstack([corners, corners + sizes])
+
+    @classmethod
+    def _by_coordinates(cls, nodes: xr.Dataset, chosen: Sequence[str] | None) -> Self | None:
+        if not (axes := _axes(nodes, chosen)):
+            return None
+        used = nodes["status"].values == USED
+        points = np.column_stack([nodes[name].values for name in axes]).astype(float)
+        points[~(known := used & np.isfinite(points).all(axis=1))] = np.nan
+        if known.sum() < used.sum() / 2 or not np.ptp(points[known], axis=0).any():
+            return None
+        return cls._at(points, axes, set(axes) <= set(nodes.attrs["node_keys"]))
 
     @classmethod
     def _at(cls, points: Floats, axes: tuple[str, ...], gridded: bool) -> Self:
@@ -57,13 +83,21 @@ class Placement:
         offsets = _offsets_of_shared_places(points[known])
         points[known] += 0.3 * room * offsets
         drawn_cell = cell if gridded and not offsets.any() else None
-        return cls("map" if on_globe else "plane", points, axes, float(aspect), drawn_cell)
+        stretch = stretch_of(points[known], aspect) if gridded else 1.0
+        kind: Literal["map", "plane"] = "map" if on_globe else "plane"
+        return cls(kind, points, axes, float(aspect * stretch), drawn_cell, stretch=stretch)
 
 
-def _axes(model: xr.Dataset) -> tuple[str, ...]:
+def stretch_of(points: Floats, aspect: float) -> float:
+    """Return how many times too tall a grid must be drawn, if it is a band too narrow to read."""
+    width, height = np.ptp(points, axis=0)
+    return float(max(np.floor(width / (WIDEST * aspect * height)), 1.0)) if height else 1.0
+
+
+def _axes(model: xr.Dataset, chosen: Sequence[str] | None) -> tuple[str, ...]:
     """Return the coordinates to draw across and up by, if there are two."""
     with suppress(InputError):
-        names = coordinate_names(model, model.attrs.get("options", {}).get("coordinates"))
+        names = coordinate_names(model, chosen)
         if len(names) > 1:
             return tuple(globe_names(names)[::-1] or names[:2])
     keys = [key for key in model.attrs["node_keys"] if model[key].dtype.kind in "iuf"]

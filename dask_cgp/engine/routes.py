@@ -73,6 +73,17 @@ class Cost:
     def seconds(self, workers: Workers) -> float:
         return self.unshared_seconds + self.shared_seconds / (workers.count * workers.threads)
 
+    def after(self, first: "Cost") -> "Cost":
+        """Add the cost of earlier work, which alone reads the data."""
+        return replace(
+            first,
+            route=self.route,
+            peak_bytes=max(self.peak_bytes, first.peak_bytes),
+            unshared_seconds=self.unshared_seconds + first.unshared_seconds,
+            shared_seconds=self.shared_seconds + first.shared_seconds,
+            tasks=self.tasks + first.tasks,
+        )
+
     @property
     def useful_cores(self) -> int:
         """Return the number of cores beyond which no number would halve the time."""
@@ -222,10 +233,10 @@ def fitting_route(shape: Shape, options: FitOptions, workers: Workers) -> Cost |
     return costs[0] if costs else None
 
 
-def room_to_hold(values: int, cost: Cost, workers: Workers) -> bool:
+def room_to_hold(values: int, cost: Cost | None, workers: Workers) -> bool:
     """Say whether so many values of the series can stay on the workers, beside a fit."""
-    each = 8 * values / workers.count
-    return each <= min(HELD_SHARE * workers.memory, workers.usable - cost.peak_bytes)
+    each, taken = 8 * values / workers.count, cost.peak_bytes if cost else IDLE_BYTES
+    return each <= min(HELD_SHARE * workers.memory, workers.usable - taken)
 
 
 def _with_reads(cost: Cost, shape: Shape, workers: Workers) -> Cost:

@@ -140,12 +140,13 @@ class Series:
         return (np if isinstance(self.values, np.ndarray) else da).concatenate(parts)
 
     def filtered(
-        self, work: Callable[..., Floats], given: Any, halo: int
+        self, work: Callable[..., Floats], given: Any, halo: int, width: int = 0
     ) -> NDArray[Any] | da.Array:
         """Return a value for each step and node that depends on up to `halo` earlier steps.
 
         `work(given, *pieces, runs=, positions=, skip=)` gets a window of steps in pieces, with each
         step's run and position, and returns all but the first `skip` steps. Lazy if the values are.
+        It has `width` columns, or else one for each node.
         """
         shared = None if isinstance(self.values, np.ndarray) else share(given)
         parts: list[Any] = []
@@ -157,7 +158,7 @@ class Series:
                 parts.append(work(given, self.values[first:stop], **frame))
             else:
                 block = task(work, shared, *self.window(first, stop), **frame)
-                parts.append(lazy_array(block, (stop - start, self.nodes)))
+                parts.append(lazy_array(block, (stop - start, width or self.nodes)))
         return (np if shared is None else da).concatenate(parts)
 
     def less_run_levels(self, runs: Ints) -> Self:

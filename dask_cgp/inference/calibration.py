@@ -237,17 +237,20 @@ def volatility_weights(rows: Rows, order: Ints, coefs: csr_array, steps: int) ->
     return roots / np.sqrt(np.mean(roots**2))
 
 
-def placebo_check(rows: Rows, order: Ints, held: csr_array, steps: int) -> Placebo:
+def placebo_check(
+    rows: Rows, order: Ints, held: csr_array, steps: int, of_sizes: bool = False
+) -> Placebo:
     """Test placebos given the terms that are always held, in a sample of rows or else in all.
 
     Placebos are drawn by each node's place in `order`, so that the input's order changes nothing.
+    For tests of shapes, they are the sources' absolute values.
     """
     sample = _sample(order)
     count = int(np.clip(PLACEBOS // len(sample), FEWEST_PLACEBOS_A_ROW, MOST_PLACEBOS_A_ROW))
 
     def scores(chosen: Ints) -> Floats:
-        blocks = rows.only(chosen).map("Placebo check", _placebos, held[chosen], order, count)
-        return np.concatenate(blocks)
+        given = held[chosen], order, count, of_sizes
+        return np.concatenate(rows.only(chosen).map("Placebo check", _placebos, *given))
 
     z = scores(sample)
     row_limit = SLIGHT_SPREAD + SURE_Z / np.sqrt(min(z.shape[1], 2 * steps))
@@ -295,7 +298,7 @@ def _running_mean(sizes: Floats, memory: float) -> Floats:
 
 
 def _placebos(
-    design: WideDesign, targets: Ints, held: csr_array, order: Ints, count: int
+    design: WideDesign, targets: Ints, held: csr_array, order: Ints, count: int, of_sizes: bool
 ) -> Floats:
     longest = min(int(np.count_nonzero(design.live)), PLACEBOS)
     count = min(count, PLACEBO_VALUES // longest)
@@ -311,6 +314,8 @@ def _placebos(
         rng = np.random.default_rng(np.flatnonzero(order == target)[0])
         sources, places = np.unique(rng.choice(order, count), return_inverse=True)
         series = design.columns(target, sources, dtype)[:-1, kept]
+        if of_sizes:
+            series = np.abs(series) - np.abs(series).mean(axis=1, keepdims=True)
         shifts = rng.integers(least := int(LEAST_SHIFT * steps), steps - least, count)
         rolled = sliding_window_view(np.hstack([series, series]), steps, axis=1)[places, shifts]
         rolled -= (rolled @ basis.T) @ basis

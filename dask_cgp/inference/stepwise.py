@@ -160,6 +160,21 @@ def plain_tests(moments: Floats, forced: Flags, steps: int, bar: float) -> Float
     return normal_scores(weights / errors, freedom)
 
 
+def robust_selection(
+    values: Floats, forced: Flags, chances: int, correction: float
+) -> tuple[Floats, Floats, Flags]:
+    """Regress the last of (term, step) values on the others, which were picked from `chances`.
+
+    Return each one's weight and robust z given those that are in, and whether it is in.
+    """
+    count, steps = len(forced), values.shape[1]
+    design = WideDesign.on_signal(values[:-1], values[-1:], np.ones(count))
+    bars = Bars(Columns(1, max(chances, count)), np.array([steps]), 1)
+    row = _Row(design, 0, np.arange(count), forced, bars, steps)
+    (weights, errors, freedom, inside), inflation = row.robust_tests(design, correction)
+    return weights, normal_scores(weights / errors / inflation, freedom), inside > 0
+
+
 @dataclass(frozen=True)
 class _Row:
     """One target's terms that are worth noting."""

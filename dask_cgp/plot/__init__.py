@@ -10,6 +10,7 @@ from dask_cgp.plot.dynamics import backtest, coherence, driver_effects, response
 from dask_cgp.plot.maps import flow_map
 from dask_cgp.plot.networks import heat_map, network
 from dask_cgp.plot.rankings import differences, same_step, spillovers
+from dask_cgp.plot.shapes import link_shape
 
 __all__ = [
     "backtest",
@@ -19,6 +20,7 @@ __all__ = [
     "fan",
     "flow_map",
     "heat_map",
+    "link_shape",
     "network",
     "path",
     "responses",

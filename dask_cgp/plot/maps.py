@@ -1,18 +1,22 @@
 """The graph on the nodes' own coordinates."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 
 from dask_cgp.analysis.graph import strongest_entries
 from dask_cgp.drawing.coastlines import coastlines, globe_aspect, without_seam
+from dask_cgp.drawing.patches import Patches
+from dask_cgp.drawing.placement import Placement, stretch_of
 from dask_cgp.errors import InputError
 from dask_cgp.model import USED
-from dask_cgp.plot.style import BLUE, GREY, INK, ORANGE, axes_or_new
+from dask_cgp.numerics.arrays import Floats
+from dask_cgp.plot.style import BLUE, GREY, INK, ORANGE, axes_or_new, label_of
 from dask_cgp.prepare.geometry import coordinate_names, globe_names
 
 
@@ -30,7 +34,7 @@ def flow_map(
     Parameters
     ----------
     model : xarray.Dataset
-        A model whose nodes have two numeric coordinates.
+        A model whose nodes have two numeric coordinates. Its regions, if any, are drawn as patches.
     fdr : float, optional
         Keep only the edges found at this false discovery rate. The model must have q-values.
     top : int, default 400
@@ -58,16 +62,25 @@ def flow_map(
     >>> plt.close()
     """
     source, target, strength, total = strongest_entries(model, fdr, top)
-    names = coordinate_names(model, coordinates)
+    regions = Placement.of(model, fdr, coordinates) if "cell_region" in model else None
+    names = (
+        list(regions.axes) if regions and regions.patches else coordinate_names(model, coordinates)
+    )
     if len(names) < 2:
         raise InputError(f"A map needs two coordinates, and there is only {names[0]}.")
-    on_globe = globe_names(names)
+    on_globe, ax = globe_names(names), axes_or_new(ax, (9, 5.5))
     across, up = on_globe[::-1] or names[:2]
-    x, y = (model[name].values.astype(float) for name in (across, up))
-    x = without_seam(x) if on_globe else x
-    ax = axes_or_new(ax, (9, 5.5))
-    used = model["status"].values == USED
-    ax.scatter(x[used], y[used], s=np.clip(2000 / used.sum(), 0.5, 14), color=GREY, linewidths=0)
+    if regions and regions.patches:
+        (x, y), extent, stretch = regions.points.T, regions.extent, regions.stretch
+        aspect, width = regions.aspect, 0.004
+        _draw_regions(ax, regions.patches, regions.points, model["node"].values)
+    else:
+        x, y = (model[name].values.astype(float) for name in (across, up))
+        x, used = without_seam(x) if on_globe else x, model["status"].values == USED
+        extent, aspect, width = np.column_stack([x, y]), globe_aspect(y) if on_globe else 1, 0.002
+        is_grid = {across, up} <= {*model.attrs["node_keys"]}
+        aspect *= (stretch := stretch_of(extent, aspect) if is_grid else 1.0)
+        ax.scatter(*extent[used].T, s=np.clip(2000 / used.sum(), 0.5, 14), color=GREY, linewidths=0)
 
     dx, dy = x[target] - x[source], y[target] - y[source]
     dx = (dx + 180) % 360 - 180 if on_globe else dx
@@ -90,7 +103,7 @@ def flow_map(
                 angles="xy",
                 scale_units="xy",
                 scale=1,
-                width=0.002,
+                width=width,
                 headwidth=5,
                 headlength=6,
                 headaxislength=5.5,
@@ -99,8 +112,23 @@ def flow_map(
     if legend:
         ax.legend(handles=legend, loc="best", frameon=False)
     if on_globe and coast:
-        shores = LineCollection(coastlines(x, y), colors=GREY, linewidths=0.6, zorder=0)
+        shores = LineCollection(coastlines(*extent.T), colors=GREY, linewidths=0.6, zorder=0.5)
         ax.add_collection(shores, autolim=False)
-    ax.set_aspect(globe_aspect(y) if on_globe else 1, "datalim")
+    ax.set_aspect(aspect, "datalim")
+    up += f" (drawn {stretch:g} times too tall)" * (stretch > 1)
     ax.set(xlabel=across, ylabel=up, title=f"The {len(source):,} strongest of {total:,} edges")
     return ax
+
+
+def _draw_regions(ax: Axes, patches: Patches, centres: Floats, names: np.ndarray) -> None:
+    corners, sizes = np.hsplit(patches.boxes, 2)
+    colours = np.array(patches.colours)[patches.region]
+    if sizes.any():
+        outlines = corners[:, None] + sizes[:, None] * [[0, 0], [1, 0], [1, 1], [0, 1]]
+        ax.add_collection(PolyCollection(outlines, color=colours, linewidths=0.3, zorder=0))
+    else:
+        ax.scatter(*corners.T, s=np.clip(20_000 / len(corners), 2, 80), c=colours, zorder=0)
+    ax.scatter(centres[:, 0], centres[:, 1], s=12, color=INK, linewidths=0)
+    for name, centre in zip(names, centres, strict=True):
+        style: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 7}
+        ax.annotate(label_of(name), centre, (0, 5), **style)

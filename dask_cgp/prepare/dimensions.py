@@ -129,6 +129,19 @@ def node_identities(coords: xr.Dataset) -> pd.Index:
     return pd.Index(keys[0]) if len(keys) == 1 else pd.MultiIndex.from_arrays(keys)
 
 
+def readable_names(coords: xr.Dataset) -> pd.Index:
+    """Return `node_identities` for people: a grid's are rounded to a hundredth of a cell."""
+    if (names := node_identities(coords)).nlevels == 1:
+        return names
+
+    def rounded(level: pd.Index) -> pd.Index:
+        if level.dtype.kind != "f" or len(level) < 2:
+            return level
+        return level.astype(float).round(2 - math.floor(np.log10(np.diff(level).min()))) + 0.0
+
+    return names.set_levels(list(map(rounded, names.levels)))
+
+
 def comparable(one: pd.Index, other: pd.Index) -> tuple[pd.Index, pd.Index]:
     """Return two lists of labels with one kind of space, unless that would make two nodes one."""
     plain = one.map(plain_spelling), other.map(plain_spelling)

@@ -17,6 +17,7 @@ from dask_cgp.prepare.dimensions import free_name, node_identities
 EARTH_RADIUS = 6371.0
 FLAT_NAMES = ("x", "y", "node_z")
 LATITUDES, LONGITUDES = ("lat", "latitude", "nav_lat"), ("lon", "long", "longitude", "nav_lon")
+AREA_NAMES = ("area", "cell_area", "areacella", "areacello")
 
 
 def globe_names(names: Sequence[str]) -> list[str]:
@@ -38,6 +39,26 @@ def coordinate_names(nodes: xr.Dataset, chosen: Sequence[str] | None) -> list[st
             "coordinates= (--coordinates)."
         )
     return names
+
+
+def cell_areas(cells: xr.Dataset) -> Floats:
+    """Return relative areas: a coordinate's, or else a grid's own. Any other nodes count alike."""
+    for name in cells.coords:
+        if str(name).lower() in AREA_NAMES and cells[name].dtype.kind in "iuf":
+            return np.nan_to_num(cells[name].values.astype(float)).clip(0)
+    areas, keys = np.ones(cells.sizes["node"]), cells.attrs["node_keys"]
+    for key in (key for key in keys if key.lower() in (*LATITUDES, *LONGITUDES, *FLAT_NAMES)):
+        along, place = np.unique_inverse(cells[key].values)
+        if along.dtype.kind in "iuf" and len(along) > 1:
+            # The nearer neighbour gives the width, as the other may lie across a seam or a hole.
+            steps = np.pad(np.diff(along.astype(float)), 1, constant_values=np.inf)
+            areas *= np.minimum(steps[:-1], steps[1:])[place]
+            areas *= (
+                np.abs(np.cos(np.radians(along.astype(float))))[place]
+                if key.lower() in LATITUDES
+                else 1
+            )
+    return areas
 
 
 @dataclass(frozen=True)

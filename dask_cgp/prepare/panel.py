@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dask_cgp.clusters.shared_stores import checked_on_workers
@@ -25,7 +26,15 @@ from dask_cgp.numerics.preprocessing import held
 from dask_cgp.numerics.transforms import Transform
 from dask_cgp.options import ReadOptions
 from dask_cgp.prepare.beside import SideSeries, chosen_steps, without_holes
-from dask_cgp.prepare.dimensions import Roles, comparable, find_roles, node_coords, node_identities
+from dask_cgp.prepare.dimensions import (
+    Roles,
+    comparable,
+    find_roles,
+    node_coords,
+    node_identities,
+    readable_names,
+)
+from dask_cgp.prepare.regions import CellWeights, RegionMap
 from dask_cgp.prepare.time_axis import TimeAxis
 
 # All nodes of some steps must be in memory together, a few times over.
@@ -142,11 +151,7 @@ class Part:
 
     def in_words(self, parts: Sequence["Part"] = ()) -> str:
         """Say in one line how the input was understood. `parts` are all of a list of runs."""
-        roles, name = self.roles, self.original.name
-        time_from, nodes_from = self.original.encoding.get("layout") or (
-            f"along {roles.time!r}",
-            f"along {listing(map(repr, roles.nodes))}" + f" of {name!r}" * (name is not None),
-        )
+        time_from, nodes_from = self._layout
         runs = sum(p.runs * np.count_nonzero(p.time.positions == 0) for p in parts or [self])
         steps = counted(sum(part.steps for part in parts or [self]), "step")
         steps += f" in {runs:,} runs" * int(runs > 1)
@@ -154,6 +159,27 @@ class Part:
         when *= "their order" not in time_from
         nodes = counted(self.coords.sizes["node"], "node")
         return f"time {time_from}: {', '.join(filter(None, [steps, when]))}; {nodes} {nodes_from}"
+
+    @property
+    def _layout(self) -> tuple[str, str]:
+        roles, name = self.roles, self.original.name
+        return self.original.encoding.get("layout") or (
+            f"along {roles.time!r}",
+            f"along {listing(map(repr, roles.nodes))}" + f" of {name!r}" * (name is not None),
+        )
+
+    def in_regions(self, nodes: xr.Dataset) -> Self:
+        """Return the part as if it had come with these regions for nodes. It has no values."""
+        cells, roles = self.roles.nodes, replace(self.roles, nodes=("region",))
+        frame = self.original.coords.to_dataset().drop_dims(cells, errors="ignore")
+        frame = frame.assign_coords(region=nodes["node"].values)
+        shape = [(dict(self.original.sizes) | dict(frame.sizes))[dim] for dim in roles.order]
+        array = xr.DataArray(
+            np.broadcast_to(np.nan, shape), frame.coords, roles.order, self.original.name
+        )
+        words = f"that are means of {self.coords.sizes['node']:,} {self._layout[1]}"
+        array.encoding = self.original.encoding | {"layout": (self._layout[0], words)}
+        return type(self)(array, roles, self.time, nodes, ChunkLayout.in_memory(roles.time))
 
     def restore(self, values: Any) -> xr.DataArray:
         shape = [self.original.sizes[dim] for dim in self.roles.order]
@@ -171,6 +197,7 @@ class Panel:
     inputs: Floats | None = None  # (step, input): the outside drivers
     input_names: list[Any] | None = None  # if they came with any
     where: Flags | None = None  # the steps to predict, if not all
+    regions: RegionMap | None = None  # if the series are their means
 
     @classmethod
     def of(
@@ -253,6 +280,22 @@ class Panel:
             )
         return replace(panel, series=panel.series.less_run_levels(numbers), inputs=inputs)
 
+    def in_regions(
+        self, regions: RegionMap, sentinels: Sequence[float], warns: bool = True
+    ) -> Self:
+        """Return the panel of the regions' means, unless it is that already."""
+        count, series = len(regions.names), self.series
+        if self.labelled and node_identities(self.coords).equals(pd.Index(regions.names)):
+            return replace(self, regions=regions)
+        weights = regions.for_columns(self.coords, self.labelled)
+        weights = replace(weights, sentinels=sentinels, warns=warns)
+        series = replace(series, block=max(BLOCK_VALUES // series.nodes, 1))
+        series = replace(
+            series, values=series.filtered(CellWeights.means, weights, 0, count), block=None
+        )
+        parts = [part.in_regions(regions.nodes) for part in self.parts]
+        return replace(self, series=series, parts=parts, regions=regions)
+
     def window(self, start: int, values: np.ndarray) -> Self:
         """Return the panel of some steps of its one run, given their values."""
         (part,), steps = self.parts, slice(start, start + len(values))
@@ -297,7 +340,7 @@ class Panel:
 
     def names(self, nodes: Any) -> list[Any]:
         """Return what to call these nodes in a message."""
-        return node_identities(self.coords)[nodes].tolist()
+        return readable_names(self.coords)[nodes].tolist()
 
     def places_in(self, model: xr.Dataset) -> Ints | None:
         """Return where the nodes are among a model's; None if they are fewer, and unlabelled."""

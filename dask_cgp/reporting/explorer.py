@@ -13,6 +13,7 @@ from dask_cgp.drawing.placement import Placement
 from dask_cgp.errors import printable
 from dask_cgp.model import USED
 from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.prepare.dimensions import readable_names
 
 MOST_EDGES, MOST_LINKS = 200_000, 100_000
 DIGITS = 4
@@ -40,13 +41,13 @@ def graph_data(model: xr.Dataset, links: dict[str, np.ndarray] | None) -> dict[s
 
 def node_names(model: xr.Dataset, nodes: Ints) -> list[str]:
     """Return the labels as text. A cell of a grid is named by its coordinates."""
-    keys = model.attrs["node_keys"]
+    keys, names = model.attrs["node_keys"], readable_names(model)[nodes]
 
     def words(key: str) -> list[str]:
         values = model[key].values[nodes]
         if len(keys) == 1 or values.dtype.kind not in "iuf":
             return list(map(str, values))
-        return [f"{key} {value:.7g}" for value in values]
+        return [f"{key} {value:.7g}" for value in names.get_level_values(keys.index(key))]
 
     return [printable(", ".join(parts)) for parts in zip(*map(words, keys), strict=True)]
 
@@ -79,14 +80,21 @@ def _listed(values: Floats, exact: bool = False, digits: int = DIGITS) -> list[f
 
 
 def _places(placement: Placement) -> dict[str, Any]:
-    x, y = placement.points.T
-    shores = coastlines(x, y) if placement.kind == "map" else []
+    (x, y), patches = placement.points.T, placement.patches
+    shores = coastlines(*placement.extent.T) if placement.kind == "map" else []
     return {
         "kind": placement.kind,
         "x": _listed(x, digits=9),
         "y": _listed(y, digits=9),
         "axes": placement.axes,
         "aspect": placement.aspect,
+        "stretch": placement.stretch,
+        "patches": patches
+        and {
+            "boxes": patches.boxes.round(6).tolist(),
+            "region": patches.region.tolist(),
+            "colours": patches.colours,
+        },
         "cell": None if placement.cell is None else placement.cell.tolist(),
         "community": None if placement.community is None else placement.community.tolist(),
         "coastlines": [line.round(2).ravel().tolist() for line in shores],

@@ -26,6 +26,7 @@ MOST_LISTED_NODES, MOST_NAMED_NODES = 500, 5
 INPUT_HEADINGS = (
     "Input",
     "Nodes",
+    "Regions",
     "Set aside",
     "Filled",
     "Despiked",
@@ -193,4 +194,5 @@ def _alerts(model: xr.Dataset, lines: Mapping[str, str]) -> list[str]:
             "Most of the structure acts within one step, where edges cannot show it. "
             "See the same-step links."
         )
-    return alerts
+    hints = (lines[heading] for heading in ("Nonlinear", "Field") if heading in lines)
+    return alerts + [f"{text[0].upper()}{text[1:]}." for text in hints]

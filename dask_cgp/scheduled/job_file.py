@@ -161,7 +161,8 @@ def _resolved(value: Any, folder: Path | None, key: str = "") -> Any:
     if not isinstance(value, str):
         return value
     text = re.sub(r"\$\{(\w+)(?::-([^}]*))?\}", _from_environment, value)
-    is_path = folder is not None and key in _PATHS and "://" not in text
+    names_file = key in _PATHS or (key == "regions" and text.endswith(".nc"))
+    is_path = folder is not None and names_file and "://" not in text
     is_path = is_path and not (key == "where" and "=" in text)
     links, joint, path = text.rpartition("::")
     return f"{links}{joint}{folder / Path(path).expanduser()}" if folder and is_path else text

@@ -106,7 +106,9 @@ def run(job: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, object]:
     patience = waiting(spec.cluster.connect_timeout, spec.cluster.worker_timeout)
     with _noting_warnings(notes), patience, _cluster(spec.cluster), keeping_work(store):
         (array,), previous = opened(), publication.previous(last)
-        outcome = fit_window(array, options, spec.window, mark, previous, spec.output.incremental)
+        outcome = fit_window(
+            array, options, spec.window, mark, previous, spec.output.incremental, last
+        )
         if last is not None:
             _warn_of_moved_labels(last, outcome.model)
     with _noting_warnings(notes):
@@ -175,6 +177,10 @@ def _options(spec: JobFile) -> tuple[FitOptions, str]:
     attributes = options.attributes is not None and file_versions(
         Location.of(options.attributes, storage)
     )
+    if isinstance(options.regions, str) and options.regions.endswith(".nc"):
+        tables.append(str(file_versions(Location.of(options.regions))))
+    elif isinstance(options.regions, Mapping | list):
+        tables.append(str(options.regions))
     return options, digest(options.as_record(), tables, attributes, spec.window.model_dump_json())
 
 

@@ -11,6 +11,7 @@ import xarray as xr
 from dask_cgp._version import __version__
 from dask_cgp.choosing.choices import Choices
 from dask_cgp.choosing.like import CONVEX_METHODS
+from dask_cgp.choosing.regions import in_regions
 from dask_cgp.engine.codec import digest
 from dask_cgp.engine.incremental import IncrementalReducer
 from dask_cgp.engine.workers import Workers
@@ -18,6 +19,7 @@ from dask_cgp.fitting import fit_panel
 from dask_cgp.options import FitOptions
 from dask_cgp.prepare.dimensions import find_roles, node_coords
 from dask_cgp.prepare.panel import ChunkLayout, Panel, lazily
+from dask_cgp.prepare.regions import RegionMap
 from dask_cgp.scheduled.job_file import Window
 from dask_cgp.scheduled.state import Snapshot, State, nodes_mark, times_mark
 from dask_cgp.scheduled.windows import window_steps
@@ -47,12 +49,14 @@ def fit_window(
     mark: str,
     previous: Previous | str,
     keep_sums: bool,
+    last_model: xr.Dataset | None = None,
 ) -> Outcome:
     """`mark` stands for the options. `previous` may be the reason that there is none."""
     roles = find_roles(array, options.time, options.trial)
     time, (first, stop) = roles.time, window_steps(array, roles.time, window)
     if reason := _unfit_for_updates(array, time, options, keep_sums):
         panel = Panel.of([_steps(array, time, first, stop)], options)
+        panel = in_regions(panel, options, _with_lasting_regions(last_model, panel, options))
         return Outcome(fit_panel(panel, options), None, reason, None, _end(panel))
 
     nodes = nodes_mark(node_coords(array, roles.nodes))
@@ -87,6 +91,17 @@ def fit_window(
     return Outcome(model, state, reason, reducer.steps_read, _end(panel))
 
 
+def _with_lasting_regions(
+    last: xr.Dataset | None, panel: Panel, options: FitOptions
+) -> xr.Dataset | None:
+    """Return the last model if its regions were found for these cells, so that runs compare."""
+    regions = RegionMap.of_model(last)
+    if last is None or not regions or not regions.evidence:
+        return None
+    is_same = last.attrs["options"]["regions"] == options.as_record()["regions"]
+    return last if is_same and nodes_mark(regions.cells) == nodes_mark(panel.coords) else None
+
+
 def _unfit_for_updates(
     array: xr.DataArray, time: Hashable, options: FitOptions, wanted: bool
 ) -> str | None:
@@ -102,6 +117,7 @@ def _unfit_for_updates(
         ),
         "only one run, in time order, can be updated": (roles.trial or roles.run_labels) is not None
         or not (index.is_monotonic_increasing and index.is_unique),
+        "regions are averaged anew": options.regions is not None,
         "where picks its steps anew": options.where is not None,
         "Huber's loss needs all the series": options.loss == "huber",
     }

@@ -130,10 +130,12 @@ def edge_figures(found: Edges, true: Edges) -> Figures:
     return {"found": hits / len(true), "false": (len(found) - hits) / max(len(found), 1)}
 
 
-def auroc(model: xr.Dataset, draw: Draw) -> float:
+def auroc(model: xr.Dataset, draw: Draw, **options: Any) -> float:
     """Score the ranking of all pairs. One with an excluded node comes last."""
     assert draw.edges is not None
-    scores = abs(cgp.edge_scores(model, draw.data)).fillna(0.0).transpose("source", "target")
+    scores = (
+        abs(cgp.edge_scores(model, draw.data, **options)).fillna(0.0).transpose("source", "target")
+    )
     pairs = scores.to_series()
     pairs = pairs[[source != target for source, target in pairs.index]]
     return float(roc_auc_score([pair in draw.edges for pair in pairs.index], pairs))

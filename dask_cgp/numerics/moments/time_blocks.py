@@ -250,6 +250,11 @@ class WideDesign:
         sizes = self.source_rms if rms is None else np.tile(rms, (len(self.starts), 1))
         return replace(self, live=live, source_rms=sizes)
 
+    def last(self, columns: int) -> Self:
+        """Return the design on at most so many of its last columns."""
+        cut = max(len(self.live) - columns, 0)
+        return replace(self, starts=self.starts + cut, live=self.live[cut:])
+
     def rms_at(self, kept: Floats) -> Floats:
         """Return each source's root mean square on the predicted steps that are flagged."""
         live, size = self.weighted(kept).live, max(TILE_VALUES // len(self.live), 1)

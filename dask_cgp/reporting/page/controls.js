@@ -62,12 +62,14 @@ function sayWhatIsDrawn(edges, links) {
 }
 
 function placementText() {
-  const { kind, cell } = graph.places, excluded = Object.keys(graph.excluded).length;
+  const { kind, cell, patches, stretch } = graph.places, excluded = Object.keys(graph.excluded).length;
   const lost = graph.names.length - excluded - scene.placed.length;
   const grouped = graph.fdr === null ? "" : ` at a rate of ${percent(graph.fdr)}`;
   return [
     kind === "communities" && `Nodes are placed and coloured by community${grouped}; grey ones have no edge.`,
     cell && "A darker cell drives more nodes.",
+    patches && "Each patch is a region, whose mean is the node.",
+    stretch > 1 && `The field is narrow, and is drawn ${stretch} times too tall.`,
     excluded && `Not drawn: ${counted(excluded, "node")} that the fit set aside.`,
     lost && `Not drawn: ${counted(lost, "node")} with no coordinates, which a search still finds.`,
   ].filter(Boolean).join(" ");

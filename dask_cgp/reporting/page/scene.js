@@ -1,6 +1,6 @@
 // The picture of the graph, on a canvas. D3 turns drags, wheels and pinches into a transform.
 
-const RAISES = "#0072b2", LOWERS = "#d55e00", SAME_STEP = "#009e73", STAND_IN = "#e69f00", INK = "#222";
+const RAISES = "#0072b2", LOWERS = "#d55e00", SAME_STEP = "#009e73", STAND_IN = "#e69f00", INK = "#222", SELECTED_REGION = "#ffd84d";
 const COMMUNITIES = ["#56b4e9", "#e69f00", "#009e73", "#cc79a7", "#b8ad00", "#8c6bb1", "#44aa99", "#a6761d", "#ee6677", "#4477aa"];
 const SHADES = ["#f4f5f6", "#e8eaec", "#d3d7db", "#b4bac1", "#8f98a1"];
 // More lines, or more length of line for each pixel, would hide one another. Zooming in brings the rest.
@@ -37,9 +37,12 @@ class Scene {
     [this.middle, this.size, this.fit] = [box.middle, box.size, Number.isFinite(fit) ? fit : 1];
   }
 
+  /** Return the middle and the size of the nodes' places, and of their regions if they have any. */
   bounds(nodes) {
-    const ranges = [this.places.x, this.places.y].map(along => nodes.reduce(
-      ([low, high], node) => [Math.min(low, along[node]), Math.max(high, along[node])], [Infinity, -Infinity]));
+    const { x, y, patches } = this.places;
+    const points = patches ? patches.boxes.flatMap(([u, v, width, height]) => [[u, v], [u + width, v + height]]) : nodes.map(node => [x[node], y[node]]);
+    const ranges = [0, 1].map(axis => points.reduce(
+      ([low, high], point) => [Math.min(low, point[axis]), Math.max(high, point[axis])], [Infinity, -Infinity]));
     return { middle: ranges.map(([low, high]) => (low + high) / 2), size: ranges.map(([low, high]) => high - low) };
   }
 
@@ -51,12 +54,19 @@ class Scene {
 
   /** Return the node nearest a pixel, or null if none is within reach. */
   nodeAt(x, y, reach = Math.max(REACH, 0.7 * this.scale * (this.places.cell?.[0] ?? 0))) {
-    let nearest = null;
+    const { patches } = this.places, holds = ([left, top, width, height]) => x >= left && y >= top && x <= left + width && y <= top + height;
+    let nearest = patches?.region[patches.boxes.findIndex(box => holds(this.boxOf(box)))] ?? null;
     for (const node of this.placed) {
       const distance = Math.hypot(this.toX(this.places.x[node]) - x, this.toY(this.places.y[node]) - y);
       if (distance < reach) [nearest, reach] = [node, distance];
     }
     return nearest;
+  }
+
+  /** Return a patch's box in pixels. One with no size is a station, and gets some. */
+  boxOf([x, y, width, height]) {
+    const margin = width ? 0.3 : Math.min(Math.max(250 / Math.sqrt(this.places.patches.boxes.length), 1), 6) * Math.sqrt(this.transform.k);
+    return [this.toX(x) - margin, this.toY(y + height) - margin, width * this.scale + 2 * margin, height * this.scale * this.places.aspect + 2 * margin];
   }
 
   zoomBy(factor) { this.zoom.scaleBy(this.surface, factor); }
@@ -107,6 +117,7 @@ class Scene {
     const visible = this.placed.filter(node => this.inView(this.pixel(node), cell));
     this.radius = Math.min(Math.max(110 / Math.sqrt(visible.length + 1), 1), 6, cell / 8 || Infinity);
     if (cell) this.drawCells(visible);
+    if (this.places.patches) this.drawPatches();
     const faint = own ? 0.15 : 1;
     const drawn = [this.drawLines(graph.edges, view.edges, faint), this.drawLines(graph.links, view.links, faint)];
     this.drawCoastlines();
@@ -150,6 +161,14 @@ class Scene {
       pen.fillStyle = SHADES[Math.min(shade, SHADES.length - 1)];
       pen.fillRect(x - width / 2, y - height / 2, width - gap, height - gap);
     }
+  }
+
+  drawPatches() {
+    const { boxes, region, colours } = this.places.patches, selected = this.view.own?.node;
+    boxes.forEach((box, place) => {
+      this.pen.fillStyle = region[place] === selected ? SELECTED_REGION : colours[region[place]];
+      this.pen.fillRect(...this.boxOf(box));
+    });
   }
 
   drawCoastlines() {

@@ -1,0 +1,181 @@
+"""Choose a field's regions, or take those that are given, and put their means in its place.
+
+Regions are found as climate scientists find them: the leading modes of the anomalies, weighted by
+area, are rotated by varimax, and each cell goes to its largest loading.
+"""
+
+from dataclasses import replace
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dask_cgp.choosing.choices import Choices
+from dask_cgp.choosing.treatment import rival_treatments
+from dask_cgp.engine.problem import Timeline
+from dask_cgp.engine.reduction import reduce_series
+from dask_cgp.engine.routes import Cost, choose_route, room_to_hold
+from dask_cgp.engine.series import BLOCK_VALUES, Recipe, Series
+from dask_cgp.engine.workers import Workers
+from dask_cgp.errors import ChoiceWarning, InputError, counted, listing, warn
+from dask_cgp.io.region_labels import region_labels
+from dask_cgp.numerics.arrays import ROUNDING, Flags, Floats
+from dask_cgp.numerics.modes import regions_of, varimax
+from dask_cgp.numerics.preprocessing import Basis
+from dask_cgp.numerics.significance import STEPS_PER_WEIGHT
+from dask_cgp.numerics.transforms import Transform
+from dask_cgp.options import FitOptions, is_auto
+from dask_cgp.prepare.components import leading_modes
+from dask_cgp.prepare.geometry import cell_areas
+from dask_cgp.prepare.missing_values import check_values, report_suspected_marks
+from dask_cgp.prepare.panel import Panel
+from dask_cgp.prepare.passes import Passes, Treatment
+from dask_cgp.prepare.regions import PARTLY_SEEN, RegionMap
+
+# "auto" keeps the modes that hold this share of the variance, the top of the usual range (Jolliffe
+# 2002, Principal Component Analysis, section 6.1.1); and at most so many, which one map can name.
+HELD_VARIANCE, MOST_REGIONS = 0.9, 30
+# Time: so many cells show which cycles and differences a fit would take off.
+SAMPLED_CELLS = 256
+
+
+def in_regions(panel: Panel, options: FitOptions, like: xr.Dataset | None = None) -> Panel:
+    """Return the panel that is to be fitted: that of the regions' means, if there are regions."""
+    if regions := RegionMap.of_model(like):
+        return _held(panel.in_regions(regions, options.sentinels))
+    if options.regions is None:
+        return panel
+    labels = None if _are_found(options) else _given_labels(panel, options)
+    panel = _held(_in_small_blocks(panel))
+    level, missing = _cell_means(panel, options)
+    seen, areas, evidence = panel.series.steps - missing, cell_areas(panel.coords), ""
+    if labels is None:
+        labels, evidence = _found(panel, options, _well_seen(seen, 0 * seen), areas)
+    kept = (labels.codes >= 0) & _well_seen(seen, labels.codes) & (areas > 0)
+    if (lost := ~kept & (seen > 0)).any():
+        warn(
+            f"{counted(lost.sum(), 'cell')} with values ({listing(panel.names(lost), most=3)}) "
+            f"went into no region, as {'constant' if evidence else 'unlabelled'} or mostly missing."
+        )
+    if missing[kept].any():
+        warn(f"{counted(missing[kept].sum(), 'value')} of the cells are missing. {PARTLY_SEEN}")
+    labels[~kept] = np.nan
+    if len(labels.remove_unused_categories().categories) < 2:
+        raise InputError("Fewer than two regions have values. Check regions, or leave it out.")
+    regions = RegionMap.of(panel.coords, labels, areas, level, evidence)
+    if evidence and len(regions.names) != options.regions:
+        hint = "Pass regions to set it yourself." if is_auto(options.regions) else ""
+        warn(
+            f"Found {counted(len(regions.names), 'region')}: {evidence}. {hint}".strip(),
+            ChoiceWarning,
+        )
+    return _held(panel.in_regions(regions, options.sentinels, warns=False))
+
+
+def cost_of_regions(panel: Panel, options: FitOptions, workers: Workers) -> tuple[int, Cost]:
+    """Return how many regions there may be, and what it takes to get their means. None is read."""
+    is_found = _are_found(options)
+    count = _most(panel, options) if is_found else len(_given_labels(panel, options).categories)
+    cost = choose_route(panel.shape(1, Timeline.whole, 0), _for_anomalies(options), workers)
+    # The cells' means and the regions'; to find regions, also a sample and the clean anomalies.
+    reads = 2 + is_found * (1 + cost.reads)
+    return count, replace(cost, reads=1 if _fits(panel.series, workers) else reads)
+
+
+def _are_found(options: FitOptions) -> bool:
+    return is_auto(options.regions) or isinstance(options.regions, Integral)
+
+
+def _given_labels(panel: Panel, options: FitOptions) -> pd.Categorical:
+    part = panel.parts[0]
+    return region_labels(options.regions, part.original, part.roles.nodes)
+
+
+def _fits(series: Series, workers: Workers) -> bool:
+    return room_to_hold(series.nodes * series.steps, None, workers)
+
+
+def _held(panel: Panel) -> Panel:
+    series = panel.series
+    if isinstance(series.values, np.ndarray) or not _fits(series, Workers.at_hand()):
+        return panel
+    return replace(panel, series=series.held_from(0))
+
+
+def _in_small_blocks(panel: Panel) -> Panel:
+    block = max(BLOCK_VALUES // panel.series.nodes, 2)
+    return replace(panel, series=replace(panel.series, block=block))
+
+
+def _cell_means(panel: Panel, options: FitOptions) -> tuple[Floats, np.ndarray]:
+    """Return also each cell's count of missing values. A mean would hide what is amiss in them."""
+    series = panel.transformed(Transform(sentinels=options.sentinels)).series
+    recipe = Recipe(0, Basis(series.steps, 0), 0, series.runs, with_moments=False)
+    statistics = reduce_series(series, recipe, np.empty(0, int))[0]
+    missing = np.where(
+        statistics.missing < series.steps, statistics.missing, 0
+    )  # A mask is no gap.
+    check_values(replace(statistics, missing=missing), panel, replace(options, transform=None))
+    report_suspected_marks(panel, statistics.sentinels)
+    return statistics.sums.fitted()[0][0], statistics.missing
+
+
+def _well_seen(seen: np.ndarray, groups: np.ndarray) -> Flags:
+    """Flag the cells that have at least half as many values as the best of their group."""
+    return (seen > 0) & (2 * seen >= pd.Series(seen).groupby(groups).transform("max").to_numpy())
+
+
+def _most(panel: Panel, options: FitOptions) -> int:
+    nodes, steps = panel.series.nodes, panel.series.steps
+    if is_auto(options.regions):
+        return max(min(MOST_REGIONS, steps // STEPS_PER_WEIGHT, nodes), 2)
+    if options.regions > min(nodes, steps):
+        raise InputError(
+            f"regions={options.regions} needs as many cells and steps, and there are {nodes:,} and "
+            f'{steps:,}. Ask for fewer, or for "auto".'
+        )
+    return int(options.regions)
+
+
+def _for_anomalies(options: FitOptions) -> FitOptions:
+    """Return options that only clean the series. Nothing is solved, so the method hardly counts."""
+    kept = {n: getattr(options, n) for n in ("detrend", "season", "standardize", "na_values")}
+    transform = "auto" if isinstance(options.transform, dict) else options.transform
+    return FitOptions(method="lasso_var", lambda1=0.0, route="wide", transform=transform, **kept)
+
+
+def _treatment(field: Panel, options: FitOptions, usable: Flags) -> Treatment:
+    """Treat all cells as most of a sample call for. In doubt, take differences, which are local."""
+    if options.algorithm != "refined":
+        return Treatment()
+    cells = np.flatnonzero(usable)
+    sample = field.of_nodes(cells[:: -(-len(cells) // SAMPLED_CELLS)])
+    asked = replace(_for_anomalies(options), despike=False, run_levels=options.run_levels)
+    rivals = rival_treatments(Passes(sample, asked), Choices())
+    chosen = max(rivals, key=lambda own: own.walks(sample.series.nodes).sum())
+    differenced = np.ones_like(usable) if chosen.walks(sample.series.nodes).mean() > 0.5 else None
+    return Treatment(None, differenced, chosen.seasons, None, chosen.run_levels, chosen.profile)
+
+
+def _found(
+    panel: Panel, options: FitOptions, usable: Flags, areas: Floats
+) -> tuple[pd.Categorical, str]:
+    if not usable.any():
+        raise InputError("No cell has a value, so there are no regions to find.")
+    field, count = replace(panel, inputs=None), _most(panel, options)
+    passes = Passes(field, _for_anomalies(options), candidates=0)
+    prepared = passes.prepare(_treatment(field, options, usable), 1)
+    used, problem = prepared.nodes.used, prepared.problem
+    weights = areas[used] * usable[used] / (areas[used] @ usable[used])
+    variances, modes = leading_modes(problem, count, np.sqrt(weights))
+    held = np.cumsum(variances) / (weights @ problem.own_products()[:, 0, 0])
+    count = np.count_nonzero(variances > ROUNDING * variances[0])
+    if is_auto(options.regions):
+        count = min(max(np.searchsorted(held, HELD_VARIANCE) + 1, 2), count)
+    inside = weights > 0
+    loadings = modes[inside, :count] * np.sqrt(variances[:count] / weights[inside, None])
+    codes = np.full(len(usable), -1)
+    codes[used[inside]] = regions_of(varimax(loadings), weights[inside])
+    evidence = f"{counted(count, 'rotated mode')} hold {held[count - 1]:.0%} of the variance"
+    return pd.Categorical.from_codes(codes, pd.RangeIndex(count)), evidence

@@ -1,0 +1,101 @@
+"""The option `regions`, where it gives a label for each node."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dask_cgp.errors import InputError, listing
+from dask_cgp.io.locations import Location, is_location
+from dask_cgp.io.netcdf_input import open_netcdf
+from dask_cgp.labels import plain_spelling
+
+# A mask's coordinate may be off by this share of a cell, as single precision leaves it.
+OFF_GRID = 0.01
+
+
+def region_labels(given: Any, array: xr.DataArray, dims: Sequence[Hashable]) -> pd.Categorical:
+    """Return the region of each node, in the order of `dims`. NaN or "" is in none."""
+    mask = _aligned(_as_mask(given, array, dims), array, dims)
+    sizes = {dim: array.sizes[dim] for dim in dims}
+    labels = pd.Series(mask.variable.set_dims(sizes).values.ravel())
+    if labels.dtype.kind == "f" and (labels.dropna() % 1 == 0).all():
+        labels = labels.astype("Int64")
+    elif labels.dtype.kind not in "iuf":
+        labels = labels.map(lambda own: plain_spelling(str(own)) or None, na_action="ignore")
+    # CF's flags name the numbers, as the masks of regionmask do.
+    numbers, meanings = (mask.attrs.get(name, "") for name in ("flag_values", "flag_meanings"))
+    if meanings and np.size(numbers) == len(names := meanings.split()):
+        labels = labels.map(dict(zip(np.ravel(numbers).tolist(), names, strict=True)))
+    return pd.Categorical(labels)
+
+
+def _as_mask(given: Any, array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
+    if isinstance(given, str) and given in array.coords:
+        return array[given]
+    if is_location(given):
+        return _from_file(given, array, dims)
+    if isinstance(given, xr.DataArray):
+        return given
+    telling = [dim for dim in dims if array.sizes[dim] > 1 and dim != "variable"] or dims
+    if isinstance(given, Mapping | pd.Series) and len(telling) == 1:
+        by_name = {plain_spelling(str(node)): label for node, label in given.items()}
+        nodes = (plain_spelling(str(node)) for node in array[telling[0]].values)
+        return xr.DataArray(pd.Series(map(by_name.get, nodes)).to_numpy(), dims=telling)
+    with suppress(ValueError):
+        values = np.asarray(pd.Series(given) if isinstance(given, list | tuple) else given)
+        return xr.DataArray(
+            values.reshape([array.sizes[own] for own in telling]) if values.ndim == 1 else values,
+            dims=telling,
+        )
+    raise InputError(
+        f"regions must have a label for each node along {listing(telling)}, or be a number of "
+        'regions or "auto".'
+    )
+
+
+def _from_file(given: Any, array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
+    if not (location := Location.of(given)).fs.isfile(location.path):
+        names = [name for name, own in array.coords.items() if own.dims and {*own.dims} <= {*dims}]
+        raise InputError(
+            f"regions={str(location.given)!r} is no NetCDF file, and no coordinate of the nodes "
+            f"({listing(names) or 'they have none'}). attributes= (--attributes) adds a table's "
+            "columns to those."
+        )
+    with open_netcdf(location, [location.path], None) as file:
+        masks = [own.squeeze(drop=True) for own in file.data_vars.values()]
+        masks = [own for own in masks if own.dims and {*own.dims} <= {*dims}]
+        if len(masks) != 1:
+            raise InputError(
+                f"{location} must have one variable along {listing(dims)} alone, to be the mask. "
+                f"It has {listing(own.name for own in masks) or 'none'}."
+            )
+        return masks[0].load()
+
+
+def _aligned(mask: xr.DataArray, array: xr.DataArray, dims: Sequence[Hashable]) -> xr.DataArray:
+    """Match a mask's cells to the data's: by their coordinates if both have some, else in order."""
+    if not mask.dims or not {*mask.dims} <= {*dims}:
+        raise InputError(
+            f"regions lies along {listing(mask.dims) or 'no dimension'}, and the nodes along "
+            f"{listing(dims)}. Give it only the nodes' dimensions, under their names."
+        )
+    for dim in mask.dims:
+        places = np.arange(array.sizes[dim]) if mask.sizes[dim] == array.sizes[dim] else [-1]
+        if dim in mask.indexes and dim in array.indexes:
+            own, wanted = mask.indexes[dim], array.indexes[dim]
+            if own.dtype.kind == "f" and len(own) > 1:
+                order, room = own.argsort(), OFF_GRID * np.diff(own.sort_values()).min()
+                places = np.append(order, -1)[own[order].get_indexer(wanted, "nearest", None, room)]
+            else:
+                places = own.get_indexer(wanted)
+        if min(places) < 0:
+            raise InputError(
+                f"regions does not cover the data's cells along {dim!r}. Put it on their grid, as "
+                'mask.reindex_like(data, method="nearest") does.'
+            )
+        mask = mask.isel({dim: places})
+    return mask

@@ -1,0 +1,112 @@
+"""Regions of a field: a planted link, runs with none, and the memory that a large field takes.
+
+Usage: python -m jobs.benchmarks.regions [links] [memory] [--seeds 10]
+"""
+
+import argparse
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from distributed import get_client
+from scipy import ndimage, signal
+
+import dask_cgp as cgp
+from dask_cgp.clusters import cluster
+from jobs.benchmarks.harness import best_time, peak_memory, print_row
+
+ROWS, COLUMNS, SMOOTHING, CARRY = 20, 30, 2.5, 0.5
+CAUSE, EFFECT, DELAY = (5, 6), (14, 23), 2
+
+
+def smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], width: float) -> np.ndarray:
+    noise = ndimage.gaussian_filter(rng.standard_normal(shape), (0, width, width))
+    return noise / noise.std(axis=0)
+
+
+def smooth_field(seed: int, strength: float = 0.4, steps: int = 600) -> xr.DataArray:
+    """Return a field in which the area round one cell drives that round another, two steps later."""
+    noise = smooth_noise(np.random.default_rng(seed), (steps, ROWS, COLUMNS), SMOOTHING)
+    cause, effect = (
+        np.exp(-((np.indices((ROWS, COLUMNS)).T - centre) ** 2).sum(axis=2).T / (2 * 3**2))
+        for centre in (CAUSE, EFFECT)
+    )
+    values = signal.lfilter([1], [1, -CARRY], noise, axis=0)
+    push = np.tensordot(values, cause, 2)
+    push = signal.lfilter([0] * DELAY + [strength / push.std()], [1, -CARRY], push)
+    coords = {
+        "time": np.arange(steps),
+        "lat": 30.0 + np.arange(ROWS),
+        "lon": np.arange(COLUMNS) - 10.0,
+    }
+    return xr.DataArray(values + push[:, None, None] * effect, coords, name="x")
+
+
+def is_surest(model: xr.Dataset) -> bool:
+    """Say whether the surest edge is the planted one, at its delay."""
+    table, names = cgp.edges(model, fdr=0.05, details=True), model["node"].values
+    ends = [names[int(cgp.on_grid(model, model["position"])[cell])] for cell in (CAUSE, EFFECT)]
+    surest = table.sort_values("z", key=abs)[["source", "target", "lag"]].to_numpy().tolist()
+    return surest[-1:] == [[*ends, DELAY]]
+
+
+def links(seeds: int) -> None:
+    header = ["regions", "The link is surest", "Edges a run", "Runs with none that list any"]
+    print_row(header, header=True)
+    counts: list[Any] = [10, 20, "auto"]
+    for regions in counts:
+        linked, unlinked = (
+            [cgp.fit(smooth_field(seed, strength), regions=regions) for seed in range(seeds)]
+            for strength in (0.4, 0.0)
+        )
+        listed, false = ([len(cgp.edges(m, fdr=0.05)) for m in own] for own in (linked, unlinked))
+        found = f"{sum(map(is_surest, linked))} of {seeds}"
+        print_row([regions, found, np.mean(listed), f"{np.count_nonzero(false)} of {seeds}"])
+
+
+def _block(template: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
+    coarse = smooth_noise(np.random.default_rng(block_id[0]), (len(template), 40, 50), 3)
+    return coarse.repeat(10, axis=1).repeat(10, axis=2).astype(np.float32)
+
+
+def memory(seeds: int) -> None:
+    header = ["400 x 500 cells", "As float64", "Time", "Worker's peak", "Planned", "Client's peak"]
+    print_row(header, header=True)
+    for steps in (600, 2400):
+        with tempfile.TemporaryDirectory() as folder, cluster(1, None, "4GiB"):
+            values = da.empty((steps, 400, 500), "f4", chunks=(20, -1, -1))
+            coords = {"lat": np.linspace(-60, 60, 400), "lon": np.linspace(0, 150, 500)}
+            field = xr.DataArray(
+                values.map_blocks(_block, dtype="f4"), coords, ("time", "lat", "lon")
+            )
+            field.rename("x").to_zarr(store := Path(folder, "x.zarr"), zarr_format=2)
+            seconds = best_time(partial(cgp.fit, store, regions=20), 1)[0]
+            worker, planned = (
+                max(get_client().run(peak_memory).values()),
+                cgp.plan(store, regions=20),
+            )
+        sizes = (
+            f"{own / 2**30:.1f} GiB"
+            for own in (8 * field.size, worker, planned.peak_memory, peak_memory())
+        )
+        print_row([f"{steps} steps", next(sizes), f"{seconds:.0f} s", *sizes])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["links", "memory"])
+    parser.add_argument("--seeds", type=int, default=10)
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", cgp.FitWarning)
+    for name in given.parts:
+        {"links": links, "memory": memory}[name](given.seeds)
+        print()
+
+
+if __name__ == "__main__":
+    main()
