@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsIndex
 
 from dask_cgp.redaction import redact
 
@@ -79,7 +79,7 @@ def aligned(lines: Iterable[tuple[str, str]]) -> str:
     return "\n".join(f"{heading:<11}{printable(text)}" for heading, text in lines)
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: SupportsIndex, noun: str) -> str:
     """Put a number before a noun.
 
     >>> counted(1, "node"), counted(1200, "step")

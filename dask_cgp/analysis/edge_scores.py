@@ -76,18 +76,18 @@ def edge_scores(
     >>> dict(cgp.edge_scores(model, data).compute().sizes)
     {'target': 10, 'source': 10}
     """
-    kinds = [kinds] if isinstance(kinds, str) else list(kinds)
-    for kind in kinds or [None]:
+    asked = [kinds] if isinstance(kinds, str) else list(kinds)
+    for kind in asked or [""]:
         check_choice("Each of kinds", kind, get_args(EvidenceKind))
     retest, nodes = Retest.of(model, data, reading), model.sizes["node"]
     squares: Any = csr_array((nodes, nodes))
-    if "nonlinear" in kinds:
+    if "nonlinear" in asked:
         tests = LinearRows.of(retest).tests()
         squares += csr_array((tests["z"] ** 2, (tests["target"], tests["source"])), squares.shape)
-    if "same_step" in kinds:
+    if "same_step" in asked:
         squares += link_scores(Recent.of(model, data, reading, ALL_STEPS)).power(2)
     scores = lazy_columns(_roots, (squares.tocsc(), model["status"].values == USED), nodes)
-    if "lagged" in kinds:
+    if "lagged" in asked:
         score = _at_lag_one if retest.choices.own_orders is None else _at_all_delays
         lagged, prepared = score(retest)
         lagged = _among_all(lagged, retest.wanted[prepared.nodes.used], nodes, prepared.presence)

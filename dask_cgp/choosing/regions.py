@@ -170,9 +170,9 @@ def _found(
     weights = areas[used] * usable[used] / (areas[used] @ usable[used])
     variances, modes = leading_modes(problem, count, np.sqrt(weights))
     held = np.cumsum(variances) / (weights @ problem.own_products()[:, 0, 0])
-    count = np.count_nonzero(variances > ROUNDING * variances[0])
+    count = int(np.count_nonzero(variances > ROUNDING * variances[0]))
     if is_auto(options.regions):
-        count = min(max(np.searchsorted(held, HELD_VARIANCE) + 1, 2), count)
+        count = min(max(int(np.searchsorted(held, HELD_VARIANCE)) + 1, 2), count)
     inside = weights > 0
     loadings = modes[inside, :count] * np.sqrt(variances[:count] / weights[inside, None])
     codes = np.full(len(usable), -1)

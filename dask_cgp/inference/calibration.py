@@ -175,7 +175,7 @@ def _largest_shares(values: Floats) -> Floats:
             stretch, above = row[start : start + STRETCH], 0
             for step in range(len(stretch)):
                 size = abs(np.float64(stretch[step]))
-                power, above = power + size**2, above + (size > second)
+                power, above = power + size**2, above + int(size > second)
             for step in range(len(stretch) if above else 0):
                 size = abs(np.float64(stretch[step]))
                 first, second = max(first, size), max(second, min(first, size))

@@ -98,7 +98,7 @@ def _test_rows(
     coefs = least_squares(series, targets, csr_array(held.shape), held)[0]
     residuals, counted = series.residuals(targets, coefs), series.counted(targets)
     bends, lags, spreads = _screened(series, residuals, counted, scope)
-    layout, table = scope.layout, [np.empty((len(FIELDS), 0))]
+    layout, table = scope.layout, list[Floats]([np.empty((len(FIELDS), 0))])
     for row, target in enumerate(targets.tolist()):
         steps = np.flatnonzero(counted[row % len(counted)])
         own = coefs.indices[slice(*coefs.indptr[row : row + 2])]

@@ -80,7 +80,7 @@ def flow_map(
         extent, aspect, width = np.column_stack([x, y]), globe_aspect(y) if on_globe else 1, 0.002
         is_grid = {across, up} <= {*model.attrs["node_keys"]}
         aspect *= (stretch := stretch_of(extent, aspect) if is_grid else 1.0)
-        ax.scatter(*extent[used].T, s=np.clip(2000 / used.sum(), 0.5, 14), color=GREY, linewidths=0)
+        ax.scatter(x[used], y[used], np.clip(2000 / used.sum(), 0.5, 14), GREY, linewidths=0)
 
     dx, dy = x[target] - x[source], y[target] - y[source]
     dx = (dx + 180) % 360 - 180 if on_globe else dx
@@ -125,9 +125,10 @@ def _draw_regions(ax: Axes, patches: Patches, centres: Floats, names: np.ndarray
     colours = np.array(patches.colours)[patches.region]
     if sizes.any():
         outlines = corners[:, None] + sizes[:, None] * [[0, 0], [1, 0], [1, 1], [0, 1]]
-        ax.add_collection(PolyCollection(outlines, color=colours, linewidths=0.3, zorder=0))
+        ax.add_collection(PolyCollection([*outlines], color=colours, linewidths=0.3, zorder=0))
     else:
-        ax.scatter(*corners.T, s=np.clip(20_000 / len(corners), 2, 80), c=colours, zorder=0)
+        size = np.clip(20_000 / len(corners), 2, 80)
+        ax.scatter(corners[:, 0], corners[:, 1], size, colours, zorder=0)
     ax.scatter(centres[:, 0], centres[:, 1], s=12, color=INK, linewidths=0)
     for name, centre in zip(names, centres, strict=True):
         style: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 7}

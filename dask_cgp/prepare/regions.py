@@ -86,10 +86,10 @@ class RegionMap:
             return None
         about = model.attrs["regions"]
         coords = {name: ("node", model[f"cells_{name}"].values) for name in about["coordinates"]}
-        weights = CellWeights(*(model[f"cell_{n}"].values for n in ("region", "share", "level")))
+        region, share, level = (model[f"cell_{n}"].values for n in ("region", "share", "level"))
         cells = xr.Dataset(coords=coords, attrs={"node_keys": about["keys"]})
         names, centres = model["node"].values, model["central_cell"].values
-        return cls(cells, weights, names, centres, about["evidence"])
+        return cls(cells, CellWeights(region, share, level), names, centres, about["evidence"])
 
     def added_to(self, model: xr.Dataset) -> xr.Dataset:
         own = self.weights

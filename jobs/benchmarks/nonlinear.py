@@ -35,7 +35,7 @@ RANKINGS: list[list[EvidenceKind]] = [
 def bent(
     kind: str, seed: int, nodes: int = 60, steps: int = 2000, lag: int = 1
 ) -> tuple[np.ndarray, set[tuple[int, int]]]:
-    """Return series of which the later half each have one such link from earlier ones, and those."""
+    """Return series whose later half each have one such link from an earlier one, and the links."""
     rng, targets = np.random.default_rng(seed), np.arange(nodes // 2, nodes)
     sources, others = np.array([rng.choice(own, 2, replace=False) for own in targets]).T
     values, carry = rng.standard_normal((steps + BURN_IN, nodes)), rng.uniform(0.2, 0.5, nodes)

@@ -30,7 +30,7 @@ def smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], width: float)
 
 
 def smooth_field(seed: int, strength: float = 0.4, steps: int = 600) -> xr.DataArray:
-    """Return a field in which the area round one cell drives that round another, two steps later."""
+    """Return a field where the area round one cell drives that round another, two steps later."""
     noise = smooth_noise(np.random.default_rng(seed), (steps, ROWS, COLUMNS), SMOOTHING)
     cause, effect = (
         np.exp(-((np.indices((ROWS, COLUMNS)).T - centre) ** 2).sum(axis=2).T / (2 * 3**2))

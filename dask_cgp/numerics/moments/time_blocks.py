@@ -379,7 +379,7 @@ class WideDesign:
             return solve_by_moments(self, targets, sets, rows, lambdas, tolerances)
         lags, places = np.divmod(sets.index[rows], len(self.source_nodes))
         present = np.ascontiguousarray(self.targets[targets][:, -len(self.live) :])
-        windows = self.sources, self.source_nodes[places], self.starts[lags], present
+        windows = np.asarray(self.sources), self.source_nodes[places], self.starts[lags], present
         weights = self.live, self._spans, 1.0 / self._steps
         return _solve_windows(windows, weights, sets.arrays(), rows, lambdas, tolerances)
 
