@@ -2,7 +2,7 @@
 
 For each target, screening ranks the sources by how the residual follows their size and their sign.
 The best are tried in a few shapes, and all pairs of a short list as products. Stepwise regression
-then tests those beside the model's terms and their own linear effects, with robust errors. A pair
+then tests those beside the model's terms and their own linear effects, by robust scores. A pair
 of nodes is judged by its best term, after Sidak's correction for all that it could have had.
 """
 
@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 from dask_cgp.engine.rows import Rows
 from dask_cgp.estimators.interface import Request, sample_of_rows
 from dask_cgp.inference.edge_tests import Evidence
-from dask_cgp.inference.stepwise import NOTEWORTHY_Z, robust_selection
+from dask_cgp.inference.stepwise import NOTEWORTHY_Z, forward_tests
 from dask_cgp.numerics.arrays import TILE_VALUES, TINY_ROOT, Floats, Ints
 from dask_cgp.numerics.moments.time_blocks import WideDesign
 from dask_cgp.numerics.significance import bonferroni, sidak
@@ -195,23 +195,30 @@ class _Regression:
             terms, before = sure + new, {*sure}
             ends = np.array([term[:2] for term in terms])
             linear = np.union1d(self.held, ends[ends >= 0])
-            design = np.vstack([self.of(linear), *map(self._values_of, terms), self.values[-1]])
+            given = np.vstack([self.of(linear), self._far_out(ends[ends[:, 1] < 0, 0])])
+            design = np.vstack([given, *map(self._values_of, terms), self.values[-1]])
             design -= design.mean(axis=1, keepdims=True)
             chances = SHAPES * scope.layout.nodes + len(self.paired) ** 2 // 2
-            given = (
-                np.arange(len(design) - 1) < len(linear),
-                chances,
-                scope.corrections[self.target],
-            )
-            weights, z, inside = robust_selection(design, *given)
+            forced = np.arange(len(design) - 1) < len(given)
+            correction = scope.corrections[self.target]
+            weights, z, inside = forward_tests(design, forced, bonferroni(chances) * correction)
             slopes = weights[np.searchsorted(linear, ends[:, 0])]
-            kinds = map(_kind, terms, weights[len(linear) :], slopes)
-            found = dict(zip(terms, zip(z[len(linear) :], kinds, strict=True), strict=True))
-            sure = [term for term, own in zip(terms, inside[len(linear) :], strict=True) if own]
+            kinds = map(_kind, terms, weights[~forced], slopes)
+            found = dict(zip(terms, zip(z[~forced] / correction, kinds, strict=True), strict=True))
+            sure = [term for term, own in zip(terms, inside[~forced], strict=True) if own]
             if {*sure} <= before:
                 break
             residual = design[-1] - (weights * inside) @ design[:-1]
         return found
+
+    def _far_out(self, columns: Ints) -> Floats:
+        """Return these sources where they are beyond chance, which then have a slope of their own.
+
+        A wild reading drives nothing, and would make a straight link look bent.
+        """
+        values = self.of(np.unique(columns))
+        is_far = np.abs(values) > bonferroni(values.shape[1])
+        return (values * is_far)[is_far.any(axis=1)]
 
     def _promising(
         self, residual: Floats, shapes: Floats, paired: Floats, room: int, least_z: float

@@ -160,19 +160,45 @@ def plain_tests(moments: Floats, forced: Flags, steps: int, bar: float) -> Float
     return normal_scores(weights / errors, freedom)
 
 
-def robust_selection(
-    values: Floats, forced: Flags, chances: int, correction: float
-) -> tuple[Floats, Floats, Flags]:
-    """Regress the last of (term, step) values on the others, which were picked from `chances`.
+def forward_tests(values: Floats, forced: Flags, bar: float) -> tuple[Floats, Floats, Flags]:
+    """Regress the last of (term, step) values on the forced ones, and on others that pass a bar.
 
-    Return each one's weight and robust z given those that are in, and whether it is in.
+    Return each one's weight, its `_score_tests` given those that are in, and whether it is in.
     """
-    count, steps = len(forced), values.shape[1]
-    design = WideDesign.on_signal(values[:-1], values[-1:], np.ones(count))
-    bars = Bars(Columns(1, max(chances, count)), np.array([steps]), 1)
-    row = _Row(design, 0, np.arange(count), forced, bars, steps)
-    (weights, errors, freedom, inside), inflation = row.robust_tests(design, correction)
-    return weights, normal_scores(weights / errors / inflation, freedom), inside > 0
+    moments, inside = values @ values.T / values.shape[1], forced.copy()
+    weights, z = _score_tests(values, moments, inside, ~forced)
+    for _ in range(2 * np.count_nonzero(~forced)):  # Each may come and go, which ends any cycle.
+        weakest = np.where(inside & ~forced, z, np.inf)
+        strongest = np.where(inside, 0.0, z)
+        if weakest.min() >= HYSTERESIS * bar and strongest.max() <= bar:
+            break
+        inside[weakest.argmin() if weakest.min() < HYSTERESIS * bar else strongest.argmax()] ^= True
+        weights, z = _score_tests(values, moments, inside, ~forced)
+    return weights, z, inside
+
+
+def _score_tests(
+    values: Floats, moments: Floats, held: Flags, tried: Flags
+) -> tuple[Floats, Floats]:
+    """Return each term's weight and the size of its z, given the others that are held.
+
+    A tried term's z is at most the sum of its products with the residual that it would reduce, over
+    the root of the sum of their squares. That has no heavier tail than a normal variable (Efron
+    1969), however few steps carry the term. A weight over its robust error has.
+    """
+    ones, swept = np.ones(len(held)), moments.copy()
+    weights, errors, freedom, inside = _stepwise(
+        swept, held, values.shape[1], np.inf * ones, ones == 0, ones
+    )
+    held, rows = np.append(inside > 0, False), np.append(tried, True)
+    left = values[rows] * ~held[rows, None] - swept[rows][:, held] @ values[held]
+    # The row of a term that is held comes scaled by the inverse of what the others leave of it.
+    left /= np.where(held, -swept.diagonal(), 1.0)[rows, None]
+    products = left[:-1] * (left[-1] + (weights * inside)[tried, None] * left[:-1])
+    z = np.abs(normal_scores(weights / errors, freedom))
+    sizes = np.linalg.norm(products, axis=1).clip(TINY_ROOT)
+    z[tried] = np.minimum(z[tried], np.abs(products.sum(axis=1)) / sizes)
+    return weights, z
 
 
 @dataclass(frozen=True)
