@@ -134,7 +134,7 @@ def _shared_nodes(a: xr.Dataset, b: xr.Dataset) -> tuple[Ints, Ints]:
         if model.attrs["clock"]["kind"] == "calendar"
     ]
     codes = [
-        pd.Series(transform_of(model).codes, node_identities(model).to_flat_index())
+        pd.Series(transform_of(model).codes, node_identities(model, a).to_flat_index())
         for model in (a, b)
     ]
     if (codes[0] - codes[1]).abs().max() > 0:
@@ -146,7 +146,7 @@ def _shared_nodes(a: xr.Dataset, b: xr.Dataset) -> tuple[Ints, Ints]:
             f"The models have {factors[0]} and {factors[1]} factors, so their edges do not mean "
             "quite the same, and the q-values may be too small. Fit one with like= the other."
         )
-    names, others = node_identities(a), node_identities(b)
+    names, others = node_identities(a), node_identities(b, a)
     there = (
         others.get_indexer(names) if names.nlevels == others.nlevels else np.full(len(names), -1)
     )

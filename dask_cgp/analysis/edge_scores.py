@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Unpack, get_args
+from typing import Unpack, get_args
 
 import dask.array as da
 import numpy as np
@@ -25,6 +25,7 @@ from dask_cgp.estimators.refined import refined
 from dask_cgp.inference.edge_tests import Evidence, run_edge_tests
 from dask_cgp.inference.pair_scores import all_pair_scores, first_lag_scores
 from dask_cgp.inference.plain_scores import dense_order, with_plain_views
+from dask_cgp.inference.stepwise import NOTEWORTHY_Z
 from dask_cgp.io.sources import Data
 from dask_cgp.keywords import EvidenceKind, ReadKeywords
 from dask_cgp.model import USED, dynamics_of
@@ -57,8 +58,8 @@ def edge_scores(
         Series as `fit` takes them. Nodes are matched to the model's by label.
     kinds : sequence of str, default ("lagged",)
         The evidence to rank by: any of "lagged", "nonlinear" as in `nonlinear_links`, and
-        "same_step" as in `same_step_links`. Several give the root of the sum of their squares. It
-        has the sign of the lagged score, if that is among them.
+        "same_step" as in `same_step_links`. Several give the root of the sum of their squares, in
+        which the last two count only beyond a z of about 2.5. It has the sign of the lagged score.
     **reading
         `variable`, `time`, `trial` and the reading options of `fit`. Those three, `node` and
         `na_values` default to the fit's own.
@@ -80,12 +81,11 @@ def edge_scores(
     for kind in asked or [""]:
         check_choice("Each of kinds", kind, get_args(EvidenceKind))
     retest, nodes = Retest.of(model, data, reading), model.sizes["node"]
-    squares: Any = csr_array((nodes, nodes))
-    if "nonlinear" in asked:
-        tests = LinearRows.of(retest).tests()
-        squares += csr_array((tests["z"] ** 2, (tests["target"], tests["source"])), squares.shape)
-    if "same_step" in asked:
-        squares += link_scores(Recent.of(model, data, reading, ALL_STEPS)).power(2)
+    further = [
+        _further_scores(kind, retest, data, reading) for kind in sorted({*asked} - {"lagged"})
+    ]
+    weigh = _beyond_chance if len({*asked}) > 1 else lambda own: own.power(2)
+    squares = sum(map(weigh, further), csr_array((nodes, nodes)))
     scores = lazy_columns(_roots, (squares.tocsc(), model["status"].values == USED), nodes)
     if "lagged" in asked:
         score = _at_lag_one if retest.choices.own_orders is None else _at_all_delays
@@ -93,6 +93,23 @@ def edge_scores(
         lagged = _among_all(lagged, retest.wanted[prepared.nodes.used], nodes, prepared.presence)
         scores = da.copysign(da.hypot(lagged, scores), lagged) if squares.nnz else lagged
     return xr.DataArray(scores, pair_coordinates(model), ("target", "source"), name="edge_score")
+
+
+def _further_scores(kind: str, retest: Retest, data: Data, reading: ReadKeywords) -> csr_array:
+    if kind == "same_step":
+        return link_scores(Recent.of(retest.model, data, reading, ALL_STEPS))
+    tests, nodes = LinearRows.of(retest).tests(), retest.model.sizes["node"]
+    return csr_array((tests["z"], (tests["target"], tests["source"])), (nodes, nodes))
+
+
+def _beyond_chance(scores: csr_array) -> csr_array:
+    """Return twice the log of one plus each link's odds, which are even at a noteworthy z.
+
+    Most pairs have no link of a further kind. Their plain squares would drown a weak edge.
+    """
+    weighed = scores.copy()
+    weighed.data = 2 * np.logaddexp(0, (scores.data**2 - NOTEWORTHY_Z**2) / 2)
+    return weighed
 
 
 def _roots(given: tuple[sparse.csc_array, np.ndarray], columns: slice) -> Floats:

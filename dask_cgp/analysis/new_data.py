@@ -98,7 +98,7 @@ def match_nodes(model: xr.Dataset, panel: Panel) -> Ints:
                 f"has {count:,}. Pass every node, in the model's order, or label them."
             )
         return np.arange(count)
-    wanted, present = node_identities(model), node_identities(panel.coords)
+    wanted, present = node_identities(model), node_identities(panel.coords, model)
     if wanted.nlevels != present.nlevels:
         raise InputError(
             f"The model knows nodes by {listing(model.attrs['node_keys'])}, and the data by "

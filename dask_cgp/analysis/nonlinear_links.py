@@ -1,6 +1,7 @@
 """Sources that act by their size, past a threshold or in a product, which edges may miss."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -14,7 +15,7 @@ from dask_cgp.engine.problem import columns_of
 from dask_cgp.engine.rows import Rows
 from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.estimators.interface import Request, nodes_by_carry
-from dask_cgp.inference.calibration import placebo_check
+from dask_cgp.inference.calibration import placebo_check, volatility_weights
 from dask_cgp.inference.edge_tests import TESTS_IN_SOLVES
 from dask_cgp.inference.nonlinear import FIELDS, KINDS, LONGEST_LAG, Scope, nonlinear_tests
 from dask_cgp.io.sources import Data
@@ -113,9 +114,9 @@ class LinearRows:
         """Return the pairs that were tested, by their nodes' positions in the model."""
         problem, used = self.retest.search.problem, self.retest.used
         order, constraints = nodes_by_carry(problem), self.retest.constraints(self.retest.prepared)
-        placebo = placebo_check(self.rows, order, self.held, problem.steps, of_sizes=True)
+        placebo = placebo_check(self._weighted, order, self.held, problem.steps, of_sizes=True)
         allowed = Request(EstimatorOptions(), constraints).penalty(np.ones(problem.nodes))
-        rows = replace(self.rows, solves=TESTS_IN_SOLVES)
+        rows = replace(self._weighted, solves=TESTS_IN_SOLVES)
         table = self._table(
             nonlinear_tests(rows, self.held, allowed, self._scope(placebo.corrections))
         )
@@ -141,19 +142,27 @@ class LinearRows:
         )
         ones, row = np.ones(problem.nodes), np.array([effect])
         allowed = Request(EstimatorOptions(), self.retest.constraints(self.retest.prepared))
-        rows, held = self.rows.only(row), self.held[row]
+        rows, held = self._weighted.only(row), self.held[row]
         table = self._table(
             nonlinear_tests(rows, held, allowed.penalty(ones)[row], self._scope(ones))
         )
         best = table[table["source"] == cause][["lag", "kind", "partner"]].to_numpy()
         lag, kind, partner = best[0] if len(best) else (1, "", -1)
         columns = layout.at([lag, 1], [cause, max(partner, 0)])
-        (own, other, left), *_ = rows.map("Drawing a link", _partial_residuals, held, columns)
+        plain = self.rows.only(row)
+        (own, other, left), *_ = plain.map("Drawing a link", _partial_residuals, held, columns)
         found = LinkShape(lag, kind, own * scale[cause], left * scale[effect])
         if partner < 0:
             return found
         name = model["node"].values[used[partner]]
         return replace(found, partner=name, partner_values=other * scale[partner])
+
+    @cached_property
+    def _weighted(self) -> Rows:
+        problem = self.retest.search.problem
+        coefs = self.retest.estimate.free_coefs(problem)
+        roots = volatility_weights(self.rows, nodes_by_carry(problem), coefs, problem.steps)
+        return self.rows if roots is None else self.rows.weighted(roots)
 
     def _scope(self, corrections: Floats) -> Scope:
         search = self.retest.search

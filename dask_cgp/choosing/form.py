@@ -3,12 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dask_cgp.choosing.choices import Choices, Decision, FreeForm, GraphForm
 from dask_cgp.choosing.contest import Contest
-from dask_cgp.choosing.cross_validation import CLEAR_GAIN, ERROR_RATIOS
+from dask_cgp.choosing.cross_validation import CLEAR_GAIN, ERROR_RATIOS, Trial
 from dask_cgp.choosing.penalty import choose_concavity
-from dask_cgp.estimators.interface import own_carry
+from dask_cgp.estimators.interface import node_variances, own_carry
+from dask_cgp.numerics.significance import bonferroni
 from dask_cgp.options import MOST_LAGS, is_auto
 
 # Above this order it is the graph process that must gain, and this share: its many entries of c
@@ -43,9 +45,10 @@ def choose_form(contest: Contest, choices: Choices) -> Decision[GraphForm | Free
     gains, values = free.gains_over(graph), contest.validation(choices).held_out_values
     # Only the last fold is new to the pilot. The others favour it, so a loss over all is sure too.
     tests = (gains[-1], values / len(gains)), (gains.mean(), values)
-    if choices.order > HIGH_ORDER:
+    if (is_high := choices.order > HIGH_ORDER) or _lacks_a_sure_edge(contest, choices, free):
         is_free = any(gain > -HIGH_ORDER_GAIN for gain, _ in tests)
-        rule = f"at so high an order the graph process must have {HIGH_ORDER_GAIN:.0%} less error"
+        reason = "at so high an order" if is_high else "with no sure edge at lag 1"
+        rule = f"{reason} the graph process must have {HIGH_ORDER_GAIN:.0%} less error"
     else:
         is_free = any(gain > CLEAR_GAIN.needed(count) for gain, count in tests)
         rule = "the free form must be clearly better"
@@ -54,3 +57,18 @@ def choose_form(contest: Contest, choices: Choices) -> Decision[GraphForm | Free
     return Decision(
         "form", FreeForm() if is_free else choices.form, f"{rule}; {ERROR_RATIOS}", tried
     )
+
+
+def _lacks_a_sure_edge(contest: Contest, choices: Choices, free: Trial) -> bool:
+    """Say whether there are later filters, though the free form finds no sure edge at lag 1.
+
+    Edges may then be made up for them to mimic a delayed one, and hide it. That lost the planted
+    link in one field of ten in `jobs.benchmarks.regions`.
+    """
+    coefs, problem, rows = free.fits[-1].found, contest.problem, contest.rows
+    if choices.order == 1 or not isinstance(coefs, csr_array):
+        return False
+    entries = coefs[rows][:, : problem.nodes].tocoo()
+    ratios = node_variances(problem)[entries.col] / free.errors[entries.row]
+    squares = (problem.steps * entries.data**2 * ratios)[rows[entries.row] != entries.col]
+    return not (squares > bonferroni(len(rows) * problem.nodes) ** 2).any()

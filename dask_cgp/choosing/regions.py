@@ -55,7 +55,7 @@ def in_regions(panel: Panel, options: FitOptions, like: xr.Dataset | None = None
     kept = (labels.codes >= 0) & _well_seen(seen, labels.codes) & (areas > 0)
     if (lost := ~kept & (seen > 0)).any():
         warn(
-            f"{counted(lost.sum(), 'cell')} with values ({listing(panel.names(lost), most=3)}) "
+            f"{counted(lost.sum(), 'cell')} with values ({listing(panel.names(lost))}) "
             f"went into no region, as {'constant' if evidence else 'unlabelled'} or mostly missing."
         )
     if missing[kept].any():
@@ -113,9 +113,7 @@ def _cell_means(panel: Panel, options: FitOptions) -> tuple[Floats, np.ndarray]:
     series = panel.transformed(Transform(sentinels=options.sentinels)).series
     recipe = Recipe(0, Basis(series.steps, 0), 0, series.runs, with_moments=False)
     statistics = reduce_series(series, recipe, np.empty(0, int))[0]
-    missing = np.where(
-        statistics.missing < series.steps, statistics.missing, 0
-    )  # A mask is no gap.
+    missing = statistics.missing * (statistics.missing < series.steps)  # A mask is no gap.
     check_values(replace(statistics, missing=missing), panel, replace(options, transform=None))
     report_suspected_marks(panel, statistics.sentinels)
     return statistics.sums.fitted()[0][0], statistics.missing
@@ -176,6 +174,8 @@ def _found(
     inside = weights > 0
     loadings = modes[inside, :count] * np.sqrt(variances[:count] / weights[inside, None])
     codes = np.full(len(usable), -1)
-    codes[used[inside]] = regions_of(varimax(loadings), weights[inside])
+    codes[used[inside]] = regions_of(
+        varimax(loadings), weights[inside], not is_auto(options.regions)
+    )
     evidence = f"{counted(count, 'rotated mode')} hold {held[count - 1]:.0%} of the variance"
     return pd.Categorical.from_codes(codes, pd.RangeIndex(count)), evidence

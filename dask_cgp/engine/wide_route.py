@@ -218,8 +218,7 @@ class WideProblem:
             return _on_steps(inputs, *(block.value for block in blocks), work=work) / self.steps
         count = min(thread_count(), MOST_SUMS)
         if self.scratch or whole_blocks:
-            # A block in a file is read whole, and is worth a task of its own.
-            groups = dealt(blocks, len(blocks) if self.scratch else 0)
+            groups = dealt(blocks)  # A block in a file is read whole.
             shares = [(own, (0, 1)) for own in groups]
         else:
             shares = [(blocks, (place, count)) for place in range(count)]

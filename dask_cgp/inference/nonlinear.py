@@ -7,7 +7,7 @@ of nodes is judged by its best term, after Sidak's correction for all that it co
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -81,7 +81,7 @@ def quick_look(evidence: Evidence, request: Request) -> list[int]:
     bar = bonferroni(len(sample) * problem.nodes)
     scope = Scope(tests.layout, 1, evidence.placebo.corrections, bar)
     given = tests.matrix(tests.sure)[sample], request.penalty(np.ones(problem.nodes))[sample], scope
-    rows = replace(evidence.series, weights=()).only(sample)
+    rows = evidence.series.only(sample)
     target, *_, z = np.hstack(rows.map("Looking at shapes", _test_last_steps, *given))
     return [len(np.unique(target[z > bar])), len(sample)]
 
@@ -134,14 +134,14 @@ def _screened(
     sizes = counted * (
         sizes - sizes.sum(axis=1, keepdims=True) / counted.sum(axis=1, keepdims=True).clip(1)
     )
-    residuals, sizes = (_unit(own).astype(np.float32) for own in (residuals, sizes))
+    residuals, sizes = (_unit(own).astype(np.float32) for own in (residuals * series.live, sizes))
     bends, spreads = np.zeros((2, len(residuals), nodes), np.float32)
     lags, starts = np.ones(bends.shape, np.int8), series.starts[: scope.lags]
     for first in range(0, nodes, count := max(TILE_VALUES // width // SHAPES, 1)):
         own = slice(first, min(first + count, nodes))
         values = series.sources[own][:, starts.min() : starts.max() + width].astype(np.float32)
-        values = _unit(values - values.mean(axis=1, keepdims=True))
-        even, odd = (_unit(_beyond_linear(shape(values), values)) for shape in (np.abs, np.sign))
+        values = _unit(_centred(values))
+        even, odd = (_unit(_beyond(_centred(of(values)), values)) for of in (np.abs, np.sign))
         for lag, start in enumerate(starts - starts.min(), 1):
             score = sum((residuals @ part[:, start:][:, :width].T) ** 2 for part in (even, odd))
             lags[:, own][score > bends[:, own]] = lag
@@ -155,9 +155,12 @@ def _unit(rows: Floats) -> Floats:
     return rows / np.where(norms > 0, norms, 1)[..., None]
 
 
-def _beyond_linear(shaped: Floats, unit: Floats) -> Floats:
-    """Take their mean, and the centred series of length 1 that they were made from, off rows."""
-    shaped -= shaped.mean(axis=-1, keepdims=True)
+def _centred(rows: Floats) -> Floats:
+    return rows - rows.mean(axis=-1, keepdims=True)
+
+
+def _beyond(shaped: Floats, unit: Floats) -> Floats:
+    """Take the series of length 1 that they were made from off rows."""
     shaped -= np.einsum("...t,...t->...", shaped, unit)[..., None] * unit
     return shaped
 
@@ -169,15 +172,19 @@ def _in_shape(values: Floats, shape: int) -> Floats:
 
 
 class _Regression:
-    """One target, its linear terms and its candidates, standardised on the steps that count."""
+    """One target, its linear terms and its candidates, standardised on the steps that count.
+
+    Shapes are taken of the plain values. The steps' weights come after.
+    """
 
     def __init__(
         self, series: WideDesign, target: int, held: Ints, steps: Ints, shaped: Ints, paired: Ints
     ) -> None:
         self.target, self.held, self.shaped, self.paired = target, held, shaped, paired
         self.columns = np.unique(np.concatenate([held, shaped, paired]))
-        values = series.columns(target, self.columns).take(steps, axis=1)
-        self.values = _unit(values - values.mean(axis=1, keepdims=True)) * np.sqrt(len(steps))
+        self.roots = series.live[steps] / np.sqrt(np.mean(series.live[steps] ** 2))
+        values = series.columns(target, self.columns).take(steps, axis=1) / self.roots
+        self.values = _unit(_centred(values)) * np.sqrt(len(steps))
 
     def of(self, columns: Ints | int) -> Floats:
         return self.values[np.searchsorted(self.columns, columns)]
@@ -187,7 +194,7 @@ class _Regression:
         sure, found = list[Term](), dict[Term, tuple[float, str]]()
         shaped, paired = (self.of(own).astype(np.float32) for own in (self.shaped, self.paired))
         shapes = np.array([_in_shape(shaped, shape) for shape in range(SHAPES)])
-        shapes = _unit(_beyond_linear(shapes, _unit(shaped)))
+        shapes = _unit(_beyond(self._weighted(shapes), _unit(self._weighted(shaped))))
         for _ in range(ROUNDS):
             rivals = self._promising(residual, shapes, paired, room, scope.least_z)
             if not (new := [term for term in rivals if term not in sure]):
@@ -197,7 +204,7 @@ class _Regression:
             linear = np.union1d(self.held, ends[ends >= 0])
             given = np.vstack([self.of(linear), self._far_out(ends[ends[:, 1] < 0, 0])])
             design = np.vstack([given, *map(self._values_of, terms), self.values[-1]])
-            design -= design.mean(axis=1, keepdims=True)
+            design = self._weighted(design)
             chances = SHAPES * scope.layout.nodes + len(self.paired) ** 2 // 2
             forced = np.arange(len(design) - 1) < len(given)
             correction = scope.corrections[self.target]
@@ -210,6 +217,11 @@ class _Regression:
                 break
             residual = design[-1] - (weights * inside) @ design[:-1]
         return found
+
+    def _weighted(self, rows: Floats) -> Floats:
+        """Return rows times the roots of the steps' weights, about their weighted means."""
+        roots = self.roots.astype(rows.dtype)
+        return (rows - (rows @ roots**2)[..., None] / len(roots)) * roots
 
     def _far_out(self, columns: Ints) -> Floats:
         """Return these sources where they are beyond chance, which then have a slope of their own.
@@ -224,12 +236,12 @@ class _Regression:
         self, residual: Floats, shapes: Floats, paired: Floats, room: int, least_z: float
     ) -> Iterator[Term]:
         """Yield the shapes and the products that correlate most with the residual."""
-        unit = _unit(residual - residual.mean()).astype(np.float32)
+        unit, roots = _unit(residual).astype(np.float32), self.roots.astype(np.float32)
         scores = np.abs(shapes @ unit) * np.sqrt(len(unit))
         best = scores.max(axis=0, initial=0)
         for place in _highest(best, best > least_z, room).tolist():
             yield Term(int(self.shaped[place]), shape=int(scores[:, place].argmax()))
-        squares = paired**2
+        squares, unit = paired**2 * roots, unit * roots
         powers = (squares @ squares.T / len(unit)).clip(np.finfo(np.float32).tiny)
         scores = np.triu(np.abs((paired * unit) @ paired.T) / np.sqrt(powers)).ravel()
         for place in _highest(scores, scores > least_z, room).tolist():

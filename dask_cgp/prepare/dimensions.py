@@ -123,9 +123,15 @@ def node_coords(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.Dataset:
     return coords
 
 
-def node_identities(coords: xr.Dataset) -> pd.Index:
-    """Return what nodes are matched by: the label or, on a grid, the cell's coordinates."""
-    keys = [coords[key].values for key in coords.attrs["node_keys"]]
+def node_identities(coords: xr.Dataset, like: xr.Dataset | None = None) -> pd.Index:
+    """Return what nodes are matched by: the label or, on a grid, the cell's coordinates.
+
+    Those come in the order that `like` has them, as a grid may have been transposed.
+    """
+    names = coords.attrs["node_keys"]
+    if like is not None and {*like.attrs["node_keys"]} == {*names}:
+        names = like.attrs["node_keys"]
+    keys = [coords[name].values for name in names]
     return pd.Index(keys[0]) if len(keys) == 1 else pd.MultiIndex.from_arrays(keys)
 
 

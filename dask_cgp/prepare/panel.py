@@ -344,7 +344,7 @@ class Panel:
 
     def places_in(self, model: xr.Dataset) -> Ints | None:
         """Return where the nodes are among a model's; None if they are fewer, and unlabelled."""
-        known, present = node_identities(model), node_identities(self.coords)
+        known, present = node_identities(model), node_identities(self.coords, model)
         if not self.labelled and len(present) <= len(known):
             return np.arange(len(known)) if len(present) == len(known) else None
         alike = known.nlevels == present.nlevels
@@ -398,7 +398,7 @@ def _warn_of_shared_times(parts: Sequence[Part]) -> None:
 
 def _in_order(values: Any, have: Part, want: Part) -> Any:
     """Reorder the columns of one part as the nodes of another."""
-    own, wanted = node_identities(have.coords), node_identities(want.coords)
+    own, wanted = node_identities(have.coords, want.coords), node_identities(want.coords)
     if own.equals(wanted):
         return values
     if own.nlevels == wanted.nlevels == 1:

@@ -119,7 +119,7 @@ class RegionMap:
 
     def for_columns(self, coords: xr.Dataset, labelled: bool) -> CellWeights:
         """Return the weights of some data's cells, which are matched by label or else in order."""
-        own, present = self.weights, node_identities(coords)
+        own, present = self.weights, node_identities(coords, self.cells)
         wanted, columns = node_identities(self.cells), np.full(len(own.region), -1)
         if not labelled and len(present) == len(wanted):
             return own

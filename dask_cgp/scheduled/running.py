@@ -149,7 +149,7 @@ def _period(window: Window, options: FitOptions, array: xr.DataArray) -> tuple[H
 
 def _warn_of_moved_labels(last: xr.Dataset, model: xr.Dataset) -> None:
     """An append writes its node labels over the store's, and leaves the earlier columns be."""
-    before, now = node_identities(last), node_identities(model)
+    before, now = node_identities(last, model), node_identities(model)
     if len(before) != len(now) or before.nlevels != now.nlevels:
         return
     if len(moved := now[now.isin(before) & (now.to_flat_index() != before.to_flat_index())]):

@@ -21,7 +21,7 @@ from dask_cgp.clusters import cluster
 from jobs.benchmarks.harness import best_time, peak_memory, print_row
 
 ROWS, COLUMNS, SMOOTHING, CARRY = 20, 30, 2.5, 0.5
-CAUSE, EFFECT, DELAY = (5, 6), (14, 23), 2
+CAUSE, EFFECT, RADIUS, DELAY = (5, 6), (14, 23), 3, 2
 
 
 def smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], width: float) -> np.ndarray:
@@ -29,13 +29,14 @@ def smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], width: float)
     return noise / noise.std(axis=0)
 
 
-def smooth_field(seed: int, strength: float = 0.4, steps: int = 600) -> xr.DataArray:
+def _distances(centre: tuple[int, int]) -> np.ndarray:
+    return np.linalg.norm(np.indices((ROWS, COLUMNS)).T - centre, axis=2).T
+
+
+def smooth_field(seed: int, strength: float = 0.6, steps: int = 600) -> xr.DataArray:
     """Return a field where the area round one cell drives that round another, two steps later."""
     noise = smooth_noise(np.random.default_rng(seed), (steps, ROWS, COLUMNS), SMOOTHING)
-    cause, effect = (
-        np.exp(-((np.indices((ROWS, COLUMNS)).T - centre) ** 2).sum(axis=2).T / (2 * 3**2))
-        for centre in (CAUSE, EFFECT)
-    )
+    cause, effect = (np.exp(-((_distances(own) / RADIUS) ** 2) / 2) for own in (CAUSE, EFFECT))
     values = signal.lfilter([1], [1, -CARRY], noise, axis=0)
     push = np.tensordot(values, cause, 2)
     push = signal.lfilter([0] * DELAY + [strength / push.std()], [1, -CARRY], push)
@@ -48,25 +49,33 @@ def smooth_field(seed: int, strength: float = 0.4, steps: int = 600) -> xr.DataA
 
 
 def is_surest(model: xr.Dataset) -> bool:
-    """Say whether the surest edge is the planted one, at its delay."""
-    table, names = cgp.edges(model, fdr=0.05, details=True), model["node"].values
-    ends = [names[int(cgp.on_grid(model, model["position"])[cell])] for cell in (CAUSE, EFFECT)]
-    surest = table.sort_values("z", key=abs)[["source", "target", "lag"]].to_numpy().tolist()
-    return surest[-1:] == [[*ends, DELAY]]
+    """Say whether the surest edge joins regions that reach into the two areas, at the delay."""
+    table, grid = cgp.edges(model, fdr=0.05, details=True), cgp.on_grid(model, model["position"])
+    causes, effects = (
+        model["node"].values[grid.values[_distances(centre) <= RADIUS].astype(int)]
+        for centre in (CAUSE, EFFECT)
+    )
+    surest = table.sort_values("z", key=abs).tail(1).itertuples()
+    return any(
+        own.source in causes and own.target in effects and own.lag == DELAY for own in surest
+    )
 
 
 def links(seeds: int) -> None:
-    header = ["regions", "The link is surest", "Edges a run", "Runs with none that list any"]
-    print_row(header, header=True)
+    strengths = 0.4, 0.6, 0.0
+    header = [f"Surest, at a strength of {own}" for own in strengths[:-1]]
+    print_row(["regions", *header, "Edges a run", "Runs with none that list any"], header=True)
     counts: list[Any] = [10, 20, "auto"]
     for regions in counts:
-        linked, unlinked = (
+        *linked, unlinked = (
             [cgp.fit(smooth_field(seed, strength), regions=regions) for seed in range(seeds)]
-            for strength in (0.4, 0.0)
+            for strength in strengths
         )
-        listed, false = ([len(cgp.edges(m, fdr=0.05)) for m in own] for own in (linked, unlinked))
-        found = f"{sum(map(is_surest, linked))} of {seeds}"
-        print_row([regions, found, np.mean(listed), f"{np.count_nonzero(false)} of {seeds}"])
+        listed, false = (
+            [len(cgp.edges(m, fdr=0.05)) for m in own] for own in (linked[-1], unlinked)
+        )
+        found = (f"{sum(map(is_surest, models))} of {seeds}" for models in linked)
+        print_row([regions, *found, np.mean(listed), f"{np.count_nonzero(false)} of {seeds}"])
 
 
 def _block(template: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:

@@ -44,3 +44,12 @@ def test_a_moved_window_with_no_dates_is_forecast_in_phase(rng, undated, options
     model = cgp.fit(undated(values[:1000]), lags=1, **options)
     mean = cgp.forecast(model, undated(values[first:1212]), steps=12)["mean"].values
     assert np.mean((mean - values[1212:]) ** 2) < 2
+
+
+def test_a_transposed_grid_is_matched_by_its_dimensions_names(data):
+    square = {"y": [0, 1, 2], "x": [0, 1, 2]}
+    field = xr.DataArray(data.values[:, :9].reshape(-1, 3, 3), square, ("time", "y", "x"))
+    model, turned = cgp.fit(field, lags=2), field.transpose("time", "x", "y")
+    xr.testing.assert_allclose(
+        cgp.predict(model, turned).transpose(*field.dims), cgp.predict(model, field)
+    )

@@ -20,7 +20,7 @@ CORE = sorted(PACKAGE.glob("choosing/*.py")) + [
     inference/common_causes inference/doubts inference/stand_ins inference/run_errors
     inference/directions inference/plain_scores inference/missing_sources prepare/own_gaps
     prepare/components prepare/last_steps prepare/passes prepare/one_pass
-    analysis/outlook""".split()
+    analysis/outlook inference/nonlinear numerics/modes""".split()
 ]
 ARITHMETIC = (0, 0.5, 1, 2)
 each_file = pytest.mark.parametrize("file", CORE, ids=lambda file: file.stem)

@@ -9,6 +9,7 @@ import xarray as xr
 
 import dask_cgp as cgp
 from dask_cgp.reporting import explorer
+from jobs.benchmarks.regions import smooth_field
 from jobs.headless import NO_BROWSER, PROGRAM, chromium, settle
 from tests.browser import opened, pixel, rows
 
@@ -296,3 +297,19 @@ def test_a_picked_edge_shows_its_doubts_and_stand_ins(show, rng):
     page.check("#only-firm")
     assert page.inner_text("#edge") == ""
     assert_lists(rows(page, "edges"), table[table["doubt"] == ""], ["source", "target"])
+
+
+def test_regions_are_patches_under_their_names(show):
+    model = cgp.fit(field := smooth_field(0, steps=200), regions=4)
+    page, name = show(model, data=field), str(model["node"].values[0])
+    page.locator("canvas").first.click(position=pixel(page, 0))
+    assert page.get_by_role("heading", name=name).is_visible()
+    colours = """() => {
+        const canvas = document.querySelector("canvas"), { width, height } = canvas;
+        const image = canvas.getContext("2d").getImageData(0, 0, width, height);
+        const pixels = new Uint32Array(image.data.buffer);
+        const counts = new Map();
+        for (const pixel of pixels) counts.set(pixel, (counts.get(pixel) ?? 0) + 1);
+        return [...counts.values()].filter(count => count > pixels.length / 30).length;
+    }"""
+    assert page.evaluate(colours) == 4 + 1  # with the background
