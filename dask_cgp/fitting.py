@@ -80,8 +80,8 @@ def fit(
     factors: int | Auto = FitOptions.factors,
     method: MethodName = FitOptions.method,
     variable: Hashable | Sequence[Hashable] | None = FitOptions.variable,
-    time: Hashable | None = FitOptions.time,
-    trial: Hashable | None = FitOptions.trial,
+    time: Hashable | Sequence[Hashable] | None = FitOptions.time,
+    trial: Hashable | Sequence[Hashable] | None = FitOptions.trial,
     exog: Any = FitOptions.exog,
     where: Any = FitOptions.where,
     lambda1: float | Auto = FitOptions.lambda1,
@@ -148,9 +148,10 @@ def fit(
         "svar" or "distance".
     variable : hashable or list of hashable, optional
         The variable or value column, where there are several. A list fits those as one graph.
-    time, trial : hashable, optional
+    time, trial : hashable or list of hashable, optional
         The dimension or column of time, and that of separate runs, where they cannot be told. All
-        other dimensions become nodes. For a bare array, `trial` is an axis, such as 0.
+        other dimensions become nodes. For a bare array, `trial` is an axis, such as 0. In a table
+        each may be several columns, such as ["day", "beep"] or ["subject", "day"].
     exog : path, DataFrame, Series, DataArray, Dataset, array or list, optional
         Measured outside drivers, such as weather or holidays, with a column for each. They are
         matched to the data by time or, if either has none, in order. They act at lag 0 and at

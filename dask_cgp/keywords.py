@@ -48,8 +48,8 @@ class ReadKeywords(FormatKeywords, total=False):
     """All that says how input is to be read."""
 
     variable: Hashable | Sequence[Hashable] | None
-    time: Hashable | None
-    trial: Hashable | None
+    time: Hashable | Sequence[Hashable] | None
+    trial: Hashable | Sequence[Hashable] | None
     exog: Any
     where: Any
 

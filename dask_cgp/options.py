@@ -161,8 +161,8 @@ class ReadOptions:
     """The manual's page on input says what each means."""
 
     variable: Hashable | Sequence[Hashable] | None = None
-    time: Hashable | None = None
-    trial: Hashable | None = None
+    time: Any = None  # a name or, in a table, a list of them; so too the next
+    trial: Any = None
     exog: Any = None
     where: Any = None
     node: Hashable | Sequence[Hashable] | None = None
@@ -184,6 +184,9 @@ class ReadOptions:
     storage_options: dict[str, Any] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        for name in ("time", "trial"):
+            if isinstance(names := getattr(self, name), list) and len(names) < 2:
+                object.__setattr__(self, name, names[0] if names else None)
         if not isinstance(self.storage_options, dict | None):
             raise InputError("storage_options must be a dict of the file system's options.")
         if not isinstance(self.select, Mapping | None):
@@ -236,11 +239,21 @@ class ReadOptions:
         return list(self.variable) if isinstance(self.variable, list | tuple) else [self.variable]
 
     @property
-    def node_columns(self) -> list[Hashable]:
-        """Return all that `node` may name: itself, or its parts."""
-        if isinstance(self.node, str):
-            return [self.node, *(part.strip() for part in self.node.split(","))]
-        return list(self.node) if isinstance(self.node, list | tuple) else [self.node]
+    def label_columns(self) -> list[Hashable]:
+        return [*_columns(self.node), *_columns(self.trial)]
+
+    @property
+    def time_columns(self) -> list[Hashable]:
+        return _columns(self.time)
+
+    @property
+    def named_columns(self) -> list[Hashable]:
+        """Return the columns that are spoken for, and so are no time."""
+        return [*self.label_columns, *_columns(self.variable)]
+
+    def expects(self, column: Hashable) -> bool:
+        """Say whether a column is known to be a series, however little it moves."""
+        return False
 
     @property
     def marks(self) -> list[str]:
@@ -255,6 +268,21 @@ class ReadOptions:
     @property
     def words_for_missing(self) -> list[str]:
         return [mark for mark in self.marks if not _is_number(mark)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadingKnownSeries(ReadOptions):
+    series: frozenset[str] | None = None  # None stands for all
+
+    def expects(self, column: Hashable) -> bool:
+        return self.series is None or str(column) in self.series
+
+
+def _columns(option: Any) -> list[Hashable]:
+    """Return all that an option may name: itself, or its parts."""
+    if isinstance(option, str):
+        return [option, *(part.strip() for part in option.split(","))]
+    return list(option) if isinstance(option, list | tuple) else [option]
 
 
 def _is_number(text: str) -> bool:

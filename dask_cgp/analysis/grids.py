@@ -12,7 +12,7 @@ from dask_cgp.errors import InputError
 from dask_cgp.model import USED
 from dask_cgp.numerics.arrays import Ints
 from dask_cgp.prepare.dimensions import node_identities
-from dask_cgp.prepare.regions import RegionMap
+from dask_cgp.prepare.region_maps import RegionMap
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 

@@ -16,11 +16,11 @@ from dask_cgp.model import USED, check_model
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.calendars import DAY, SERIAL_DATES, SPREADSHEET_EPOCH, are_years
-from dask_cgp.options import REMEMBERED, ReadOptions
+from dask_cgp.options import REMEMBERED, ReadingKnownSeries, ReadOptions
 from dask_cgp.prepare.dimensions import comparable, node_identities
 from dask_cgp.prepare.last_steps import mean_of_known
 from dask_cgp.prepare.panel import Panel
-from dask_cgp.prepare.regions import RegionMap
+from dask_cgp.prepare.region_maps import RegionMap
 
 MOST_RECENT_VALUES, FEWEST_SHOCKS = 2**24, 20
 NOTABLE_SHARE = 0.05  # of a node's steps, for a warning that they are missing
@@ -35,8 +35,10 @@ def open_like(
 
     Outside drivers that go by row may run `ahead` of the data.
     """
+    nodes = model["cells_node" if "cells_node" in model else "node"].values.tolist()
 
     def opened(options: ReadOptions) -> tuple[Panel, ReadOptions]:
+        options = ReadingKnownSeries(**vars(options), series=frozenset(map(str, nodes)))
         arrays = open_arrays(data, options)
         for array in arrays if options.exog is not None else ():
             array.encoding["ahead"] = ahead

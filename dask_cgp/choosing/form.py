@@ -9,6 +9,7 @@ from dask_cgp.choosing.choices import Choices, Decision, FreeForm, GraphForm
 from dask_cgp.choosing.contest import Contest
 from dask_cgp.choosing.cross_validation import CLEAR_GAIN, ERROR_RATIOS, Trial
 from dask_cgp.choosing.penalty import choose_concavity
+from dask_cgp.engine.problem import columns_of
 from dask_cgp.estimators.interface import node_variances, own_carry
 from dask_cgp.numerics.significance import bonferroni
 from dask_cgp.options import MOST_LAGS, is_auto
@@ -45,9 +46,10 @@ def choose_form(contest: Contest, choices: Choices) -> Decision[GraphForm | Free
     gains, values = free.gains_over(graph), contest.validation(choices).held_out_values
     # Only the last fold is new to the pilot. The others favour it, so a loss over all is sure too.
     tests = (gains[-1], values / len(gains)), (gains.mean(), values)
-    if (is_high := choices.order > HIGH_ORDER) or _lacks_a_sure_edge(contest, choices, free):
+    is_high = choices.order > HIGH_ORDER
+    if is_high or _has_only_delayed_edges(contest, choices, free):
         is_free = any(gain > -HIGH_ORDER_GAIN for gain, _ in tests)
-        reason = "at so high an order" if is_high else "with no sure edge at lag 1"
+        reason = "at so high an order" if is_high else "with only delayed edges"
         rule = f"{reason} the graph process must have {HIGH_ORDER_GAIN:.0%} less error"
     else:
         is_free = any(gain > CLEAR_GAIN.needed(count) for gain, count in tests)
@@ -59,16 +61,19 @@ def choose_form(contest: Contest, choices: Choices) -> Decision[GraphForm | Free
     )
 
 
-def _lacks_a_sure_edge(contest: Contest, choices: Choices, free: Trial) -> bool:
-    """Say whether there are later filters, though the free form finds no sure edge at lag 1.
+def _has_only_delayed_edges(contest: Contest, choices: Choices, free: Trial) -> bool:
+    """Say whether there are later filters, and the free form's sure edges are all delayed.
 
-    Edges may then be made up for them to mimic a delayed one, and hide it. That lost the planted
-    link in one field of ten in `jobs.benchmarks.regions`.
+    Edges at lag 1 are then made up for the filters to mimic those, which hides them. That lost the
+    planted link in one field of ten in `jobs.benchmarks.regions`.
     """
     coefs, problem, rows = free.fits[-1].found, contest.problem, contest.rows
     if choices.order == 1 or not isinstance(coefs, csr_array):
         return False
-    entries = coefs[rows][:, : problem.nodes].tocoo()
-    ratios = node_variances(problem)[entries.col] / free.errors[entries.row]
-    squares = (problem.steps * entries.data**2 * ratios)[rows[entries.row] != entries.col]
-    return not (squares > bonferroni(len(rows) * problem.nodes) ** 2).any()
+    entries = coefs[rows].tocoo()
+    lags, sources = columns_of(contest.free_problem).split(entries.col)
+    edges = (sources < problem.nodes) & (sources != rows[entries.row])
+    ratios = node_variances(problem)[sources[edges]] / free.errors[entries.row[edges]]
+    z = np.abs(entries.data[edges]) * np.sqrt(problem.steps * ratios)
+    sure = lags[edges][z > bonferroni(len(rows) * problem.nodes)]
+    return bool(sure.size and sure.min() > 1)

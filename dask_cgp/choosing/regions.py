@@ -16,7 +16,7 @@ from dask_cgp.choosing.treatment import rival_treatments
 from dask_cgp.engine.problem import Timeline
 from dask_cgp.engine.reduction import reduce_series
 from dask_cgp.engine.routes import Cost, choose_route, room_to_hold
-from dask_cgp.engine.series import BLOCK_VALUES, Recipe, Series
+from dask_cgp.engine.series import Recipe, Series
 from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import ChoiceWarning, InputError, counted, listing, warn
 from dask_cgp.io.region_labels import region_labels
@@ -31,13 +31,15 @@ from dask_cgp.prepare.geometry import cell_areas
 from dask_cgp.prepare.missing_values import check_values, report_suspected_marks
 from dask_cgp.prepare.panel import Panel
 from dask_cgp.prepare.passes import Passes, Treatment
-from dask_cgp.prepare.regions import PARTLY_SEEN, RegionMap
+from dask_cgp.prepare.region_maps import PARTLY_SEEN, RegionMap
 
 # "auto" keeps the modes that hold this share of the variance, the top of the usual range (Jolliffe
 # 2002, Principal Component Analysis, section 6.1.1); and at most so many, which one map can name.
 HELD_VARIANCE, MOST_REGIONS = 0.9, 30
 # Time: so many cells show which cycles and differences a fit would take off.
 SAMPLED_CELLS = 256
+# Memory: a task takes 64 MiB of a field at a time.
+WIDE_BLOCK_VALUES = 2**23
 
 
 def in_regions(panel: Panel, options: FitOptions, like: xr.Dataset | None = None) -> Panel:
@@ -104,7 +106,8 @@ def _held(panel: Panel) -> Panel:
 
 
 def _in_small_blocks(panel: Panel) -> Panel:
-    block = max(BLOCK_VALUES // panel.series.nodes, 2)
+    """A block leaves several sums for each cell, and needs some dozens of steps to earn them."""
+    block = max(WIDE_BLOCK_VALUES // panel.series.nodes, 2)
     return replace(panel, series=replace(panel.series, block=block))
 
 

@@ -171,8 +171,8 @@ def _selection(texts: list[str]) -> dict[str, Any] | None:
 
 READING_FLAGS = {
     "variable": Flag(INPUT, "The variable or value column; several with commas."),
-    "time": Flag(INPUT, "The time dimension or column."),
-    "trial": Flag(INPUT, "The dimension, column or axis of separate runs."),
+    "time": Flag(INPUT, "The time dimension or column; several columns with commas."),
+    "trial": Flag(INPUT, "The dimension, axis or columns of separate runs; several with commas."),
     "exog": Flag(INPUT, "Measured outside drivers, read as the input is.", metavar="FILE"),
     "where": Flag(
         INPUT,

@@ -17,7 +17,7 @@ from dask_cgp.errors import InputError
 from dask_cgp.model import USED
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.prepare.geometry import coordinate_names, globe_names
-from dask_cgp.prepare.regions import RegionMap
+from dask_cgp.prepare.region_maps import RegionMap
 
 WIDEST = 2.5  # A grid is stretched to about this width over height.
 

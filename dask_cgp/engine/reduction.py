@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from dask_cgp.engine.checkpoints import identity, is_keeping, keep, recall
 from dask_cgp.engine.execution import gather, run
-from dask_cgp.engine.series import Block, Recipe, Series, blocks_of
+from dask_cgp.engine.series import BLOCK_VALUES, Block, Recipe, Series, blocks_of
 from dask_cgp.engine.tasks import Handle, share, task, tree_reduce
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
@@ -96,6 +96,8 @@ def read_parts(
         by_block[part].append(task(_statistics_of, reduced))
         if recipe.with_moments and len(block.targets):
             moments.setdefault(part, []).append(task(_moments_of, reduced))
+    if sum(map(len, by_block.values())) * series.nodes > BLOCK_VALUES:  # Too much to send whole.
+        by_block = {part: [tree_reduce(_added, own)] for part, own in by_block.items()}
     totals = [tree_reduce(add_moments, part) for part in moments.values()]
     reads = series.steps / (20 * series.nodes) if recipe.with_moments else 0.1
     seen, held = run("Reading the series", list(chain(*by_block.values())), totals, solves=reads)
@@ -109,6 +111,10 @@ def read_parts(
 def add_statistics(by_block: Sequence[ColumnStatistics]) -> ColumnStatistics:
     with np.errstate(over="ignore", invalid="ignore"):
         return reduce(add, by_block)
+
+
+def _added(*by_block: ColumnStatistics) -> ColumnStatistics:
+    return add_statistics(by_block)
 
 
 def _reduce_block(

@@ -10,7 +10,7 @@ import xarray as xr
 
 from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.io.locations import Location, is_location
-from dask_cgp.io.tables.reading import read_records
+from dask_cgp.io.records import read_records
 from dask_cgp.labels import plain_spelling
 from dask_cgp.options import ReadOptions
 

@@ -4,7 +4,7 @@ import pandas as pd
 
 from dask_cgp.errors import InputError
 from dask_cgp.io.locations import Location, PathOrUrl
-from dask_cgp.io.tables.reading import read_records
+from dask_cgp.io.records import read_records
 
 
 def read_edges(url: PathOrUrl) -> pd.DataFrame:

@@ -1,6 +1,9 @@
-"""What kind of file this is, by its content and never by its name."""
+"""What kind of file this is, by its content. Only the engines of xarray may go by its name."""
 
+import re
 import zipfile
+
+import xarray as xr
 
 from dask_cgp.errors import InputError
 from dask_cgp.io.locations import Location
@@ -13,6 +16,8 @@ _READ = {
     (b"ARROW1",): "feather",
     (b"\x93NUMPY",): "npy",
     (b"MATLAB 5.0 MAT",): "mat",
+    # Before version 13: the format's number, the byte order, and a 1.
+    (b"<stata_dta>", *(bytes([n, order, 1]) for n in range(104, 116) for order in (1, 2))): "stata",
 }
 _OWN_READER = "Load it yourself, as with {}, and pass a DataFrame or a DataArray."
 _NOT_READ = {
@@ -25,19 +30,30 @@ _NOT_READ = {
     (b"FEA1",): ("a Feather file of version 1", _OWN_READER.format("pandas.read_feather")),
     (b"\xff\xff\xff\xff",): ("an Arrow stream", "Pass pyarrow.ipc.open_stream(path) instead."),
     (b"SQLite format 3",): ("an SQLite database", _OWN_READER.format("pandas.read_sql")),
-    (b"GRIB\0",): ("a GRIB file", _OWN_READER.format("cfgrib")),
+    (b"$FL2", b"$FL3"): ("an SPSS file", _OWN_READER.format("pandas.read_spss")),
+    (b"\0" * 12 + b"\xc2\xea\x81\x60", b"HEADER RECORD***"): (
+        "a SAS file",
+        _OWN_READER.format("pandas.read_sas"),
+    ),
     (b"\x0e\x03\x13\x01",): ("an HDF4 file", _OWN_READER.format("pyhdf")),
-    (b"<stata_dta>",): ("a Stata file", _OWN_READER.format("pandas.read_stata")),
     (b"RDX2\n", b"RDX3\n", b"X\n\0\0"): ("an R data file", "Write it from R with write.csv."),
     (b'{"', b"[{", b"{\n", b"[\n", b"{\r", b"[\r"): (
         "JSON",
         _OWN_READER.format("pandas.read_json"),
     ),
 }
+# Their headers are text, with the date and the time of the recording at a fixed place.
+_EDF = re.compile(rb"(0 {7}|\xffBIOSEMI)[^\n]{160}(\d\d\D\d\d\D\d\d){2}")
+# A bulletin's heading may come first. The eighth byte is the edition.
+_GRIB = re.compile(rb"[^\0]{0,128}?GRIB...[\x01\x02]", re.DOTALL)
+# These are opened with more care here, or open no file.
+_OWN_ENGINES = "netcdf4", "h5netcdf", "scipy", "zarr", "store", "pydap", "kerchunk"
 
 
 def format_of(location: Location) -> str:
-    """Return "text", "workbook", "zip", "tar", "npz", "zarr" or one of `_READ`; or refuse."""
+    """Return "text", "workbook", "zip", "tar", "npz", "zarr", one of `_READ`, or "engine" for a
+    file that an `engine_for` is installed for; or refuse.
+    """
     if not location.fs.isfile(location.path):
         return "parquet"  # The one table that is a folder.
     if (start := location.first_bytes()).startswith(b"PK\x03\x04") and (kind := _zipped(location)):
@@ -52,7 +68,25 @@ def format_of(location: Location) -> str:
     for marks, (name, way_in) in _NOT_READ.items():
         if content.startswith(marks):
             raise InputError(f"{location} is {name}. {way_in}")
-    return "tar" if content[257:262] == b"ustar" and b"\0" in content else "text"
+    if _EDF.match(content):
+        way_in = _OWN_READER.format("mne.io.read_raw(path).to_data_frame()")
+        raise InputError(f"{location} is an EDF or a BDF recording. {way_in}")
+    if content[257:262] == b"ustar" and b"\0" in content:
+        return "tar"
+    return "engine" if b"\0" in content and engine_for(location) else "text"
+
+
+def engine_for(location: Location) -> str | None:
+    """Return the installed engine of xarray's that opens a file of a further format, if any."""
+    engines = {n: own for n, own in xr.backends.list_engines().items() if n not in _OWN_ENGINES}
+    with location.fs.open(location.path, "rb") as file:
+        is_grib = _GRIB.match(file.read(512))
+    if is_grib and "cfgrib" in engines:
+        return "cfgrib"
+    engine = next((n for n, own in engines.items() if own.guess_can_open(location.path)), None)
+    if is_grib and not engine:
+        raise InputError(f"{location} is a GRIB file. To read it: pip install cfgrib eccodes")
+    return engine
 
 
 def _zipped(location: Location) -> str | None:

@@ -19,6 +19,7 @@ from dask_cgp.io.attributes import with_attributes
 from dask_cgp.io.bare_arrays import array_among, arrays_of_file, bare_array, warn_if_transposed
 from dask_cgp.io.file_systems import archive
 from dask_cgp.io.formats import format_of
+from dask_cgp.io.frames import is_frame
 from dask_cgp.io.locations import Location, PathOrUrl, StoreObject, is_location
 from dask_cgp.io.netcdf_input import netcdf_files, open_netcdf
 from dask_cgp.io.references import References
@@ -27,11 +28,10 @@ from dask_cgp.io.side_series import side_series
 from dask_cgp.io.store_objects import StoreFiles
 from dask_cgp.io.tables.many_files import archive_table, folder_table, parquet_folder_table
 from dask_cgp.io.tables.reading import read_table
-from dask_cgp.io.tables.scan_frames import is_frame
 from dask_cgp.io.tables.table import Table
 from dask_cgp.io.variables import pick_group, pick_variables
 from dask_cgp.io.zarr_input import Period, bare_values, is_bare, open_zarr_array
-from dask_cgp.options import TRIAL_NAMES, ReadOptions
+from dask_cgp.options import TRIAL_NAMES, ReadingKnownSeries, ReadOptions
 
 
 class OtherFrame(Protocol):
@@ -97,7 +97,7 @@ def _stacked_runs(arrays: list[xr.DataArray], options: ReadOptions) -> int:
 
 def open_beside(option: str, options: ReadOptions, runs: int, stacked: int = 1) -> list[Any]:
     """Return `exog` or `where` for each run. How the series are spelled says nothing of these."""
-    own = ReadOptions(na_values=options.na_values, storage_options=options.storage_options)
+    own = ReadingKnownSeries(na_values=options.na_values, storage_options=options.storage_options)
     given = getattr(options, option)
     return side_series(given, option, runs, stacked, lambda one: open_arrays(one, own)[0])
 
@@ -205,7 +205,7 @@ def _open_location(location: Location, options: ReadOptions) -> xr.DataArray | T
 
 def _open_file(location: Location, options: ReadOptions) -> xr.DataArray | Table:
     match kind := format_of(location):
-        case "netcdf":
+        case "netcdf" | "engine":
             return _open_netcdf(location, [location.path], options)
         case "npy" | "npz" | "mat":
             return array_among(arrays_of_file(location, kind), location, options)
@@ -215,7 +215,7 @@ def _open_file(location: Location, options: ReadOptions) -> xr.DataArray | Table
 
 
 def _open_netcdf(location: Location, paths: list[str], options: ReadOptions) -> Any:
-    dataset = open_netcdf(location, paths, options.group)
+    dataset = open_netcdf(location, paths, options.group, options.variables)
     if dataset.dims and all(str(dim).startswith("phony_dim") for dim in dataset.dims):
         return array_among(dataset.variables, location, options)  # Plain HDF5 names no dimension.
     return _open_other(dataset, options)

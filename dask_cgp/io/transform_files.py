@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from dask_cgp.errors import InputError, listing
 from dask_cgp.io.locations import Location, PathOrUrl
-from dask_cgp.io.tables.reading import read_records
+from dask_cgp.io.records import read_records
 
 MARKS = ("transform", "tcode")  # The second is FRED-MD's word.
 

@@ -1,10 +1,14 @@
 """Dates that are written as numbers."""
 
+import datetime
+from typing import Any
+
 import numpy as np
 
 from dask_cgp.numerics.arrays import Flags, Floats
 
 HOUR, DAY = 3600.0, 86400.0
+MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
 YEARS = 1700, 2200  # that a bare number may be taken for
 SPREADSHEET_EPOCH = 25569  # 1970-01-01, in days since 1899-12-30
 SERIAL_DATES = 10_000, 73_051  # such days from 1927 to 2099
@@ -35,8 +39,60 @@ def calendar_seconds(
     return np.where(valid, (first + day - 1) * DAY + hour * HOUR + minute * 60 + second, np.nan)
 
 
+def start_of(parts: dict[str, Floats], on_sunday: bool = False) -> Floats:
+    """Return the seconds at which a "year" and its "month" and "day", or other part, begin.
+
+    That is a "quarter", a "doy" (day of the year), or a "week". Week 1 holds 4 January.
+
+    >>> start_of({"year": np.array([1970]), "week": np.array([2])}) / DAY
+    array([4.])
+    """
+    year = parts["year"]
+    if "week" in parts:
+        fourth = calendar_seconds(year, 1, 4) / DAY
+        return (fourth - (fourth + 3 + on_sunday) % 7 + 7 * (parts["week"] - 1)) * DAY
+    month = 3 * parts["quarter"] - 2 if "quarter" in parts else parts.get("month", 1)
+    return calendar_seconds(year, month, parts.get("day", 1)) + (parts.get("doy", 1) - 1) * DAY
+
+
+def weeks_start_on_sunday(year: Floats, week: Floats) -> bool:
+    """Say whether numbered weeks follow each other better so than from Monday."""
+    year, week = np.unique([year, week], axis=1)
+    steps = (np.diff(start_of({"year": year, "week": week}, own)) for own in (False, True))
+    from_monday, from_sunday = (np.count_nonzero(own == 7 * DAY) for own in steps)
+    return bool(from_sunday > from_monday)
+
+
+def from_eight_digits(days: Floats) -> Floats:
+    return calendar_seconds(days // 10**4, days // 100 % 100, days % 100)
+
+
+def full_year(two_digits: Any) -> Any:
+    """Records lie in the past, so two digits mean the latest such year that is not well ahead."""
+    latest = datetime.date.today().year + 5
+    return latest - (latest - two_digits) % 100
+
+
+def step_evenly(seconds: Floats, share: float = 1.0) -> bool:
+    """Say whether this share of the steps between times are as alike as working days' are."""
+    steps = np.diff(np.unique(seconds))
+    return bool(steps.size and np.quantile(steps, share) < 3.5 * steps.min())
+
+
 def are_years(numbers: Floats) -> bool:
     return bool(((numbers >= YEARS[0]) & (numbers <= YEARS[1]) & (numbers % 1 == 0)).all())
+
+
+def are_serial_dates(days: Floats, is_named: bool) -> bool:
+    """Say whether sorted numbers are a spreadsheet's days: by their name, or by their steps."""
+    if len(days) < 2 or not SERIAL_DATES[0] <= days[0] < days[-1] < SERIAL_DATES[1]:
+        return False
+    steps = np.diff(days)
+    usual, weekdays = np.median(steps), set(np.floor(days) % 7)
+    of_a_clock = np.isclose(usual * 1440, [1, 5, 10, 15, 20, 30, 60, 180], rtol=1e-3).any()
+    monthly = len(steps) > 3 and {30, 31} <= set(steps) <= {28, 29, 30, 31}
+    working_days = len(steps) > 15 and usual == 1 and weekdays == {2, 3, 4, 5, 6}
+    return bool(is_named or monthly or working_days or (of_a_clock and usual != 0.125))
 
 
 def compact_seconds(numbers: np.ndarray) -> Floats | None:

@@ -58,6 +58,11 @@ def find_roles(array: xr.DataArray, time: Hashable | None, trial: Hashable | Non
 
 
 def _named(array: xr.DataArray, name: Hashable, option: str) -> Hashable:
+    if isinstance(name, list):
+        raise InputError(
+            f"Only in a table may {option} be a list. Join the dimensions, as with "
+            f"data.stack({option}={name!r}), and leave {option} out."
+        )
     if name in array.dims:
         return name
     if name in array.coords and array[name].ndim == 1:

@@ -34,7 +34,7 @@ from dask_cgp.prepare.dimensions import (
     node_identities,
     readable_names,
 )
-from dask_cgp.prepare.regions import CellWeights, RegionMap
+from dask_cgp.prepare.region_maps import CellWeights, RegionMap
 from dask_cgp.prepare.time_axis import TimeAxis
 
 # All nodes of some steps must be in memory together, a few times over.

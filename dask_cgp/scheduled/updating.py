@@ -19,7 +19,7 @@ from dask_cgp.fitting import fit_panel
 from dask_cgp.options import FitOptions
 from dask_cgp.prepare.dimensions import find_roles, node_coords
 from dask_cgp.prepare.panel import ChunkLayout, Panel, lazily
-from dask_cgp.prepare.regions import RegionMap
+from dask_cgp.prepare.region_maps import RegionMap
 from dask_cgp.scheduled.job_file import Window
 from dask_cgp.scheduled.state import Snapshot, State, nodes_mark, times_mark
 from dask_cgp.scheduled.windows import window_steps

@@ -80,7 +80,7 @@ def links(seeds: int) -> None:
 
 def _block(template: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
     coarse = smooth_noise(np.random.default_rng(block_id[0]), (len(template), 40, 50), 3)
-    return coarse.repeat(10, axis=1).repeat(10, axis=2).astype(np.float32)
+    return ndimage.zoom(coarse.astype(np.float32), (1, 10, 10), order=1)
 
 
 def memory(seeds: int) -> None:

@@ -13,10 +13,10 @@ import pandas as pd
 import xarray as xr
 
 from dask_cgp.errors import InputError, listing, warn
-from dask_cgp.io.tables.columns import Time, is_index, names_nodes, names_time
+from dask_cgp.io.tables.columns import is_index, names_nodes, names_time
 from dask_cgp.io.tables.dates import DateColumn, clock_seconds, is_clock, is_date
-from dask_cgp.io.tables.keys import check_numbers, has_blanks, node_names
-from dask_cgp.io.tables.spool import Scanned
+from dask_cgp.io.tables.keys import check_numbers, has_blanks, key_names
+from dask_cgp.io.tables.spool import Scanned, Time
 from dask_cgp.io.tables.table import Table, label_array, time_variable
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.calendars import are_years, compact_seconds
@@ -116,7 +116,7 @@ def across_table(table: Scanned, header: HeaderTimes | None, options: ReadOption
     coords["node"] = np.arange(len(cells))
     if key:
         rows = np.column_stack([columns[place] for place in key])
-        coords["node"] = label_array(node_names(table, key, rows))
+        coords["node"] = label_array(key_names(table, key, rows))
     coords = _facts(table, columns, key, places[0]) | coords
 
     def blocks(steps: int) -> Iterator[Floats]:
@@ -261,11 +261,8 @@ def _facts(
             continue
         if place > first_step or table.kinds[place] not in ("number", "text"):
             left.append(place)
-        elif place not in table.codes:
-            facts[str(table.name(place))] = "node", values
-        elif table.varies(place):
-            labels = ["" if label is None else label for label in table.labels(place, values)]
-            facts[str(table.name(place))] = "node", np.array(labels, str)
+        elif place not in table.codes or table.varies(place):
+            facts[str(table.name(place))] = "node", table.fact(place, values)
     if left:
         warn(f"Left out columns of {table.source} that are no steps: {table.quoted(left)}.")
     return facts

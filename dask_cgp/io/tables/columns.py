@@ -1,83 +1,26 @@
 """Which columns hold time, and which only count rows. A name is a hint; the values decide."""
 
 import re
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from dask_cgp.errors import InputError, counted, warn
-from dask_cgp.io.tables.spool import HEAD_ROWS, Scanned
+from dask_cgp.io.tables import time_parts
+from dask_cgp.io.tables.spool import HEAD_ROWS, Scanned, Time
+from dask_cgp.io.tables.time_parts import PART_NAMES, PARTS, with_time_of_day
 from dask_cgp.numerics import calendars
 from dask_cgp.numerics.arrays import Floats
-from dask_cgp.numerics.calendars import DAY, HOUR, are_years, compact_seconds
+from dask_cgp.numerics.calendars import DAY, are_years, compact_seconds
+from dask_cgp.numerics.patterns import Progression, are_alike, block_starts, progression, suspects
 from dask_cgp.options import NODE_NAMES, TIME_NAMES, TRIAL_NAMES, ReadOptions
 
-# The usual names of the parts of a date, and the range of each.
-PARTS = {
-    "year": ("year yr yy yyyy jahr année annee año ano anno", 1, 9999),
-    "month": ("month mo mon mm monat mois mes mese", 1, 12),
-    "day": ("day dy dd tag jour día dia giorno", 1, 31),
-    "hour": ("hour hr hh stunde heure hora ora", 0, 24),
-    "minute": ("minute min mi", 0, 59),
-    "second": ("second sec ss", 0, 60),
-    "quarter": ("quarter qtr", 1, 4),
-    "day of year": ("doy dayofyear day_of_year yday day", 1, 366),
-    "week": ("week weekday dayofweek day_of_week dow", 0, 53),
-}
-_PART_NAMES = frozenset(word for words, *_ in PARTS.values() for word in words.split())
 _ONLY_TIME = frozenset("time times date dates datetime timestamp step steps".split())
 _DATE_NAME = re.compile(r"(.*[ _])?(date|dates|datetime|datum|fecha|day|week|month)([ _].*)?")
 _PLACE_NAME = re.compile(r"lat|latitude|lon|long|longitude|elevation|altitude|height|depth")
 _INDEX_NAME = re.compile(r"|index|unnamed: 0|level_0")
-
-
-@dataclass(frozen=True)
-class Time:
-    """A table's time, from one column or several."""
-
-    columns: list[int]
-    of: Callable[[Floats], Floats]  # for the rows of a chunk
-    dated: bool = False
-    zoned: bool = False
-    guessed: bool = False  # Nothing but its steps speaks for it.
-
-
-@dataclass(frozen=True)
-class Progression:
-    """How a column's numbers move, leaving aside the rows in which they stand still."""
-
-    onward: float  # the share of moves that go the usual way
-    even: bool  # nearly all of those are of one size
-    restarts: bool  # all the others lead back to one value
-    pauses: bool
-
-    @property
-    def ordered(self) -> bool:
-        return self.onward > 0.9 or self.even or self.restarts
-
-    @property
-    def counts(self) -> bool:
-        return self.even and not self.pauses
-
-
-def progression(numbers: Floats) -> Progression:
-    numbers = numbers[np.isfinite(numbers)]
-    moves = (steps := np.diff(numbers))[steps != 0]
-    if not len(moves):
-        return Progression(0.0, False, False, True)
-    onward = (moves > 0) == (2 * (moves > 0).sum() >= len(moves))
-    steady = onward.mean() > 0.6 and onward.sum() > 3
-    restarts = steady and len(np.unique(numbers[1:][steps != 0][~onward])) == 1
-    even = steady and _are_alike(moves[onward], 0.9) and (onward.mean() > 0.8 or restarts)
-    pauses = len(moves) < 0.98 * len(steps)
-    return Progression(onward.mean(), bool(even), bool(restarts and (~onward).sum() > 1), pauses)
-
-
-def _are_alike(steps: Floats, share: float) -> bool:
-    usual = float(np.median(steps)) if len(steps) else np.nan
-    return bool(np.sum(np.abs(steps - usual) < 0.01 * abs(usual)) > share * len(steps))
 
 
 def names_time(word: str) -> bool:
@@ -96,20 +39,8 @@ def names_labels(word: str) -> bool:
 def may_have_a_role(name: Hashable) -> bool:
     """Say whether a column's name could mark it as time, a label or an index."""
     word = str(name).strip().lower()
-    hinted = names_time(word) or names_labels(word) or word in _PART_NAMES
+    hinted = names_time(word) or names_labels(word) or word in PART_NAMES
     return hinted or _INDEX_NAME.fullmatch(word) is not None
-
-
-def suspects(values: Floats, whole_ones: bool) -> list[int]:
-    """Return the columns of some first rows that are worth a closer look for time or a counter."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        steps = np.diff(values[:12], axis=0)
-        usual = np.median(steps, axis=0) if len(steps) else np.zeros(values.shape[1])
-        even = (np.abs(steps - usual) < 0.01 * np.abs(usual)).sum(axis=0) > 0.7 * len(steps)
-    places = np.arange(values.shape[1])
-    edges = np.union1d(places[:10], places[-3:])
-    whole = edges[(np.nan_to_num(values[:100, edges], posinf=0, neginf=0) % 1 == 0).all(axis=0)]
-    return np.union1d(places[even][:20], whole if whole_ones else whole[:0]).tolist()
 
 
 def is_index(table: Scanned, place: int) -> bool:
@@ -125,19 +56,24 @@ def is_index(table: Scanned, place: int) -> bool:
 def find_time(table: Scanned, options: ReadOptions) -> Time | None:
     place: int | None
     if options.time is not None:
-        place = table.places("time", [options.time])[0]
+        place, *finer = places = table.places("time", options.time)
+        if finer:
+            place = next((own for own in places if own in table.dates), place)
+            return time_parts.time_from_list(table, places, _single(table, place, options))
         if table.kinds[place] == "text" and not table.has_numbers(place):
             raise InputError(
                 f"Cannot read {table.codes[place].labels[0]!r}, in column {options.time!r} of "
                 f"{table.source}, as a time. Give numbers, or dates such as 2024-01-31."
             )
-        return _with_time_of_day(table, _single(table, place, options))
+        return with_time_of_day(table, _single(table, place, options))
     if (place := _date_column(table)) is not None:
-        return _with_time_of_day(table, _single(table, place, options))
-    if time := _from_parts(table):
+        return with_time_of_day(table, _single(table, place, options))
+    free = [p for p in table.numeric[:10] if table.name(p) not in options.named_columns]
+    free = [place for place in free if not names_labels(table.words[place])]
+    if time := time_parts.time_from_parts(table, free):
         return time
     if (place := _counting_column(table, options)) is not None:
-        time = _with_time_of_day(table, _single(table, place, options))
+        time = with_time_of_day(table, _single(table, place, options))
         compact = compact_seconds(time.of(table.head)) is not None
         if time.dated or compact or names_time(table.words[place]):
             return time
@@ -148,8 +84,9 @@ def find_time(table: Scanned, options: ReadOptions) -> Time | None:
 def counters(table: Scanned) -> list[int]:
     """Return the columns that number the rows, or repeat a part of the date."""
     counting = (p for p in _candidates(table, whole_ones=True) if _moves(table, p).counts)
-    parts = (p for part in PARTS for p in _parts(table, part) if _moves(table, p).onward > 0.6)
-    return sorted({*counting, *parts})
+    named = (p for p in table.numeric if table.words[p] in PART_NAMES and table.whole[p])
+    parts = (p for p in named for part in PARTS if time_parts.holds(table, p, part))
+    return sorted({*counting, *(p for p in parts if _moves(table, p).onward > 0.6)})
 
 
 def drop_rows_without_time(table: Scanned, time: Time) -> None:
@@ -173,11 +110,11 @@ def drop_rows_without_time(table: Scanned, time: Time) -> None:
         table.keep_rows(lambda chunk: ~np.isnan(time.of(chunk)))
 
 
-def in_blocks(table: Scanned, place: int) -> bool:
-    """Say whether each of a column's values keeps to one stretch of rows, as a run's label does."""
-    values = table.head[:, place][~np.isnan(table.head[:, place])]
-    stretches = np.count_nonzero(np.diff(values)) + 1
-    return bool(stretches == len(np.unique(values)) and len(values) >= 3 * stretches)
+def in_blocks(table: Scanned, places: list[int]) -> bool:
+    """Say whether each value of these columns keeps to one stretch of rows, as a run's does."""
+    values = table.head[:, places][~np.isnan(table.head[:, places]).any(axis=1)]
+    stretches = np.count_nonzero(block_starts(values))
+    return bool(stretches == len(np.unique(values, axis=0)) and len(values) >= 3 * stretches)
 
 
 def _date_column(table: Scanned) -> int | None:
@@ -197,8 +134,7 @@ def _date_column(table: Scanned) -> int | None:
 
 
 def _single(table: Scanned, place: int, options: ReadOptions) -> Time:
-    word = table.words[place]
-    in_utc = _in_utc(word)
+    word, in_utc = table.words[place], table.in_utc(place)
     if place in table.dates:
         column, slots = table.dates[place], (place, table.month_first(place))
 
@@ -210,7 +146,8 @@ def _single(table: Scanned, place: int, options: ReadOptions) -> Time:
     time = Time([place], lambda chunk: table.numbers(chunk, [place])[:, 0], zoned=in_utc)
     if table.kinds[place] == "clock":
         return replace(time, dated=True, zoned=True)
-    if not _are_serial_dates(np.unique(_thinned(table, place)), word):
+    days, is_named = np.unique(_thinned(table, place)), bool(_DATE_NAME.fullmatch(word))
+    if not calendars.are_serial_dates(days, is_named):
         return time
     warn(f"The numbers in column {table.name(place)!r} are read as a spreadsheet's dates.")
 
@@ -218,96 +155,6 @@ def _single(table: Scanned, place: int, options: ReadOptions) -> Time:
         return np.round((time.of(chunk) - calendars.SPREADSHEET_EPOCH) * DAY)
 
     return replace(time, of=seconds, dated=True)
-
-
-def _are_serial_dates(days: Floats, word: str) -> bool:
-    """Numbers in that range are days if their name says so, or if their steps are a calendar's."""
-    if (
-        len(days) < 2
-        or not calendars.SERIAL_DATES[0] <= days[0] < days[-1] < calendars.SERIAL_DATES[1]
-    ):
-        return False
-    steps = np.diff(days)
-    usual, weekdays = np.median(steps), set(np.floor(days) % 7)
-    of_a_clock = np.isclose(usual * 1440, [1, 5, 10, 15, 20, 30, 60, 180], rtol=1e-3).any()
-    monthly = len(steps) > 3 and {30, 31} <= set(steps) <= {28, 29, 30, 31}
-    working_days = len(steps) > 15 and usual == 1 and weekdays == {2, 3, 4, 5, 6}
-    by_steps = monthly or working_days or (of_a_clock and usual != 0.125)
-    return bool(by_steps or _DATE_NAME.fullmatch(word))
-
-
-def _with_time_of_day(table: Scanned, time: Time) -> Time:
-    """Add a column of clock times or hours to dates that repeat, and have no time of day."""
-    days = time.of(table.head)
-    compact = not time.dated and compact_seconds(days) is not None and 10**7 < days[0] < 10**8
-    if not (compact or (time.dated and not np.any(days % DAY))) or pd.Index(days).is_unique:
-        return time
-    hours = {"time", *PARTS["hour"][0].split()}
-    named = (place for place in table.numeric if table.words[place].split(" ")[0] in hours)
-    clocks = [
-        place
-        for place in (*table.of_kind("clock"), *named)
-        if table.varies(place) and place not in time.columns
-        if table.kinds[place] == "clock" or 0 <= table.lowest[place] <= table.highest[place] <= 2400
-    ]
-    if not clocks:
-        return time
-    place = clocks[0]
-    fractions = np.unique(np.round(table.head[:, place] % 1 * 100))
-
-    def seconds(chunk: Floats) -> Floats:
-        date, clock = time.of(chunk), chunk[:, place]
-        if compact:
-            date = calendars.calendar_seconds(date // 10**4, date // 100 % 100, date % 100)
-        if table.kinds[place] == "clock":
-            return date + clock
-        if table.highest[place] <= 24 and not (30 in fractions and fractions.max() < 60):
-            return date + np.round(clock * HOUR)
-        # 1830, or 18.30
-        hour, minute = np.divmod(clock if table.highest[place] > 24 else np.round(100 * clock), 100)
-        return date + hour * HOUR + minute * 60
-
-    return Time([*time.columns, place], seconds, True, time.zoned or _in_utc(table.words[place]))
-
-
-def _in_utc(word: str) -> bool:
-    return re.search(r"(?<![a-z])(utc|gmt)", word) is not None
-
-
-def _parts(table: Scanned, part: str) -> list[int]:
-    words, lowest, highest = PARTS[part]
-    return [
-        place
-        for place, word in enumerate(table.words)
-        if word in _PART_NAMES
-        and word in words.split()
-        and table.kinds[place] == "number"
-        and table.whole[place]
-        and lowest <= table.lowest[place] <= table.highest[place] <= highest
-    ]
-
-
-def _from_parts(table: Scanned) -> Time | None:
-    """Join columns of year, month and so on; or of year and quarter, or year and its day."""
-    found = {part: places[0] for part in PARTS if (places := _parts(table, part))}
-    within = next((part for part in ("month", "quarter", "day of year") if part in found), None)
-    if "year" not in found or within is None:
-        return None
-    parts = ["year", within]
-    finer = {"month": 2, "quarter": 6, "day of year": 3}[within]
-    for part in list(PARTS)[finer:6]:
-        if part not in found:
-            break
-        parts.append(part)
-
-    def seconds(chunk: Floats) -> Floats:
-        own = {part: chunk[:, found[part]] for part in parts}
-        if "quarter" in own:
-            own["month"] = 3 * own.pop("quarter") - 2
-        later = (own.pop("day of year", 1) - 1) * DAY
-        return calendars.calendar_seconds(**own) + later
-
-    return Time([found[part] for part in parts], seconds, dated=True)
 
 
 def _thinned(table: Scanned, place: int) -> Floats:
@@ -350,8 +197,8 @@ def _is_calendar(numbers: Floats) -> bool:
 
 def _counting_column(table: Scanned, options: ReadOptions) -> int | None:
     """Return the column of numbers that is most like time, if any is."""
-    spoken_for = {options.trial, *options.node_columns, *options.variables}
-    places = [p for p in _candidates(table, whole_ones=True) if table.name(p) not in spoken_for]
+    places = _candidates(table, whole_ones=True)
+    places = [place for place in places if table.name(place) not in options.named_columns]
     ranks = {place: rank for place in places if (rank := _rank_as_time(table, place))}
     best = [place for place, rank in ranks.items() if rank == max(ranks.values())]
     repeat = all(len(table.head) > _distinct(table, place) for place in best)
@@ -359,7 +206,7 @@ def _counting_column(table: Scanned, options: ReadOptions) -> int | None:
     if len(best) > 1 and (repeat or len(ways) > 1):
         raise InputError(
             f"Time may be any of the columns {table.quoted(best)} of {table.source}. Name it with "
-            "time= (--time)."
+            "time= (--time), or list them if it lies in several."
         )
     doubtful = [place for place in places if table.words[place] in _ONLY_TIME]
     if doubtful and (not best or is_index(table, best[0])) and not options.variables:
@@ -382,7 +229,7 @@ def _rank_as_time(table: Scanned, place: int) -> int:
     if is_index(table, place):
         return 1 if table.whole[place] else 4
     rows, distinct = len(table.head), _distinct(table, place)
-    on_grid = _are_alike(np.diff(np.unique(numbers)), 0.8)
+    on_grid = are_alike(np.diff(np.unique(numbers)), 0.8)
     keyed = distinct < 0.9 * rows and _parts_rows_with_labels(table, place)
     if names_time(word):
         # A series may well be called T or day.
@@ -400,7 +247,8 @@ def _rank_as_time(table: Scanned, place: int) -> int:
         return 2 * (moves.counts and moves.onward == 1)
     if _PLACE_NAME.fullmatch(word) and distinct < rows:
         return 0
-    if keyed and (calendar or moves.even or (on_grid and table.codes and distinct > 7)):
+    fills_grid = on_grid and distinct > 7 and _parts_rows_with_labels(table, place, most_numbers=0)
+    if keyed and (calendar or moves.even or fills_grid):
         return 5 if calendar else 4
     if calendar and not moves.pauses and (moves.onward == 1 or numbers.max() > 10**7):
         return 5
@@ -409,14 +257,14 @@ def _rank_as_time(table: Scanned, place: int) -> int:
     return 0
 
 
-def _parts_rows_with_labels(table: Scanned, place: int) -> bool:
+def _parts_rows_with_labels(table: Scanned, place: int, most_numbers: int = 12) -> bool:
     """Say whether the labels, or a column of whole numbers, part the rows that share a value."""
     head, labels = pd.DataFrame(table.head), [p for p in table.codes if p != place]
     if _distinct(table, place) > 2:  # A label that is new in each row would part anything.
         labels = [p for p in labels if 2 * _distinct(table, p) <= len(head)]
     numbered = [
         [p]
-        for p in table.numeric[:12]
+        for p in table.numeric[:most_numbers]
         if p != place and table.whole[p] and 3 * _distinct(table, p) <= len(head)
     ]
     return any(head.duplicated([place, *key]).mean() < 0.02 for key in (labels, *numbered) if key)

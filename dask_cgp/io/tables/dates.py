@@ -12,9 +12,9 @@ import pandas as pd
 
 from dask_cgp.errors import InputError, warn
 from dask_cgp.numerics.arrays import Floats, Ints
-from dask_cgp.numerics.calendars import DAY
+from dask_cgp.numerics.calendars import DAY, MONTHS, full_year, step_evenly
 
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_MONTH = f"(?:{'|'.join(MONTHS)})"
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?")
 _EITHER_WAY = re.compile(r"(\d{1,2})[./-] ?(\d{1,2})[./-] ?(\d{4}|\d\d)(?!\d|\.\d)\.?(.*)")
 _YEAR_FIRST = re.compile(r"(\d{4})[./年년-] ?(\d\d?)[./月월-] ?(\d\d?)(?!\d)[.日일]?(.*)")
@@ -99,7 +99,7 @@ class DateColumn:
             )
         if len(possible) == 1 or not self.two_way:
             return possible[0]
-        even = [_is_even(readings(way)) for way in possible]
+        even = [step_evenly(readings(way)) for way in possible]
         if sum(even) != 1:
             raise InputError(
                 f"Dates such as {self.two_way!r} may have the day or the month first. Say which "
@@ -137,11 +137,6 @@ def as_seconds(dates: Any) -> Floats:
 
 def as_dates(seconds: Floats) -> np.ndarray:
     return np.round(seconds * 1e6).astype("int64").astype("datetime64[us]")
-
-
-def _is_even(seconds: Floats) -> bool:
-    steps = np.diff(np.unique(seconds))
-    return bool(steps.size and steps.max() < 3.5 * steps.min())
 
 
 def _spellings(text: str) -> tuple[str, str] | None:
@@ -201,9 +196,7 @@ def _clock(text: str) -> str | None:
 
 
 def _full_year(year: str) -> str:
-    """Records lie in the past, so two digits mean the latest such year that is not well ahead."""
-    latest = datetime.date.today().year + 5
-    return year if len(year) == 4 else str(latest - (latest - int(year)) % 100)
+    return year if len(year) == 4 else str(full_year(int(year)))
 
 
 def _parse(texts: Sequence[str]) -> Floats:

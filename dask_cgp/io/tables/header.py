@@ -24,7 +24,7 @@ class Header:
     names: list[str]  # "" where a column has none
     spelled: list[str]  # the last row of names, as it stands in the file
     first_data: int  # its place among the first rows
-    last_data: int  # where another table begins among them, if one does
+    last_data: int  # where the data end among them
     required: int  # the cells that a row must have; any others follow a trailing separator
 
     @property
@@ -85,10 +85,10 @@ def first_rows(rows: Iterator[Row], header: int | None, source: str) -> list[Row
 
 def find_header(sample: Sequence[Row], line: int | None, source: object) -> Header:
     """`sample` is the first rows. `line` is the header's, if the user gave it."""
-    start, valued, end = _first_table(sample, given=line is not None)
+    start, valued = _first_table(sample, given=line is not None)
     if not valued or sum(not is_blank(cells) for _, cells in sample) < 2:
         raise InputError(f"{source} has no rows of numbers. It should have a row for each step.")
-    body = [sample[place][1] for place in valued[len(valued) // 2 :]]
+    body, end = [sample[place][1] for place in valued[len(valued) // 2 :]], valued[-1] + 1
     width = Counter(map(len, body)).most_common(1)[0][0]
     body = [cells for cells in body if len(cells) == width]
     required = max(len(_trimmed(cells)) for cells in body)
@@ -117,13 +117,15 @@ def find_header(sample: Sequence[Row], line: int | None, source: object) -> Head
             )
         return Header([""] * width, [], first, end, width)
     names = _names(chosen, width, required)
-    _check_names(names, source)
+    spellings = Counter(map(plain_spelling, {*names}))
+    if alike := listing(repr(name) for name, count in spellings.items() if count > 1):
+        warn(f"Columns of {source} have names that differ only in spaces or coding: {alike}.")
     required = max(required, len(_trimmed(names)))
     return Header(names, _trimmed(chosen[-1][1]), first, end, required)
 
 
-def _first_table(sample: Sequence[Row], given: bool) -> tuple[int, list[int], int]:
-    """Return the first table's start, its rows with values, and its end. A preamble is none."""
+def _first_table(sample: Sequence[Row], given: bool) -> tuple[int, list[int]]:
+    """Return the first table's start, and its rows with values. A preamble or a legend is none."""
     tables: list[tuple[int, list[int]]] = [(0, [])]
     heading = None
     for place, (_, cells) in enumerate(sample):
@@ -139,12 +141,19 @@ def _first_table(sample: Sequence[Row], given: bool) -> tuple[int, list[int], in
         tables[-1][1].append(place)
     shapes = [(len(own), len(sample[own[-1]][1]) if own else 0) for _, own in tables]
     most, widest = max(shapes, key=np.prod)
-    chosen = next(
-        n
-        for n, (rows, width) in enumerate(shapes)
+    start, valued = next(
+        table
+        for table, (rows, width) in zip(tables, shapes, strict=True)
         if (given and rows) or 5 * rows * width >= most * widest or (rows > 4 and width == widest)
     )
-    return *tables[chosen], tables[chosen + 1][0] if tables[chosen + 1 :] else len(sample)
+    fullest = max((count_values(sample[p][1]) for p in valued[:: len(valued) // 9 + 1]), default=0)
+    while len(valued) > 1 and 2 * count_values(sample[valued[-1]][1]) <= fullest:
+        valued.pop()
+    return start, valued
+
+
+def count_values(cells: Sequence[Any]) -> int:
+    return sum(_kind(cell) != "text" for cell in cells[:200] if not _BLANK.is_missing(cell))
 
 
 def _kind(cell: Any) -> Kind:
@@ -170,7 +179,7 @@ def _is_data(cells: Sequence[Any], kinds: Sequence[Kind | None], width: int) -> 
         return timed[0] and len(_trimmed(cells)) > 0
     numbers = [is_number(c) for c, kind in pairs if kind == "number" and not _BLANK.is_missing(c)]
     # The first column is often time, and a row about the data has its label there or nothing.
-    opens_well = len(cells) > 0 and (kinds[0] != "number" or is_number(cells[0]))
+    opens_well = next((kind != "number" or is_number(c) for c, kind in pairs if text_of(c)), False)
     faulty = "text" in kinds and len(numbers) == 2  # A long table's row, with a fault to report.
     return len(cells) >= width and opens_well and 2 * sum(numbers) > len(numbers) - faulty
 
@@ -255,14 +264,3 @@ def _joined(levels: list[list[str]]) -> list[str]:
         for place in range(1, min(len(level), len(levels[-1]))):
             level[place] = level[place] or (levels[-1][place] and level[place - 1])
     return ["/".join(filter(None, parts)) for parts in zip(*levels, strict=False)]
-
-
-def _check_names(names: Sequence[str], source: object) -> None:
-    def repeated(spellings: Any) -> str:
-        counts = Counter(filter(None, spellings))
-        return listing(repr(name) for name, count in counts.items() if count > 1)
-
-    if same := repeated(names):
-        raise InputError(f"Columns of {source} share a name: {same}.")
-    if alike := repeated(map(plain_spelling, names)):
-        warn(f"Columns of {source} have names that differ only in spaces or coding: {alike}.")

@@ -8,16 +8,10 @@ import numpy as np
 import pandas as pd
 
 from dask_cgp.errors import InputError, listing, warn
-from dask_cgp.io.tables.columns import (
-    Time,
-    counters,
-    in_blocks,
-    is_index,
-    names_labels,
-    names_nodes,
-)
-from dask_cgp.io.tables.spool import Scanned
+from dask_cgp.io.tables.columns import counters, in_blocks, is_index, names_labels, names_nodes
+from dask_cgp.io.tables.spool import Scanned, Time
 from dask_cgp.numerics.arrays import Floats
+from dask_cgp.numerics.patterns import block_starts
 from dask_cgp.options import TRIAL_NAMES, ReadOptions
 
 SAMPLE_ROWS = 100_000
@@ -26,39 +20,38 @@ MOST_KEY_COLUMNS, MOST_CANDIDATES = 3, 12
 
 @dataclass(frozen=True)
 class Keys:
-    trial: int | None
+    trial: list[int]
     node: list[int]  # none in a wide table
 
     @property
     def columns(self) -> list[int]:
-        return self.node if self.trial is None else [self.trial, *self.node]
+        return [*self.trial, *self.node]
 
 
 def find_keys(table: Scanned, time: Time | None, options: ReadOptions) -> Keys:
-    taken = time.columns if time else []
+    taken, usual = time.columns if time else [], []
     node = [] if options.node is None else table.places("node", options.node)
-    trial: int | None
     if options.trial is not None:
-        trial, usual = table.places("trial", [options.trial])[0], None
+        trial = table.places("trial", options.trial)
     else:
         named = (p for p, word in enumerate(table.words) if word in TRIAL_NAMES)
-        usual = next((p for p in named if p not in (*taken, *node) and table.whole[p]), None)
-        labels = usual is not None and (not table.has_numbers(usual) or in_blocks(table, usual))
-        trial, usual = (usual, None) if labels else (None, usual)
+        usual = [p for p in named if p not in (*taken, *node) and table.whole[p]][:1]
+        labels = usual and (not table.has_numbers(usual[0]) or in_blocks(table, usual))
+        trial, usual = (usual, []) if labels else ([], usual)
     if time is None:
         _refuse_long_without_time(table, node, trial)
         return Keys(trial, [])
     rows = _rows_at_some_times(table, time)
-    for runs in (trial, *([] if usual is None else [usual])):
-        within: list[object] = ["time"] if runs is None else ["time", runs]
+    for runs in [trial, usual] if usual else [trial]:
+        within: list[object] = ["time", *runs]
         if node:
-            if usual is None or runs is not None or rows.duplicated([*within, *node]).mean() < 0.1:
+            if not usual or runs or rows.duplicated([*within, *node]).mean() < 0.1:
                 return Keys(runs, node)
         elif rows.duplicated(within).mean() < 0.1:
             if time.guessed:
                 _refuse_long_without_time(table, node, runs)
             return Keys(runs, [])
-        elif key := _node_key(table, rows, within, [*taken, usual]):
+        elif key := _node_key(table, rows, within, [*taken, *usual]):
             return _runs_or_nodes(table, Keys(runs, key), taken, options)
     return Keys(trial, node)
 
@@ -82,8 +75,7 @@ def value_columns(table: Scanned, taken: Collection[int], options: ReadOptions) 
         if place not in table.unread or not np.isnan(table.lowest[place])
     ]
     if options.variables:
-        numeric = table.places("variable", options.variables, numeric)
-    check_numbers(table, numeric)
+        return table.places("variable", options.variables, numeric)
     return numeric
 
 
@@ -94,9 +86,14 @@ def check_numbers(table: Scanned, places: Collection[int]) -> None:
             f"{table.unread[place]}. Correct it, declare it with na_values= (--na-values), or give "
             "the decimal mark with decimal= (--decimal)."
         )
+    if flagged := [place for place in places if place in table.flagged]:
+        warn(
+            f"Numbers in {table.quoted(flagged)} of {table.source} have flags or are bounds: "
+            f"{table.flagged[flagged[0]]}. Flags are dropped, <1 counts as 0.5, and >1 as 1."
+        )
 
 
-def node_names(table: Scanned, key: list[int], rows: Floats) -> list[object]:
+def key_names(table: Scanned, key: list[int], rows: Floats) -> list[object]:
     """Return a name for each row of key columns: its one label, or all of them with slashes."""
     parts = [table.labels(place, column) for place, column in zip(key, rows.T, strict=True)]
     if merged := [name for p in key if p in table.codes for name in table.codes[p].merged]:
@@ -130,7 +127,7 @@ def _rows_at_some_times(table: Scanned, time: Time) -> pd.DataFrame:
 
 
 def _node_key(
-    table: Scanned, rows: pd.DataFrame, within: list[object], taken: list[int | None]
+    table: Scanned, rows: pd.DataFrame, within: list[object], taken: list[int]
 ) -> list[int] | None:
     """Return the fewest columns that give each row of a time a place of its own."""
     free = [p for p in rows.columns[1:] if p not in (*within, *taken) and table.varies(p)]
@@ -185,33 +182,31 @@ def _one_of(table: Scanned, rows: pd.DataFrame, able: list[list[int]]) -> list[i
 
 
 def _runs_or_nodes(table: Scanned, keys: Keys, taken: list[int], options: ReadOptions) -> Keys:
-    """A bare number that heads each block of a table with several series numbers its runs."""
-    place = keys.node[0]
-    bare = keys.columns == [place] and place not in table.codes and table.whole[place]
-    if options.variables or not bare or names_nodes(table.words[place]):
+    """Bare numbers that head each block of a table with several series number its runs."""
+    bare = all(place not in table.codes and table.whole[place] for place in keys.node)
+    named = any(names_nodes(table.words[place]) for place in keys.node)
+    if named or options.variables or options.trial or not (bare and in_blocks(table, keys.columns)):
         return keys
-    if not in_blocks(table, place):
-        return keys
-    same_node = np.diff(table.head[:, place]) == 0
+    same_node = ~block_starts(table.head[:, keys.columns])[1:]
     taken = [*taken, *counters(table), *(p for p in (0, 1) if is_index(table, p))]
     series = [p for p in table.numeric if p not in taken and p >= table.indexes]
     if (np.abs(np.diff(table.head[:, series], axis=0)[same_node]) > 0).any(axis=0).sum() < 2:
         return keys
     warn(
-        f"Time starts again with each {table.name(place)!r}, so those are read as separate runs. "
-        "If they are the nodes, say so with node= and variable= (--node, --variable)."
+        f"Time starts again with each {table.quoted(keys.columns)}, so those are read as separate "
+        "runs. If they are the nodes, say so with node= and variable= (--node, --variable)."
     )
-    return Keys(place, [])
+    return Keys(keys.columns, [])
 
 
-def _refuse_long_without_time(table: Scanned, node: list[int], trial: int | None) -> None:
+def _refuse_long_without_time(table: Scanned, node: list[int], trial: list[int]) -> None:
     if node:
         raise InputError(
             "A long table needs a time column. Name it with time= (--time); or, if each row is a "
             'node, give time_in="columns" (--time-in).'
         )
     head = pd.DataFrame(table.head)
-    labels = [p for p in table.codes if p != trial and 1 < head[p].nunique() <= len(head) / 2]
+    labels = [p for p in table.codes if p not in trial and 1 < head[p].nunique() <= len(head) / 2]
     for pair in combinations(labels[:MOST_CANDIDATES], 2):
         cells = np.prod([head[place].nunique() for place in pair])
         if cells < 2 * len(head) and not head.duplicated(list(pair)).any():

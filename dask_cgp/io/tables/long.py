@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from dask_cgp.errors import InputError, listing, warn
-from dask_cgp.io.tables.columns import Time, counters
-from dask_cgp.io.tables.keys import Keys, distinct_times, node_names, value_columns
-from dask_cgp.io.tables.spool import Scanned, Spool
+from dask_cgp.io.tables.columns import counters
+from dask_cgp.io.tables.keys import Keys, check_numbers, distinct_times, key_names, value_columns
+from dask_cgp.io.tables.spool import Scanned, Spool, Time
 from dask_cgp.io.tables.table import Table, label_array, time_variable
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.calendars import HOUR, on_sunday_nights
@@ -24,7 +24,7 @@ AGAIN = 2.0**-10
 
 def long_table(table: Scanned, time: Time, keys: Keys, options: ReadOptions) -> Table:
     nodes = _Distinct.of(table, lambda _, chunk: chunk[:, keys.node])
-    labels = node_names(table, keys.node, nodes.rows)
+    labels = key_names(table, keys.node, nodes.rows)
     if any(label in ("", "nan", None) for label in labels):
         raise InputError(
             f"Some rows of {table.source} have no {table.quoted(keys.node)}. Name their node, or "
@@ -33,11 +33,11 @@ def long_table(table: Scanned, time: Time, keys: Keys, options: ReadOptions) -> 
     if len(labels) > MAX_NODES:
         raise InputError(f"{table.source} names {len(labels):,} nodes; the limit is {MAX_NODES:,}.")
     taken = [*time.columns, *keys.columns]
-    places = value_columns(table, taken, options)
+    check_numbers(table, places := value_columns(table, taken, options))
     facts, varying = _attributes(table, nodes, [p for p in table.numeric if p not in taken])
     if len(keys.node) > 1:
         parts = zip(keys.node, nodes.rows.T, strict=True)
-        facts |= {str(table.name(p)): _plain(table, p, column) for p, column in parts}
+        facts |= {str(table.name(p)): table.fact(p, column) for p, column in parts}
     if not options.variables:
         places = [_only_values(table, keys, places, [p for p in varying if p in places])]
     steps = _steps(table, time, keys)
@@ -48,8 +48,8 @@ def long_table(table: Scanned, time: Time, keys: Keys, options: ReadOptions) -> 
             time.zoned,
         )
     }
-    if keys.trial is not None:
-        coords["trial"] = "time", np.array(table.labels(keys.trial, steps.rows[:, 0]), str)
+    if keys.trial:
+        coords["trial"] = "time", np.array(key_names(table, keys.trial, steps.rows[:, :-1]), str)
     names = [table.name(place) for place in places]
     coords["node"] = label_array(
         labels if len(places) == 1 else [(name, label) for name in names for label in labels]
@@ -122,7 +122,7 @@ def _steps(table: Scanned, time: Time, keys: Keys) -> _Distinct:
         times = time.of(chunk)
         if len(again):
             times = times + AGAIN * np.isin(start + np.arange(len(chunk)), again)
-        return np.column_stack([times] if keys.trial is None else [chunk[:, keys.trial], times])
+        return np.column_stack([chunk[:, keys.trial], times])
 
     steps = _Distinct.of(table, read, sort=True)
     return _Distinct(read, steps.levels, steps.found, repeats=bool(len(again)))
@@ -162,12 +162,6 @@ def _attributes(
     return constant, [places[slot] for slot in np.flatnonzero(varies)]
 
 
-def _plain(table: Scanned, place: int, values: Floats) -> np.ndarray:
-    if place not in table.codes:
-        return values
-    return np.array(["" if label is None else label for label in table.labels(place, values)], str)
-
-
 def _only_values(table: Scanned, keys: Keys, numeric: list[int], varying: list[int]) -> int:
     """Return the one column that holds the values, or ask."""
     empty = [p for p in numeric if np.isnan(table.lowest[p]) and table.names[p] != ""]
@@ -183,7 +177,7 @@ def _only_values(table: Scanned, keys: Keys, numeric: list[int], varying: list[i
             f"{table.source} has a row for each time and {table.quoted(keys.node)}, and its values "
             f"may be in: {listing(map(table.name, places))}. Name one or several with variable= "
             "(--variable). If those columns are the nodes, of separate runs, give trial= (--trial) "
-            "or a list of runs."
+            "or a list of runs. If time lies in several columns, list them with time= (--time)."
         )
     if left := [*empty, *(place for place in varying if place not in places)]:
         warn(f"Left out columns of {table.source} that hold no series: {table.quoted(left)}.")

@@ -1,5 +1,6 @@
 """The tables of a folder, a glob or an archive as one panel: a file per node, or per period."""
 
+import posixpath
 import re
 import shutil
 import tarfile
@@ -17,12 +18,11 @@ import xarray as xr
 
 from dask_cgp.errors import FitWarning, InputError, WarningTally, counted, listing, warn
 from dask_cgp.io.locations import Location
-from dask_cgp.io.tables.columns import Time
 from dask_cgp.io.tables.dates import as_seconds
 from dask_cgp.io.tables.keys import Keys
 from dask_cgp.io.tables.long import long_table
 from dask_cgp.io.tables.reading import read_table
-from dask_cgp.io.tables.spool import Scanned
+from dask_cgp.io.tables.spool import Scanned, Time
 from dask_cgp.io.tables.table import Table
 from dask_cgp.io.tables.text import decompressed
 from dask_cgp.io.tables.wide import wide_table
@@ -46,7 +46,7 @@ class _File:
 
 def folder_table(location: Location, paths: Sequence[str], options: ReadOptions) -> Table:
     """Read the files at these paths, which a folder holds or a glob matches."""
-    root = str(PurePosixPath(*_shared([PurePosixPath(path).parent.parts for path in paths])))
+    root = posixpath.commonpath(list(map(posixpath.dirname, paths)))
     names = {path.removeprefix(root).lstrip("/"): path for path in paths}
     members = (
         (name, replace(location, path=names[name], given=name))
@@ -101,15 +101,6 @@ def _members(location: Location, kind: str) -> Iterator[tuple[str, IO[bytes]]]:
         for member in stream:
             if member.isfile() and (own := stream.extractfile(member)):
                 yield member.name.removeprefix("./"), own
-
-
-def _shared(paths: list[tuple[str, ...]]) -> list[str]:
-    parts = []
-    for level in zip(*paths, strict=False):
-        if len(set(level)) > 1:
-            break
-        parts.append(level[0])
-    return parts
 
 
 def _tables_among(names: list[str], location: Location) -> list[str]:
@@ -219,8 +210,8 @@ def _panel(
     time_from = f"{files[0].time_from} of {counted(len(files), 'file')}"
     chosen = ReadOptions(variable=values if periods or own_columns or options.variables else None)
     if periods:
-        return replace(wide_table(table, time, None, chosen, strict=False), time_from=time_from)
-    return replace(long_table(table, time, Keys(None, [1]), chosen), time_from=time_from)
+        return replace(wide_table(table, time, [], chosen, strict=False), time_from=time_from)
+    return replace(long_table(table, time, Keys([], [1]), chosen), time_from=time_from)
 
 
 def _node_names(files: list[_File]) -> list[str]:

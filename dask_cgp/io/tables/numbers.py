@@ -14,11 +14,16 @@ from dask_cgp.numerics.arrays import Flags, Floats
 from dask_cgp.options import ReadOptions
 
 MISSING_MARKS = frozenset(
-    "na n/a n.a. n.a nan -nan null none nil missing nd <na> ? . .. ... - -- --- : \u2013 \u2014 "
-    "#n/a #na #div/0! #value! #ref! #name? #num! #null!".split()
+    "na n/a n/e n.a. n.a nan -nan null none nil missing nd <na> ? . .. ... - -- --- : \u2013 "
+    "\u2014 #n/a #na #div/0! #value! #ref! #name? #num! #null!".split()
 ) | {""}
 _SPACES = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
 _CURRENCY = re.compile(r"\s*[$\u20ac\u00a3\u00a5]\s*")
+# A statistics office's flags, as in "125 b" or "125*", and bounds. The letters k, m and bn are not
+# among them, as those multiply.
+_FLAG = re.compile(r"(?<=[\d:%])(?:[ \xa0]+(?!bn)[bcdefnprsuz]{1,4}| ?[(\[][a-z][)\]]| ?\*+) *$")
+_BOUND = re.compile(r"^ *([<>\u2264\u2265])=? *(?=[\d.,])")
+_MARKED = re.compile(f"{_FLAG.pattern}|{_BOUND.pattern}", re.MULTILINE)
 _GROUPED = {
     point: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{2,3}})*\{group}\d{{3}}(\{point}\d*)?")
     for point, group in (".,", ",.")
@@ -67,9 +72,13 @@ class NumberFormat:
         if not isinstance(cell, str):
             return float(cell)
         text = unicodedata.normalize("NFKC", cell).strip().replace("\u2212", "-")
-        text, factor = _SPACES.sub("", _CURRENCY.sub("", text)), 1.0
+        text, factor = _FLAG.sub("", _SPACES.sub("", _CURRENCY.sub("", text))), 1.0
+        if text == ":":
+            return math.nan
+        if bound := _BOUND.match(text):  # Half the limit is the usual guess for what is under it.
+            text, factor = text[bound.end() :], 0.5 if bound[1] in "<\u2264" else 1.0
         if text.endswith("%"):
-            text, factor = text[:-1].rstrip(), 0.01
+            text, factor = text[:-1].rstrip(), 0.01 * factor
         if text.startswith("(") and text.endswith(")"):
             text = "-" + text[1:-1]
         elif text.endswith("-"):
@@ -103,6 +112,14 @@ class NumberFormat:
             except (ValueError, TypeError):
                 numbers.append(self.read(cell))
         return numbers
+
+
+def are_flagged(cells: np.ndarray) -> Flags:
+    """Flag the cells that carry a flag, or give only a bound."""
+
+    if not _MARKED.search("\n".join(map(str, cells.flat))):
+        return np.zeros(cells.shape, bool)
+    return np.vectorize(lambda cell: bool(_MARKED.search(str(cell))), [bool])(cells)
 
 
 def is_number(cell: Any) -> bool:

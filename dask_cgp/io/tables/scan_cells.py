@@ -14,10 +14,11 @@ import numpy as np
 import pandas as pd
 
 from dask_cgp.errors import InputError, counted, listing, warn
-from dask_cgp.io.tables.columns import names_labels, names_time, progression
+from dask_cgp.io.tables.columns import names_labels, names_time
 from dask_cgp.io.tables.dates import is_clock, is_date
 from dask_cgp.io.tables.header import (
     Header,
+    count_values,
     find_header,
     first_rows,
     is_blank,
@@ -26,14 +27,15 @@ from dask_cgp.io.tables.header import (
     quoted,
     text_of,
 )
-from dask_cgp.io.tables.numbers import NumberFormat, is_number
+from dask_cgp.io.tables.numbers import NumberFormat, are_flagged, is_number
 from dask_cgp.io.tables.spool import CHUNK_CELLS, Kind, Scanned
 from dask_cgp.io.tables.text import Row, TextRows
+from dask_cgp.numerics.patterns import progression
 from dask_cgp.options import ReadOptions
 
 # Past this, what pandas spends on each column of each block outweighs what it saves.
 MOST_COLUMNS_FOR_PANDAS = 4000
-_DTYPES = {"number": float, "text": "category", "date": object, "clock": object}
+FEWEST_ROWS = 4  # of values, for what follows the data to be a table and no legend
 # Before 3.1, pandas' own parser can miss the last digit, and one time could then become two.
 _EXACT = {"float_precision": "round_trip"} if pd.__version__.split(".")[:2] < ["3", "1"] else {}
 
@@ -69,7 +71,10 @@ class _Scanner:
         self._marks = {""}  # as they were spelled. pandas fails on a new one, which is then learnt.
         self._notes: list[Row] = []
         self._blanks: list[Row] = []
+        self._values = count_values(body[len(body) // 2])  # in a usual row
+        self._heading = self._rows_below = 0  # the line of one among the notes, and its rows
         table.named = header.named
+        table.has_row_names = header.named and bool(header.spelled[0]) and not header.names[0]
         for place in table.numeric[:20]:
             texts = set(map(text_of, cells[:, place])) - {""}
             if len(set(map(len, texts))) == 1 and all(map(str.isdecimal, texts)):
@@ -95,10 +100,12 @@ class _Scanner:
         table, lines = self._table, np.array([line for line, _ in chunk])
         cells = np.array([row for _, row in chunk], object)
         values, unread = self._numbers.read_all(numeric := cells[:, table.numeric])
-        for slot in np.flatnonzero(unread.any(axis=0)).tolist():
-            row = unread[:, slot].argmax()
-            example = f"line {lines[row]} holds {numeric[row, slot]!r}"
-            table.unread.setdefault(table.numeric[slot], example)
+        flagged = are_flagged(numeric) & ~np.isnan(values)
+        for examples, odd in ((table.unread, unread), (table.flagged, flagged)):
+            for slot in np.flatnonzero(odd.any(axis=0)).tolist():
+                row = odd[:, slot].argmax()
+                example = f"line {lines[row]} holds {numeric[row, slot]!r}"
+                examples.setdefault(table.numeric[slot], example)
         self._marks |= set(map(str, numeric[np.isnan(values) & ~unread]))
         texts = {p: np.array(list(map(text_of, cells[:, p])), object) for p in self._others}
         table.add(lines, values, texts)
@@ -109,7 +116,7 @@ class _Scanner:
         if (frame := rows.block(lambda text: self._parsed(text, rows.separator))) is None:
             return False
         texts = {place: frame[place] for place in self._others}
-        texts |= {place: _stripped(frame[place].array) for place in self._table.codes}
+        texts |= {place: _stripped(frame[place]) for place in self._table.codes}
         self._table.add(frame.index.to_numpy(), frame[self._table.numeric].to_numpy(float), texts)
         return True
 
@@ -124,7 +131,7 @@ class _Scanner:
                     io.BytesIO(text.encode()),
                     sep=r"\s+" if separator == " " else separator,
                     header=None,
-                    dtype={place: _DTYPES[kind] for place, kind in enumerate(table.kinds)},
+                    dtype=dict.fromkeys(range(width), object) | dict.fromkeys(table.numeric, float),
                     na_values=dict.fromkeys(table.numeric, tuple(self._marks)),
                     keep_default_na=False,
                     decimal=self._numbers.decimal,
@@ -159,10 +166,11 @@ class _Scanner:
         for line, cells in rows:
             if is_blank(cells):
                 self._blanks += [(line, [""] * width)] * (len(cells) >= self._header.required)
+            elif self._notes:
+                self._after_notes(line, cells)
             elif self._header.is_repeated(cells):
-                if self._notes:
-                    self._notes.append((line, cells))
-            elif self._is_data(cells) and not self._opens_a_table(cells):
+                continue
+            elif self._is_data(cells):
                 if len(cells) < self._header.required or not is_blank(cells[width:]):
                     raise InputError(
                         f"Line {line} of {source} has {len(cells)} fields where {width} are "
@@ -172,47 +180,43 @@ class _Scanner:
                 yield from self._blanks if self._anchor is None else ()
                 self._blanks.clear()
                 yield line, self._padded(cells)
-            elif self.done:
-                return
             elif not text_of(cells[0]).startswith("#"):
                 self._notes.append((line, cells))
+            if self.done:
+                return
 
-    def _opens_a_table(self, cells: Sequence[Any]) -> bool:
-        """Deal with data that follow notes. After a new header they are another table."""
-        if not self._notes:
-            return False
-        source = self._table.source
+    def _after_notes(self, line: int, cells: list[Any]) -> None:
+        """A row is one more note, unless it carries the data on or shows another table."""
+        source, notes, filled = self._table.source, self._notes, sum(map(bool, map(text_of, cells)))
         headings = [
-            line
-            for line, own in self._notes[-3:]
-            if self._header.is_repeated(own) or is_heading(own, cells)
+            n for n, own in notes[-3:] if self._header.is_repeated(own) or is_heading(own, cells)
         ]
-        if not headings:
+        self._heading = self._heading or next(iter(headings), 0)
+        notes.append((line, cells))
+        if not self._heading and self._is_data(cells) and 2 * count_values(cells) > self._values:
             raise InputError(
-                f"In {source}, {quoted(self._notes[0])} lies among the data, but has no time or "
-                "is no row of them. Correct or remove it."
+                f"In {source}, {quoted(notes[0])} lies among the data, but has no time or is no "
+                "row of them. Correct or remove it."
             )
-        warn(
-            f"{source} holds several tables, and only the one that ends before line "
-            f"{self._notes[0][0]} is read. Pick another by its header's line: the next is "
-            f"header={headings[0]} (--header)."
-        )
-        self._notes, self.done = [], True
-        return True
+        self._rows_below += bool(self._heading) and 2 * count_values(cells) > min(filled, 200)
+        if self._rows_below == FEWEST_ROWS:
+            warn(
+                f"{source} holds several tables, and only the one that ends before line "
+                f"{notes[0][0]} is read. Pick another by its header's line: the next is "
+                f"header={self._heading} (--header)."
+            )
+            self._notes, self.done = [], True
 
     def _is_data(self, cells: Sequence[Any]) -> bool:
         if self._anchor is not None:
-            if len(cells) > self._anchor and self._is_time(cells[self._anchor]):
-                return True
-            # The next table's times may be spelled otherwise.
-            return bool(self._notes) and is_heading(self._notes[-1][1], cells)
+            return len(cells) > self._anchor and self._is_time(cells[self._anchor])
         numeric = (cells[place] for place in self._table.numeric if place < len(cells))
         if any(text_of(cell) and is_number(cell) for cell in numeric):
             return not text_of(cells[0]).startswith("# ")
         # Labels with no values are a node, or a step, of which nothing is known.
-        labelled = len(cells) >= self._header.required and not self._notes
         filled = [place for place, cell in enumerate(cells) if text_of(cell)]
-        return labelled and filled == self._others and (len(filled) > 1 or not self._blanks)
+        is_labelled = len(cells) >= self._header.required and filled == self._others
+        return is_labelled and (len(filled) > 1 or not self._blanks)
 
     def _is_time(self, cell: Any) -> bool:
         if self._numbers.is_missing(cell):
@@ -239,17 +243,17 @@ class _Scanner:
 
 
 def _kinds(cells: np.ndarray, names: Sequence[str], options: ReadOptions) -> list[Kind]:
-    kinds, labels = list[Kind](), {options.trial, *options.node_columns}
+    kinds = list[Kind]()
     for name, column in zip(names, cells.T, strict=True):
         kind = kind_of(column, after_date="date" in kinds[-2:])
         # Such a column may well hold 007, and later A12. If it is a series, that shows later.
-        if kind == "number" and names_labels(name.lower()) and name != options.time:
+        if kind == "number" and names_labels(name.lower()) and name not in options.time_columns:
             texts = set(map(text_of, column)) - {""}
             kind = "text" if texts and all(map(str.isalnum, texts)) else kind
-        kinds.append("text" if name in labels else kind)
+        kinds.append("text" if name in options.label_columns else kind)
     return kinds
 
 
-def _stripped(cells: pd.Categorical) -> Any:
-    labels = cells.categories.str.strip()
-    return cells if labels.equals(cells.categories) else labels.to_numpy(object)[cells.codes]
+def _stripped(cells: pd.Series) -> np.ndarray:
+    codes, labels = pd.factorize(cells)
+    return labels.str.strip().to_numpy(object)[codes]

@@ -1,104 +1,31 @@
 """One pass over a table whose columns have types: a DataFrame, or the batches of one."""
 
 import itertools
-import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_cgp.engine.execution import computed
-from dask_cgp.errors import InputError, extra, listing
-from dask_cgp.io.locations import Location
+from dask_cgp.errors import InputError, listing
 from dask_cgp.io.tables import dates
 from dask_cgp.io.tables.across import may_be_times
-from dask_cgp.io.tables.columns import may_have_a_role, suspects
+from dask_cgp.io.tables.columns import may_have_a_role
 from dask_cgp.io.tables.header import kind_of
-from dask_cgp.io.tables.spool import CHUNK_CELLS, Kind, Scanned
+from dask_cgp.io.tables.spool import HEAD_ROWS, Kind, Scanned
 from dask_cgp.io.tables.table import Table, label_array, time_variable
 from dask_cgp.io.tables.text import check_width
 from dask_cgp.numerics.arrays import Floats
+from dask_cgp.numerics.patterns import cycling, standing, suspects
 from dask_cgp.options import ReadOptions
-
-
-def is_frame(data: object) -> bool:
-    """Say whether this is a table: pandas', polars', Dask's, or any that Arrow can read."""
-    if isinstance(data, pd.DataFrame) or _is_dask_frame(data):
-        return True
-    wrapped = nw.from_native(data, pass_through=True, allow_series=True)
-    if isinstance(wrapped, nw.Series):
-        return False
-    return isinstance(wrapped, nw.DataFrame | nw.LazyFrame) or hasattr(data, "__arrow_c_stream__")
-
-
-def foreign_frames(data: Any) -> Iterator[pd.DataFrame]:
-    """Yield a table of another library than pandas, in pieces."""
-    if _is_dask_frame(data):
-        yield from _numbered_on(map(computed, data.partitions))
-        return
-    wrapped = nw.from_native(data, pass_through=True)
-    frame = wrapped.collect() if isinstance(wrapped, nw.LazyFrame) else wrapped
-    if nw.dependencies.is_polars_dataframe(native := nw.to_native(frame, pass_through=True)):
-        # Column by column, as its own way to pandas needs pyarrow.
-        yield pd.DataFrame({name: _polars_column(frame[name]) for name in frame.columns})
-    else:
-        yield extra("pyarrow", "tables").table(native).to_pandas()
-
-
-def _is_dask_frame(data: object) -> bool:
-    module = sys.modules.get("dask.dataframe")  # Importing it would need pyarrow.
-    return module is not None and isinstance(data, module.DataFrame)
-
-
-def _polars_column(column: Any) -> pd.Series:
-    own = pd.Series(column.to_numpy())
-    return own.dt.tz_localize("UTC") if getattr(column.dtype, "time_zone", None) else own
-
-
-def arrow_frames(location: Location, kind: str) -> Iterator[pd.DataFrame]:
-    """Yield the batches of a "parquet" or a "feather" file, or of a folder of them."""
-    datasets = extra("pyarrow.dataset", "tables")
-    try:
-        stored = datasets.dataset(
-            location.path, format=kind, filesystem=location.fs, partitioning="hive"
-        )
-        check_width(len(stored.schema), location)
-        rows = CHUNK_CELLS // len(stored.schema) + 1
-        batches = stored.to_batches(
-            batch_size=rows, batch_readahead=0, fragment_readahead=0, use_threads=False
-        )
-        # A range of row labels is stored as three numbers, which a batch alone cannot use.
-        indexes = (stored.schema.pandas_metadata or {}).get("index_columns", [])
-        ranges = [own for own in indexes if isinstance(own, dict) and len(stored.files) == 1]
-        yield from _numbered_on((batch.to_pandas() for batch in batches), *ranges)
-    except ValueError as error:
-        raise InputError(f"Cannot read {location} as {kind.title()}: {error}") from None
-
-
-def _numbered_on(
-    frames: Iterable[pd.DataFrame], stored: dict[str, Any] | None = None
-) -> Iterator[pd.DataFrame]:
-    """Let row numbers run on, where each piece of a table starts its own."""
-    start, step, name = (
-        (stored["start"], stored["step"], stored["name"]) if stored else (0, 1, None)
-    )
-    for frame in frames:
-        stop = start + step * len(frame)
-        if frame.index.identical(pd.RangeIndex(len(frame))):
-            frame = frame.set_axis(pd.RangeIndex(start, stop, step, name=name))
-        start = stop
-        if len(frame):
-            yield frame
 
 
 def plain_frame(frame: pd.DataFrame, options: ReadOptions) -> Table | None:
     """Take a frame as it is, if its index is dates or row numbers and its columns are series."""
     index, names = frame.index, list(frame.columns.to_flat_index())
     dated = isinstance(index, pd.DatetimeIndex) and index.is_unique and not index.hasnans
-    dated = dated and index.name not in {*names, *filter(None, [options.trial])}
+    dated = dated and index.name not in {*names}
     numeric = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in frame.dtypes)
     asked = options.time, options.trial, options.node, options.variable, options.time_in
     if not (numeric and frame.size and (dated or index.identical(pd.RangeIndex(len(index))))):
@@ -107,6 +34,8 @@ def plain_frame(frame: pd.DataFrame, options: ReadOptions) -> Table | None:
         return None
     values, places = frame.to_numpy(float), np.arange(len(names))
     if suspects(values, whole_ones=not dated) or (not dated and may_be_times(names)):
+        return None
+    if len(standing(head := values[:HEAD_ROWS])) or len(cycling(head)):
         return None
     seconds = dates.as_seconds(index) if dated else np.arange(len(index), dtype=float)
     time = time_variable(seconds, dated, zoned=dated and index.tz is not None)
@@ -150,7 +79,7 @@ def _index_names(frame: pd.DataFrame, time: object) -> list[Any]:
     index, columns = frame.index, frame.columns.to_flat_index()
     if index.nlevels > 1:
         return [f"level {n}" if name is None else name for n, name in enumerate(index.names)]
-    if index.name is None and time is not None and time not in columns:
+    if index.name is None and isinstance(time, Hashable) and time not in (None, *columns):
         return [time] if index.dtype.kind in "Mmf" or hasattr(index[0], "year") else [""]
     return ["" if index.name is None or index.name in columns else index.name]
 

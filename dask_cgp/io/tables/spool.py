@@ -1,5 +1,6 @@
 """A table after one pass over it: rows of numbers, in memory while few and in a file after."""
 
+import re
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -18,6 +19,17 @@ from dask_cgp.numerics.arrays import Flags, Floats, Ints
 Kind: TypeAlias = Literal["number", "text", "date", "clock"]
 CHUNK_CELLS = 2**18
 HEAD_ROWS, HEAD_CELLS = 50_000, 2**21
+
+
+@dataclass(frozen=True)
+class Time:
+    """A table's time, from one column or several."""
+
+    columns: list[int]
+    of: Callable[[Floats], Floats]  # for the rows of a chunk
+    dated: bool = False
+    zoned: bool = False
+    guessed: bool = False  # Nothing but its steps speaks for it.
 
 
 class Spool:
@@ -86,6 +98,8 @@ class Scanned:
         self.typed = False  # Its columns came with types, so text that spells a number is text.
         self.indexes = 0  # how many of the first columns are a DataFrame's index
         self.unread: dict[int, str] = {}  # an example from each column of numbers that has text
+        self.flagged: dict[int, str] = {}  # and from each whose numbers have flags or are bounds
+        self.has_row_names = False  # as R writes them, with no cell in the header
         self.digits: dict[int, int] = {}  # the width of numbers that are padded with zeros
         self.marks: set[str] = set()  # the words for "missing" that were met
         self._counted: dict[int, Floats] = {}
@@ -138,7 +152,10 @@ class Scanned:
     @cached_property
     def words(self) -> list[str]:
         """Return the names as they are compared with the usual ones."""
-        return [plain_spelling(str(name)).lower() for name in self.names]
+        return [re.sub(r"^#(?=.)", "", plain_spelling(str(name)).lower()) for name in self.names]
+
+    def in_utc(self, place: int) -> bool:
+        return re.search(r"(?<![a-z])(utc|gmt)", self.words[place]) is not None
 
     def varies(self, place: int) -> bool:
         return bool(self.highest[place] > self.lowest[place])
@@ -166,6 +183,12 @@ class Scanned:
         width = self.digits.get(place, 0)
         return numbers if self.typed else [str(number).zfill(width) for number in numbers]
 
+    def fact(self, place: int, values: Floats) -> np.ndarray:
+        """Return a column's values as a coordinate: numbers, or text."""
+        if place not in self.codes:
+            return values
+        return np.array(["" if own is None else own for own in self.labels(place, values)], str)
+
     def name(self, place: int) -> Any:
         """Return a column's name, or what stands in for it."""
         if not isinstance(name := self.names[place], str) or name:
@@ -180,8 +203,9 @@ class Scanned:
         among = range(len(self.names)) if among is None else among
         known = {self.name(place): place for place in among}
         found = {plain_spelling(name): place for name, place in known.items()} | known
-        if not self.named:
-            found |= {str(place + 1): place for place in among}
+        if not self.typed:
+            forms = ["column {}", *["{}"] * (not self.named)]
+            found = {form.format(place + 1): place for place in among for form in forms} | found
         wanted = given if isinstance(given, list) else [given]
         if len(wanted) == 1 and wanted[0] not in found and isinstance(wanted[0], str | tuple):
             wanted = wanted[0].split(",") if isinstance(wanted[0], str) else list(wanted[0])
@@ -191,4 +215,14 @@ class Scanned:
             raise InputError(
                 f"{option}={unknown[0]!r} is not a {kind}. The {kind}s are: {listing(known)}."
             )
+        self.refuse_shared_names([place for place in among if self.name(place) in wanted])
         return [found[name] for name in wanted]
+
+    def refuse_shared_names(self, places: Sequence[int]) -> None:
+        names = pd.Series([self.name(place) for place in places], places, object)
+        if not self.typed and len(shared := names[names.duplicated(keep=False)]):
+            raise InputError(
+                f"Columns of {self.source} share a name: {listing(map(repr, shared.unique()))}. "
+                "Rename them, or list the columns to read with variable= (--variable). There and "
+                f"in other options, one may go by its place, as 'column {shared.index[0] + 1}'."
+            )

@@ -186,21 +186,21 @@ def _utf8_or_legacy(pieces: Iterable[bytes], location: Location) -> str:
     return "cp1252"
 
 
-def _split(lines: Iterable[str], separator: str) -> Any:
+def _split(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
     if separator == " ":
         lines = (line.strip().replace("\t", " ") for line in lines)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
+    return csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t", strict=strict)
 
 
 def _separator(sample: list[str]) -> str:
     """Pick the separator that gives rows of one width, whose cells look like values."""
     body = [line for line in sample if line.strip()][-_SAMPLE_LINES // 2 :]
 
-    def merit(separator: str) -> float:
+    def merit(separator: str, strict: bool = True) -> float:
         try:
-            rows = list(_split(body, separator))
-        except csv.Error:
-            return 0.0
+            rows = list(_split(body, separator, strict))
+        except csv.Error:  # Quoted fields end at the true separator, unless a file is sloppy.
+            return 0.1 * merit(separator, strict=False) if strict else 0.0
         width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
         cells = [cell for row in rows for cell in row[:50]]
         values = sum(map(looks_like_a_value, cells)) / max(len(cells), 1)

@@ -8,21 +8,28 @@ import pandas as pd
 import xarray as xr
 
 from dask_cgp.errors import InputError, warn
-from dask_cgp.io.tables.columns import Time, counters, in_blocks, is_index, names_nodes
-from dask_cgp.io.tables.keys import value_columns
-from dask_cgp.io.tables.spool import Scanned
+from dask_cgp.io.tables.columns import counters, in_blocks, is_index, names_nodes
+from dask_cgp.io.tables.keys import check_numbers, key_names, value_columns
+from dask_cgp.io.tables.spool import Scanned, Time
 from dask_cgp.io.tables.table import Table, label_array, time_variable
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.calendars import DAY, are_years, compact_seconds
+from dask_cgp.numerics.patterns import block_starts, cycling, standing
 from dask_cgp.options import ReadOptions
+
+MOST_LABELS = 12  # A table with more columns that seldom move is one of such series.
 
 
 def wide_table(
-    table: Scanned, time: Time | None, trial: int | None, options: ReadOptions, strict: bool
+    table: Scanned, time: Time | None, trial: list[int], options: ReadOptions, strict: bool
 ) -> Table:
     """Columns of text are refused if `strict`, and otherwise left out."""
-    taken = [*(time.columns if time else []), *([] if trial is None else [trial])]
+    taken = [*(time.columns if time else []), *trial]
     places = _series(table, taken, options, strict)
+    if not options.variables:
+        places = _moving(table, places, time, bool(trial), options)
+    table.refuse_shared_names(places)
+    check_numbers(table, places)
     coords, time_from = _time_coords(table, time, trial)
     names = [table.names[place] if strict else table.name(place) for place in places]
     coords["node"] = label_array(names) if table.named else np.arange(len(names))
@@ -44,7 +51,7 @@ def _series(table: Scanned, taken: list[int], options: ReadOptions, strict: bool
     unnamed = {p for p, name in enumerate(table.names) if isinstance(name, str) and not name}
     empty = {p for p in unnamed if np.isnan(table.lowest[p]) and p not in table.unread}
     unsaid = {*taken, *(() if strict else empty), *(p for p in (0, 1) if is_index(table, p))}
-    labels = (p for p in numeric if names_nodes(table.words[p]) and in_blocks(table, p))
+    labels = (p for p in numeric if names_nodes(table.words[p]) and in_blocks(table, [p]))
     no_series = {*counters(table), *(p for p in labels if table.whole[p]), *unsaid}
     places = [place for place in numeric if place not in no_series]
     left = sorted({*range(len(table.names))} - {*places} - unsaid)
@@ -57,29 +64,61 @@ def _series(table: Scanned, taken: list[int], options: ReadOptions, strict: bool
             'time=, node= or trial=. If each row is a node, give time_in="columns".'
         )
     if left:
-        hint = ' If each row is a node, give time_in="columns" (--time-in).' * (
-            bool(texts) and all(is_index(table, place) for place in taken)
-        )
+        hint = " If they name separate runs, say so with trial= (--trial)."
+        hint *= any(table.varies(place) and in_blocks(table, [place]) for place in left)
+        if texts and all(is_index(table, place) for place in taken):
+            hint += ' If each row is a node, give time_in="columns" (--time-in).'
         warn(f"Left out columns of {table.source} that hold no series: {table.quoted(left)}.{hint}")
     return places
 
 
-def _time_coords(
-    table: Scanned, time: Time | None, trial: int | None
-) -> tuple[dict[str, Any], str]:
+def _moving(
+    table: Scanned, places: list[int], time: Time | None, is_in_runs: bool, options: ReadOptions
+) -> list[int]:
+    """Leave out columns that stand still or cycle. Ask about those that may end runs."""
+    judged = np.array([p for p in places if not options.expects(table.name(p))], int)
+    values = table.numbers(table.head, judged)
+    still, cyclic = (judged[find(values)].tolist() for find in (standing, cycling))
+    if not (odd := sorted({*still, *cyclic})):
+        return places
+    finding = f"Some columns of {table.source} stand still for long, or cycle: {table.quoted(odd)}"
+    if len(odd) > MOST_LABELS or len(odd) == len(places):
+        warn(f"{finding}. As so many do, they are fitted. variable= (--variable) picks others.")
+        return places
+    labels = [p for p in still if table.whole[p] and _may_end_runs(table, p, time)]
+    if labels and not is_in_runs:
+        raise InputError(
+            f"{finding}. Those are no series. If they name separate runs, give trial="
+            f"{','.join(str(table.name(place)) for place in labels)!r} (--trial). If they are "
+            "parts of time, list all its parts with time=. Else list the series with variable=."
+        )
+    warn(f"{finding}. They are left out. To fit them, list all the series with variable=.")
+    return [place for place in places if place not in odd]
+
+
+def _may_end_runs(table: Scanned, place: int, time: Time | None) -> bool:
+    """Say whether there is no time to tell, or it turns back where the column changes."""
+    if time is None or (time.guessed and is_index(table, time.columns[0])):
+        return True
+    ways = np.sign(np.diff(time.of(table.head)))
+    return bool(np.mean(ways[block_starts(table.head[:, place])[1:]] != np.median(ways)) >= 0.5)
+
+
+def _time_coords(table: Scanned, time: Time | None, trial: list[int]) -> tuple[dict[str, Any], str]:
     def whole(read: Any) -> Floats:
         return np.concatenate([np.array(read(chunk)) for chunk in table.spool.chunks()])
 
     coords: dict[str, Any] = {"time": np.arange(table.spool.rows)}
-    if trial is not None:
-        coords["trial"] = "time", np.array(table.labels(trial, whole(lambda c: c[:, trial])), str)
+    if trial:
+        labels = key_names(table, trial, whole(lambda chunk: chunk[:, trial]))
+        coords["trial"] = "time", np.array(labels, str)
     if time is None:
         return coords, "down the rows, in their order"
     times, place = whole(time.of), time.columns[0]
     if table.kinds[place] == "clock":
         times = _past_midnight(times)
     if is_index(table, place) and time.guessed and table.whole[place]:
-        if trial is None and (runs := _restarts(times, table.source)) is not None:
+        if not trial and (runs := _restarts(times, table.source)) is not None:
             coords["trial"] = "time", runs.astype(str)
         elif not _index_is_time(table, times, coords.get("trial", (None, None))[1]):
             return coords, "down the rows, in their order"
@@ -115,6 +154,10 @@ def _index_is_time(table: Scanned, index: Floats, runs: np.ndarray | None) -> bo
     even, unique = len(np.unique(steps)) <= 1, pd.Index(index).is_unique
     if (unique and are_years(index) and table.typed) or compact_seconds(index) is not None:
         return True
+    if table.has_row_names:
+        if not even:
+            warn(f"The row names of {table.source} skip. If they are time, give time='column 1'.")
+        return False
     if (steps > 0).all():
         return not (even and table.typed)
     if not table.typed and unique and (even or np.ptp(index) < 1.2 * len(index)):

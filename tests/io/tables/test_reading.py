@@ -7,11 +7,13 @@ import pandas as pd
 import pytest
 
 import dask_cgp as cgp
+from dask_cgp.io.tables import header
 from tests.io.tables.layouts import BARE, PLACES, YEARLY, across, written
 from tests.panels import NODES, PANEL, STEPS, YEARS, assert_is_the_panel, long, understood
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 
+NUMBERED = ["007", "7", "101", "2020"]
 RNG = np.random.default_rng(0)
 HOURS = pd.date_range("2021-05-03", periods=STEPS, freq="h", name="time")
 
@@ -183,15 +185,18 @@ def random_layout(rng, folder):
         PANEL.index.strftime(pick("%Y-%m-%d", "%m/%d/%y", "%d.%m.%Y", "%Y%m%d", "%d %b %Y")),
         HOURS.strftime(pick("%Y%m%d%H%M%S", "%d.%m.%Y %H.%M", "%Y-%m-%dT%H:%MZ")).rename("when"),
     )
-    names = pick(NODES, ["T", "RUN", "ID", "day"], ["A 1", "007", "NA", "Zürich"])
+    names = pick(NODES, ["T", "RUN", "ID", "day"], ["A 1", "007", "NA", "Zürich"], NUMBERED)
     frame = PANEL.set_axis(times).set_axis(names, axis=1)[:: pick(1, 1, -1)]
     shape, kind = pick("wide", "long", "across", "files"), pick("csv", "csv", "parquet", "frame")
     text = pick({}, {"sep": "\t"}, {"sep": ";", "decimal": ","}, {"quoting": 1})
     if shape == "files":
         files = {f"{n}.csv": frame[n].rename("value").to_csv(**text).encode() for n in names}
-        return written(folder, files, pick("folder", "zip", "tar")), names
+        return written(folder, files, pick("folder", "zip", "tar")), names, {}
     label = pick("Land", "station", "x")
-    table = frame.reset_index()
+    table, reading = (
+        frame.reset_index(),
+        {"node": label} if names == NUMBERED and shape != "wide" else {},
+    )
     if shape == "long":
         table = long(frame, label)
         table = pick(table, table.sort_values(times.name, kind="stable"), shuffled(table))
@@ -205,25 +210,27 @@ def random_layout(rng, folder):
     if pick(True, False, False):
         table.insert(0, pick("No", "row"), np.arange(len(table)) + 1)
     if kind == "frame":
-        return table, names
+        return table, names, reading
     if kind == "parquet":
         table.to_parquet(folder / "x")
     else:
         content = table.to_csv(index=pick(False, False, True), **text)
         (folder / "x").write_text(pick("", "Made-up figures\n\n") + content, "utf-8")
-    return folder / "x", names
+    return folder / "x", names, reading
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seeds", np.arange(200).reshape(4, -1), ids=lambda seeds: str(seeds[0]))
-def test_any_combination_gives_the_same_graph_or_a_question(seeds, tmp_path):
+def test_any_combination_gives_the_same_graph_or_a_question(seeds, tmp_path, monkeypatch):
     options = {"lags": 1, "method": "lasso_var", "lambda1": 0.2, "tol": 1e-9}
     expected, asked = cgp.adjacency(cgp.fit(PANEL, **options)).toarray(), []
     for seed in seeds:
         (folder := tmp_path / str(seed)).mkdir()
-        data, names = random_layout(np.random.default_rng(seed), folder)
+        # Half of the files go on past the rows that are read one by one.
+        monkeypatch.setattr(header, "SAMPLES", [(1000 if seed % 2 else 70, np.inf)])
+        data, names, reading = random_layout(np.random.default_rng(seed), folder)
         try:
-            model = cgp.fit(data, **options)
+            model = cgp.fit(data, **options, **reading)
         except cgp.InputError as error:
             asked.append(str(error))
             continue

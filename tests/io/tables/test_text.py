@@ -81,3 +81,14 @@ def test_what_is_past_a_limit_is_refused_unparsed(file, content, limit, monkeypa
     monkeypatch.setattr(text, "TextRows", pytest.fail)
     with pytest.raises(cgp.InputError, match=f"limit of .*{limit}"):
         cgp.fit(file(content))
+
+
+def test_spaces_within_quotes_part_no_fields(read):
+    hours = pd.date_range("2021-02-13", periods=40, freq="h")
+    table = pd.DataFrame("n/e", hours.strftime("%d.%m.%Y %H:00 - %d.%m.%Y %H:59 (CET)"), range(30))
+    table = table.add_prefix("Plant no. ").assign(
+        a=np.arange(40) ** 2 % 43, b=np.arange(40) ** 3 % 47
+    )
+    array = read(table.to_csv(quoting=1, index_label="Period"))
+    np.testing.assert_array_equal(array["time"], hours)
+    np.testing.assert_array_equal(array[:, -2:], table[["a", "b"]])
