@@ -183,8 +183,8 @@ def _score_tests(
     """Return each term's weight and the size of its z, given the others that are held.
 
     A tried term's z is at most the sum of its products with the residual that it would reduce, over
-    the root of the sum of their squares. That has no heavier tail than a normal variable (Efron
-    1969), however few steps carry the term. A weight over its robust error has.
+    the root of the sum of their squares. With symmetric shocks its tail is about a normal one's at
+    worst (Efron 1969), however few steps carry the term. That of a robust t is far heavier.
     """
     ones, swept = np.ones(len(held)), moments.copy()
     weights, errors, freedom, inside = _stepwise(

@@ -76,7 +76,7 @@ def standing(values: Floats) -> Ints:
 
 
 def cycling(values: Floats) -> Ints:
-    """Return the columns that go through the same values at least twice.
+    """Return the columns that go through the same values at least twice, or count with skips.
 
     >>> cycling(np.column_stack([np.arange(50) // 5, np.sin(np.arange(50) % 7)]))
     array([1])
@@ -107,4 +107,13 @@ def _stands(column: Floats) -> bool:
 def _cycles(column: Floats) -> bool:
     raw, half = column.tobytes(), max(len(column) // 2, FEWEST_REPEATED)
     period = raw.find(raw[: half * column.itemsize], column.itemsize) // column.itemsize
-    return period > 1 and np.array_equal(column[period:], column[:-period])
+    return (period > 1 and np.array_equal(column[period:], column[:-period])) or _saws(column)
+
+
+def _saws(column: Floats) -> bool:
+    """Say whether a column mostly counts on by one, though it skips, and at times starts again."""
+    steps = np.diff(column)
+    if len(steps) < FEWEST_REPEATED or abs(usual := np.median(steps)) != 1:
+        return False
+    back = -usual * steps[usual * steps <= 0]
+    return bool(1 < len(back) < 0.3 * len(steps) and np.median(back) > 1)

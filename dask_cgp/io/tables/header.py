@@ -98,8 +98,9 @@ def find_header(sample: Sequence[Row], line: int | None, source: object) -> Head
     first = next((p for p in after if _is_data(sample[p][1], kinds, required)), None)
     if first is None:
         raise InputError(f"{source} has no rows of data after line {line or 0}.")
-    if line is None and _labels_by_number(sample[first][1], body):
-        first += not any(_distinct(cells) > required / 2 for _, cells in sample[start:first])
+    has_names = any(_distinct(cells) > required / 2 for _, cells in sample[start:first])
+    if line is None and not has_names and _labels_by_number(sample[first][1], body):
+        first = next((p for p in valued if p > first), first + 1)
     above = [row for row in sample[:first] if not is_blank(row[1])]
     chosen = _pick(sample[start:first], required) if line is None else above[:1] * bool(line)
     # The first nodes may have no values, and the first steps only marks of missing ones.

@@ -243,9 +243,11 @@ class _Scanner:
 
 
 def _kinds(cells: np.ndarray, names: Sequence[str], options: ReadOptions) -> list[Kind]:
-    kinds = list[Kind]()
+    kinds, marks = list[Kind](), options.words_for_missing
     for name, column in zip(names, cells.T, strict=True):
-        kind = kind_of(column, after_date="date" in kinds[-2:])
+        kind = kind_of(
+            [cell for cell in column if cell not in marks], after_date="date" in kinds[-2:]
+        )
         # Such a column may well hold 007, and later A12. If it is a series, that shows later.
         if kind == "number" and names_labels(name.lower()) and name not in options.time_columns:
             texts = set(map(text_of, column)) - {""}

@@ -25,13 +25,15 @@ def wide_table(
 ) -> Table:
     """Columns of text are refused if `strict`, and otherwise left out."""
     taken = [*(time.columns if time else []), *trial]
-    places = _series(table, taken, options, strict)
+    places = value_columns(table, taken, options)
     if not options.variables:
-        places = _moving(table, places, time, bool(trial), options)
-    table.refuse_shared_names(places)
+        odd = _not_moving(table, places, time, bool(trial), options)
+        table.refuse_shared_names(places := _series(table, places, taken, odd, strict))
     check_numbers(table, places)
     coords, time_from = _time_coords(table, time, trial)
     names = [table.names[place] if strict else table.name(place) for place in places]
+    shared = pd.Series(names, dtype=object).duplicated(keep=False) & (not table.typed)
+    names = [f"column {p + 1}" if s else n for p, n, s in zip(places, names, shared, strict=True)]
     coords["node"] = label_array(names) if table.named else np.arange(len(names))
 
     def blocks(steps: int) -> Iterator[Floats]:
@@ -44,15 +46,13 @@ def wide_table(
     return Table(xr.Dataset(coords=coords), blocks, places, positions, time_from, nodes_from)
 
 
-def _series(table: Scanned, taken: list[int], options: ReadOptions, strict: bool) -> list[int]:
-    numeric = value_columns(table, taken, options)
-    if options.variables:
-        return numeric
+def _series(
+    table: Scanned, numeric: list[int], taken: list[int], odd: list[int], strict: bool
+) -> list[int]:
     unnamed = {p for p, name in enumerate(table.names) if isinstance(name, str) and not name}
     empty = {p for p in unnamed if np.isnan(table.lowest[p]) and p not in table.unread}
     unsaid = {*taken, *(() if strict else empty), *(p for p in (0, 1) if is_index(table, p))}
-    labels = (p for p in numeric if names_nodes(table.words[p]) and in_blocks(table, [p]))
-    no_series = {*counters(table), *(p for p in labels if table.whole[p]), *unsaid}
+    no_series = {*counters(table), *odd, *unsaid}
     places = [place for place in numeric if place not in no_series]
     left = sorted({*range(len(table.names))} - {*places} - unsaid)
     texts = [p for p in left if p not in numeric and (p >= table.indexes or p in table.codes)]
@@ -64,36 +64,36 @@ def _series(table: Scanned, taken: list[int], options: ReadOptions, strict: bool
             'time=, node= or trial=. If each row is a node, give time_in="columns".'
         )
     if left:
-        hint = " If they name separate runs, say so with trial= (--trial)."
-        hint *= any(table.varies(place) and in_blocks(table, [place]) for place in left)
+        hint = " To fit one, list all the series with variable= (--variable)." * bool(odd)
+        if any(table.varies(place) and in_blocks(table, [place]) for place in left):
+            hint += " If they name separate runs, say so with trial= (--trial)."
         if texts and all(is_index(table, place) for place in taken):
             hint += ' If each row is a node, give time_in="columns" (--time-in).'
         warn(f"Left out columns of {table.source} that hold no series: {table.quoted(left)}.{hint}")
     return places
 
 
-def _moving(
-    table: Scanned, places: list[int], time: Time | None, is_in_runs: bool, options: ReadOptions
+def _not_moving(
+    table: Scanned, places: list[int], time: Time | None, has_runs: bool, options: ReadOptions
 ) -> list[int]:
-    """Leave out columns that stand still or cycle. Ask about those that may end runs."""
+    """Return the columns that stand still or cycle. Ask about those that may end runs."""
     judged = np.array([p for p in places if not options.expects(table.name(p))], int)
     values = table.numbers(table.head, judged)
     still, cyclic = (judged[find(values)].tolist() for find in (standing, cycling))
-    if not (odd := sorted({*still, *cyclic})):
-        return places
+    odd = sorted({*still, *cyclic})
     finding = f"Some columns of {table.source} stand still for long, or cycle: {table.quoted(odd)}"
-    if len(odd) > MOST_LABELS or len(odd) == len(places):
+    if len(odd) > MOST_LABELS or 0 < len(odd) == len(places):
         warn(f"{finding}. As so many do, they are fitted. variable= (--variable) picks others.")
-        return places
-    labels = [p for p in still if table.whole[p] and _may_end_runs(table, p, time)]
-    if labels and not is_in_runs:
+        odd = still = []
+    labels = [p for p in still if table.whole[p] and not has_runs and _may_end_runs(table, p, time)]
+    if any(in_blocks(table, [place]) for place in labels):
         raise InputError(
             f"{finding}. Those are no series. If they name separate runs, give trial="
             f"{','.join(str(table.name(place)) for place in labels)!r} (--trial). If they are "
             "parts of time, list all its parts with time=. Else list the series with variable=."
         )
-    warn(f"{finding}. They are left out. To fit them, list all the series with variable=.")
-    return [place for place in places if place not in odd]
+    named = (p for p in judged.tolist() if names_nodes(table.words[p]) and table.whole[p])
+    return [*odd, *(place for place in named if in_blocks(table, [place]))]
 
 
 def _may_end_runs(table: Scanned, place: int, time: Time | None) -> bool:

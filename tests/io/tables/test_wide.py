@@ -96,6 +96,7 @@ def test_labels_that_are_numbers_stay_text_in_a_long_file(file, rng, option):
         np.array([3.5, 1.25, 3.5, 2])[ROWS // 30],
         np.array([4, 1, 9, 2, 2])[ROWS % 5],
         np.sin(ROWS % 24),
+        np.flatnonzero(np.arange(170) ** 2 % 23 > 2)[:STEPS] % 10,
         np.where(ROWS == 50, np.nan, ROWS // 40),
     ],
 )
@@ -135,7 +136,8 @@ def test_a_shared_name_matters_only_among_the_series(file):
     asked = question(path := file(table.to_csv(index=False)))
     assert "share a name: 'note'" in asked
     assert_is_the_panel(understood(path, variable=",".join(NODES))[0])
-    by_place = re.search(r"as '(column \d)'", asked)[1]
+    by_place, both = re.search(r"as '(column \d)'", asked)[1], ["column 5", "column 6"]
+    assert understood(path, variable=both)[0].names(slice(None)) == both
     assert understood(path, variable=["Ash", by_place])[0].names(slice(None)) == ["Ash", "note"]
     assert "share a name" in question(path, variable=["Ash", "note"])
 
@@ -178,3 +180,16 @@ def test_a_legend_below_a_workbooks_table_blocks_nothing(file, legend, layout, g
     assert_is_the_panel(panel)
     assert "below the data" in said
     assert "header=" not in said
+
+
+def test_years_across_may_each_have_a_column_of_flags(file):
+    rows = [["TIME", *(cell for year in range(1900, 1900 + STEPS) for cell in (year, ""))], ["GEO"]]
+    rows += [[name, *(cell for value in PANEL[name] for cell in (value, "p"))] for name in NODES]
+    text = "\n".join(",".join(map(str, row)) for row in rows)
+    assert_is_the_panel(understood(file(text))[0])
+
+
+def test_a_column_may_be_mostly_a_declared_mark(file):
+    table = BARE.assign(waves=BARE["Ash"].where(ROWS % 6 == 0))
+    path = file(table.to_csv(index=False, na_rep="MM"))
+    np.testing.assert_array_equal(understood(path, na_values="MM")[0].series.values, table)
