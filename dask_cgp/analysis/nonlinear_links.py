@@ -116,7 +116,7 @@ class LinearRows:
         order, constraints = nodes_by_carry(problem), self.retest.constraints(self.retest.prepared)
         placebo = placebo_check(self._weighted, order, self.held, problem.steps, of_sizes=True)
         allowed = Request(EstimatorOptions(), constraints).penalty(np.ones(problem.nodes))
-        rows = replace(self._weighted, solves=TESTS_IN_SOLVES)
+        rows = replace(self._weighted, solves=TESTS_IN_SOLVES, reads_all=True)
         table = self._table(
             nonlinear_tests(rows, self.held, allowed, self._scope(placebo.corrections))
         )
