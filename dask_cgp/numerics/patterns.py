@@ -87,7 +87,8 @@ def cycling(values: Floats) -> Ints:
 
 def block_starts(values: Floats) -> Flags:
     """Flag the rows that differ from the one before, and the first."""
-    return np.append(True, (np.diff(values, axis=0) != 0).reshape(len(values) - 1, -1).any(axis=1))
+    changes = np.diff(values, axis=0, prepend=np.nan) != 0
+    return np.asarray(changes.any(axis=tuple(range(1, values.ndim))))
 
 
 def _present(column: Floats) -> Floats:

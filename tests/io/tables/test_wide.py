@@ -193,3 +193,7 @@ def test_a_column_may_be_mostly_a_declared_mark(file):
     table = BARE.assign(waves=BARE["Ash"].where(ROWS % 6 == 0))
     path = file(table.to_csv(index=False, na_rep="MM"))
     np.testing.assert_array_equal(understood(path, na_values="MM")[0].series.values, table)
+
+
+def test_a_column_named_like_labels_may_be_empty():
+    assert understood(BARE.assign(id=np.nan))[0].series.steps == STEPS
