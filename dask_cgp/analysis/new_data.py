@@ -35,14 +35,15 @@ def open_like(
 
     Outside drivers that go by row may run `ahead` of the data.
     """
-    nodes = model["cells_node" if "cells_node" in model else "node"].values.tolist()
+    regions = RegionMap.of_model(model)
+    series = frozenset(map(str, (regions.cells if regions else model)["node"].values.tolist()))
 
     def opened(options: ReadOptions) -> tuple[Panel, ReadOptions]:
-        options = ReadingKnownSeries(**vars(options), series=frozenset(map(str, nodes)))
+        options = ReadingKnownSeries(**vars(options), series=series)
         arrays = open_arrays(data, options)
         for array in arrays if options.exog is not None else ():
             array.encoding["ahead"] = ahead
-        panel, regions = Panel.of(arrays, options), RegionMap.of_model(model)
+        panel = Panel.of(arrays, options)
         panel = panel.in_regions(regions, options.sentinels) if regions else panel
         return _with_drivers_of(model, panel), options
 

@@ -17,7 +17,7 @@ from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.estimators.interface import Request, nodes_by_carry
 from dask_cgp.inference.calibration import placebo_check, volatility_weights
 from dask_cgp.inference.edge_tests import TESTS_IN_SOLVES
-from dask_cgp.inference.nonlinear import FIELDS, KINDS, LONGEST_LAG, Scope, nonlinear_tests
+from dask_cgp.inference.nonlinear import FIELDS, KINDS, SHAPED_LAGS, Scope, nonlinear_tests
 from dask_cgp.io.sources import Data
 from dask_cgp.keywords import ReadKeywords
 from dask_cgp.numerics.arrays import Floats, Ints
@@ -166,7 +166,7 @@ class LinearRows:
 
     def _scope(self, corrections: Floats) -> Scope:
         search = self.retest.search
-        lags = sum(delay <= LONGEST_LAG for delay in search.tested.delays)
+        lags = sum(delay <= SHAPED_LAGS for delay in search.tested.delays)
         return Scope(columns_of(search.problem), min(lags, search.problem.lags), corrections)
 
     @staticmethod

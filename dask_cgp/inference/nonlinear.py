@@ -30,7 +30,7 @@ KINDS = SIZE, THRESHOLD, PRODUCT = "size", "threshold", "product"
 HINGES, STEPS = np.array([0.0, -1.0, 1.0]), np.array([0.0, -0.5, 0.5, -1.0, 1.0])
 SHAPES = len(HINGES) + len(STEPS)
 # Time: shapes are sought up to so many steps back, and tried for so many of a row's sources.
-LONGEST_LAG, SHAPED = 4, 16
+SHAPED_LAGS, SHAPED = 4, 16
 # Time: so many sources are multiplied in pairs, at lag 1. Each round tests so many shapes and as
 # many products, and there are at most so many rounds.
 PARTNERS, TESTED, ROUNDS = 64, 6, 4

@@ -155,10 +155,11 @@ def _are_one_series(one: xr.Dataset, other: xr.Dataset, dim: Hashable) -> bool:
 
 def _drop_shared(files: dict[str, xr.Dataset], first: str, second: str, dim: Hashable) -> list[Any]:
     one, other = files[first], files[second]
-    shared = other.indexes[dim].isin(one.indexes[dim])
+    if not (shared := other.indexes[dim].isin(one.indexes[dim])).any():
+        return []
     times = other.indexes[dim][shared]
     ours, theirs = one.isel({dim: one.indexes[dim].isin(times)}), other.isel({dim: shared})
-    if len(times) and not all(ours[n].variable.equals(theirs[n].variable) for n in ours.data_vars):
+    if not all(ours[n].variable.equals(theirs[n].variable) for n in ours.data_vars):
         raise InputError(
             f"{first} and {second} both have {listing(times, most=3)}, with different values. "
             "Leave one out with a glob, or cut the overlap from it."
@@ -166,7 +167,7 @@ def _drop_shared(files: dict[str, xr.Dataset], first: str, second: str, dim: Has
     if shared.all():
         del files[second]
     else:
-        files[second] = other.isel({dim: ~shared}) if shared.any() else other
+        files[second] = other.isel({dim: ~shared})
     return list(times)
 
 

@@ -6,11 +6,14 @@ import numpy as np
 
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
 
-# A label's usual block has this many rows if it counts or no value comes back, and else the second
-# many. Rare events, by contrast, have as many single rows as long blocks.
+# A column of labels has blocks of at least SHORT_BLOCK rows if it counts or no value comes back,
+# and else of LONG_BLOCK. A series of rare events has as many single rows as long blocks.
 SHORT_BLOCK, LONG_BLOCK = 3, 10
 # A coin's tosses repeat themselves over so many rows once in a million tries.
 FEWEST_REPEATED = 20
+# A counter that skips goes up by one in over the first share of its moves, and back in under the
+# second. Both are set by judgement, clear of the half at which a random walk of whole steps lies.
+COUNTING_SHARE, BACK_SHARE = 0.6, 0.3
 
 
 @dataclass(frozen=True)
@@ -100,7 +103,7 @@ def _stands(column: Floats) -> bool:
     labels, lengths = column[starts], np.diff(starts, append=len(column))
     if len(np.unique(labels)) == len(labels):
         return bool(len(labels) > 1 and np.median(lengths) >= SHORT_BLOCK)
-    counts = len(labels) > LONG_BLOCK and np.mean(np.diff(labels) == 1) > 0.6
+    counts = len(labels) > LONG_BLOCK and np.mean(np.diff(labels) == 1) > COUNTING_SHARE
     least = SHORT_BLOCK if counts else LONG_BLOCK
     return bool(np.quantile(lengths, 0.25, method="lower") >= least)
 
@@ -117,4 +120,4 @@ def _saws(column: Floats) -> bool:
     if len(steps) < FEWEST_REPEATED or abs(usual := np.median(steps)) != 1:
         return False
     back = -usual * steps[usual * steps <= 0]
-    return bool(1 < len(back) < 0.3 * len(steps) and np.median(back) > 1)
+    return bool(1 < len(back) < BACK_SHARE * len(steps) and np.median(back) > 1)
