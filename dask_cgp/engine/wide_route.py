@@ -88,7 +88,10 @@ class WideProblem:
 
     def linearised(self, point: Linearisation) -> Rows:
         (scratch, make), shared = self._maker(), self._share(point)
-        design = make(_linear_design, *(make(_linearised, b, shared) for b in self._blocks))
+        if scratch:
+            design = make(_joined_linear, *(make(_linearised, b, shared) for b in self._blocks))
+        else:
+            design = derived(_linear_design, shared, *self._blocks)
         name = identity(self.name, point)
         return Rows(self._by_row(design), self.nodes, name, rows_at_once(self.steps), scratch)
 
@@ -151,7 +154,7 @@ class WideProblem:
 
     def term_products(self, adjacency: csr_array) -> TermProducts:
         means = self._mean("Fitting the filters", TimeBlock.term_products, adjacency, self.lags)
-        return TermProducts.from_upper(self._on_own_count(means))
+        return TermProducts(self._on_own_count(means))
 
     def pooled_terms(self, adjacency: csr_array, roots: Floats) -> Floats:
         given = adjacency, roots, self.lags
@@ -320,7 +323,17 @@ def _free_design(
     return replace(_lagged_design(np.tile(rms, (lags, 1)), *blocks, folder=folder), delays=delays)
 
 
-def _linear_design(*blocks: LinearBlock, folder: str | None) -> WideDesign:
+def _linear_design(point: Linearisation, *blocks: TimeBlock) -> WideDesign:
+    """Fill one table block by block. Joining them afterwards would take twice the memory."""
+    ends = np.cumsum([len(block.steps) for block in blocks])
+    signal, target = table = np.empty((2, point.adjacency.shape[0], ends[-1]))
+    for block, out in zip(blocks, np.split(table, ends[:-1], axis=2), strict=True):
+        block.linearised(point, out)
+    rms = np.sqrt(np.einsum("nt,nt->n", signal, signal) / ends[-1])
+    return WideDesign.on_signal(signal, target, rms)
+
+
+def _joined_linear(*blocks: LinearBlock, folder: str | None) -> WideDesign:
     signal = side_by_side([block.signal for block in blocks], folder)
     target = side_by_side([block.target for block in blocks], folder)
     rms = np.sqrt(np.sum([block.squares for block in blocks], axis=0) / signal.shape[1])

@@ -97,9 +97,10 @@ class _Recorder(Callback):
             return handle
 
         def get(last: Any, given: Any, make: Callable[[], Any]) -> Any:
-            started = time.perf_counter()
+            started, before = time.perf_counter(), self.making
             made = last_rows(last, given, make)
-            self.making += time.perf_counter() - started
+            # A fold asks the whole problem for its rows in turn. That time counts once.
+            self.making = before + time.perf_counter() - started
             return made
 
         def holding(*given: Any, **named: Any) -> Any:

@@ -29,5 +29,6 @@ def test_a_record_has_every_kind_of_work_that_the_replay_knows():
     assert recorded_seconds(stages) <= time.perf_counter() - started
     kinds = {task.kind for stage in stages for task in stage.tasks.values()}
     assert {"time_block", "fit_sample", "term_products", "solve_rows"} <= kinds
-    assert not kinds & {"linearised", "free_design"}
+    assert not kinds & {"linear_design", "free_design"}
+    assert all(task.seconds >= 0 for stage in stages for task in stage.tasks.values())
     assert replay(stages, 1, FREE).total() == pytest.approx(recorded_seconds(stages))

@@ -21,7 +21,6 @@ from dask_cgp.numerics.graph_filters import (
 )
 from dask_cgp.numerics.integer_products import ROWS, IntegerSeries, are_quicker, integer_error
 from dask_cgp.numerics.jit import kernel
-from dask_cgp.numerics.moments.covariances import add_node_products
 from dask_cgp.numerics.solvers.working_set import (
     SetArrays,
     WorkingSets,
@@ -34,6 +33,7 @@ from dask_cgp.numerics.sparse_products import LANES, product, rounding_error
 # Below these, narrower numbers save less time than their kernels take to compile.
 MANY_SOURCES, MANY_VALUES = 384, 2**16
 ROWS_FROM_DISK, PIECES = 64, 5
+COLUMNS_OF_POWERS = 4 * LANES  # Memory: the powers of A are applied to so many at a time.
 FEW_OF_THE_STEPS = 0.3  # Below this share, picking a row's steps out is quicker than masking.
 MOST_PACKED_BYTES = 2**28  # of series that are on disk
 
@@ -95,19 +95,12 @@ class TimeBlock(HoldsArrays):
         return np.count_nonzero(~np.isnan(self.present[:][:, self.steps]), axis=1)
 
     def own_products(self, lags: int) -> Floats:
+        """Return each node's products with its own past, as (node, lag 0..M, lag 0..M)."""
         values = self.values[:]
+        products = np.zeros((len(values), lags + 1, lags + 1))
+        terms = np.arange(lags + 1), np.zeros(lags + 1, int)
         present = values if self.present is None else self.present[:]
-        products, live = np.empty((len(values), lags + 1, lags + 1)), np.bincount(self.steps)[lags:]
-        size = max(TILE_VALUES // 8 // (len(live) * (lags + 1)), 1)
-        for start in range(0, len(values), size):
-            own, now = slice(start, start + size), slice(lags, lags + len(live))
-            windows = (
-                sliding_window_view(values[own, : now.stop], len(live), axis=1)[:, ::-1] * live
-            )
-            windows[:, 0] = present[own, now] * live
-            if self.present is not None:
-                np.copyto(windows, 0.0, where=np.isnan(windows[:, :1]))
-            np.matmul(windows, windows.swapaxes(1, 2), out=products[own])
+        _add_term_products(products, values[None], present, self.steps, *terms)
         return products
 
     def times(self, vectors: Floats) -> Floats:
@@ -135,33 +128,25 @@ class TimeBlock(HoldsArrays):
         return reduce(add, (s[0] @ probes[own] for own, s in replace(self, present=None).stacks(0)))
 
     def term_products(self, adjacency: csr_array, lags: int) -> Floats:
-        counts = np.bincount(all_terms(lags)[0])
-        firsts = np.cumsum(counts) - counts
-        products = np.zeros((adjacency.shape[0], counts.sum(), counts.sum()))
-        for _, stack in self.stacks(lags):
-            terms = self._terms(adjacency, stack, counts)
-            for i, j in zip(*np.triu_indices(lags + 1), strict=True):
-                add_node_products(products, firsts[i], firsts[j], terms[i], terms[j])
+        """Return each node's products of the terms `A^j x[k - i]`, as (node, term, term)."""
+        (lag, power), values = all_terms(lags), self.values[:]
+        present = values if self.present is None else self.present[:]
+        products = np.zeros((len(values), len(lag), len(lag)))
+        width = max(COLUMNS_OF_POWERS * max(2**10 // len(values), 1) - lags, lags)
+        tiles = (self.steps - self.steps[:1]) // width
+        for steps in filter(len, np.split(self.steps, np.flatnonzero(np.diff(tiles)) + 1)):
+            # A commutes with a shift in time, so each power of it serves all the lags.
+            own = slice(steps[0] - lags, steps[-1] + 1)
+            powers = shifted(adjacency, values[:, own], power.max())
+            _add_term_products(products, powers, present[:, own], steps - own.start, lag, power)
         return products
-
-    def _terms(self, adjacency: csr_array, stack: Floats, counts: Ints) -> list[Floats]:
-        """Return `A^j x[k - i]` for each lag i, with 0 at the steps that a node skips."""
-        terms = [shifted(adjacency, own, n - 1) for own, n in zip(stack, counts, strict=True)]
-        if self.present is not None and (skipped := np.isnan(stack[0])).any():
-            return [np.where(skipped, 0.0, own) for own in terms]
-        return terms
 
     def pooled_terms(self, adjacency: csr_array, roots: Floats, lags: int) -> Floats:
         """Return `term_products` summed over weighted nodes, for consecutive pieces of time."""
-        counts, pooled = np.bincount(all_terms(lags)[0]), []
-        for steps in np.array_split(self.steps, PIECES):
-            pooled.append(np.zeros((counts.sum(), counts.sum())))
-            for _, stack in replace(self, steps=steps).stacks(lags):
-                terms = np.concatenate(self._terms(adjacency, stack, counts))
-                terms *= roots[:, None]
-                terms = terms.reshape(len(terms), -1)
-                pooled[-1] += terms @ terms.T
-        return np.array(pooled)
+        pieces = (replace(self, steps=steps) for steps in np.array_split(self.steps, PIECES))
+        return np.array(
+            [np.tensordot(roots**2, b.term_products(adjacency, lags), 1) for b in pieces]
+        )
 
     def clipped(
         self, dynamics: Dynamics, thresholds: Floats, row_steps: Ints
@@ -183,11 +168,11 @@ class TimeBlock(HoldsArrays):
             clippings.append(clipping)
         return present, reduce(add, clippings)
 
-    def linearised(self, point: Linearisation) -> tuple[Floats, Floats]:
-        """Return H, and the `x - U` that is regressed on it, as (node, step)."""
+    def linearised(self, point: Linearisation, out: Floats | None = None) -> tuple[Floats, Floats]:
+        """Return H, and the `x - U` that is regressed on it, as (node, step), in `out` if given."""
         assert not point.whole
         adjacency, c = point.adjacency, point.c
-        signal, target = np.empty((2, adjacency.shape[0], len(self.steps)))
+        signal, target = np.empty((2, adjacency.shape[0], len(self.steps))) if out is None else out
         for own, stack in self.stacks(len(c)):
             signal[:, own] = (filtered := horner_stages(adjacency, c, stack[1:], 1)[0])
             left = stack[0] - np.tensordot(c[:, 0], stack[1:], 1)
@@ -195,6 +180,25 @@ class TimeBlock(HoldsArrays):
                 left = point.step * left + (1 - point.step) * product(adjacency, filtered)
             target[:, own] = left
         return signal, target
+
+
+def _add_term_products(
+    products: Floats, powers: Floats, present: Floats, steps: Ints, lag: Ints, power: Ints
+) -> None:
+    """Add each node's products of the terms `powers[power, node, step - lag]`.
+
+    The first term is taken from `present`, and a node skips the steps at which that is NaN.
+    """
+    live, now = np.bincount(steps - steps[0]), slice(steps[0], steps[-1] + 1)
+    windows = sliding_window_view(powers, len(live), axis=2).swapaxes(0, 1)
+    size = max(CACHED_VALUES // 4 // (len(live) * len(lag)), 1)
+    for start in range(0, len(products), size):
+        own = slice(start, start + size)
+        terms = windows[own, power, now.start - lag]
+        terms[:, 0] = present[own, now]
+        if (skipped := np.isnan(terms[:, :1]) | (live == 0)).any():
+            np.copyto(terms, 0.0, where=skipped)
+        products[own] += terms @ terms.swapaxes(1, 2)
 
 
 @dataclass(frozen=True)

@@ -54,4 +54,4 @@ def test_the_terms_of_self_loops_follow_from_own_products(rng):
     block, loops = TimeBlock(rng.standard_normal((5, 60)), np.arange(3, 60)), rng.random(5)
     expected = block.term_products(sparse.diags_array(loops, format="csr"), 3)
     found = TermProducts.of_self_loops(block.own_products(3), loops)
-    np.testing.assert_allclose(found.products, TermProducts.from_upper(expected).products)
+    np.testing.assert_allclose(found.products, expected)
