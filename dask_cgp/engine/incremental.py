@@ -40,7 +40,7 @@ class Sums:
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
         moments = [part.moments for part in parts if part.moments is not None]
-        statistics = add_statistics([part.statistics for part in parts])
+        statistics = add_statistics(*[part.statistics for part in parts])
         return cls(
             parts[0].start, parts[-1].stop, statistics, add_moments(*moments) if moments else None
         )
@@ -99,7 +99,7 @@ class IncrementalReducer:
             self.segments.append(Segment(position, key, sums))
         folds = groupby(parts, key=lambda part: np.searchsorted(cuts, part.start, "right"))
         totals = [Sums.joined(list(own)) for _, own in folds]
-        return add_statistics([total.statistics for total in totals]), [
+        return add_statistics(*[total.statistics for total in totals]), [
             share(t.moments) for t in totals
         ]
 

@@ -1,6 +1,6 @@
 """One pass over the series: its column statistics, and its lagged moments."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain
@@ -79,7 +79,7 @@ def reduce_series(
 def _read(series: Series, recipe: Recipe, cuts: Ints) -> tuple[ColumnStatistics, list[Handle]]:
     parts = read_parts(series, recipe, cuts, range(len(cuts) + 1))
     moments = [moments for _, moments in parts if moments is not None]
-    return add_statistics([statistics for statistics, _ in parts]), moments
+    return add_statistics(*[statistics for statistics, _ in parts]), moments
 
 
 def read_parts(
@@ -97,24 +97,20 @@ def read_parts(
         if recipe.with_moments and len(block.targets):
             moments.setdefault(part, []).append(task(_moments_of, reduced))
     if sum(map(len, by_block.values())) * series.nodes > BLOCK_VALUES:  # Too much to send whole.
-        by_block = {part: [tree_reduce(_added, own)] for part, own in by_block.items()}
+        by_block = {part: [tree_reduce(add_statistics, own)] for part, own in by_block.items()}
     totals = [tree_reduce(add_moments, part) for part in moments.values()]
     reads = series.steps / (20 * series.nodes) if recipe.with_moments else 0.1
     seen, held = run("Reading the series", list(chain(*by_block.values())), totals, solves=reads)
     arrived, by_part = iter(seen), dict(zip(moments, held, strict=True))
     return [
-        (add_statistics([next(arrived) for _ in own]), by_part.get(part))
+        (add_statistics(*[next(arrived) for _ in own]), by_part.get(part))
         for part, own in by_block.items()
     ]
 
 
-def add_statistics(by_block: Sequence[ColumnStatistics]) -> ColumnStatistics:
+def add_statistics(*by_block: ColumnStatistics) -> ColumnStatistics:
     with np.errstate(over="ignore", invalid="ignore"):
         return reduce(add, by_block)
-
-
-def _added(*by_block: ColumnStatistics) -> ColumnStatistics:
-    return add_statistics(by_block)
 
 
 def _reduce_block(
