@@ -20,6 +20,7 @@ import numpy as np
 
 from dask_cgp.choosing.penalty import _gain
 from dask_cgp.inference.calibration import Placebo
+from dask_cgp.inference.stepwise import _first_bars
 from jobs.benchmarks.harness import print_row
 from jobs.scorecard import running, table
 from jobs.scorecard.measures import Figures, measure_case
@@ -70,7 +71,13 @@ SWITCHES = {
         lambda search, _: search,
         "troubles: drivers",
     ),
-    "higher bars on few steps": off("inference.stepwise:PLENTY_OF_STEPS_TO_TEST", 1, "short: 50"),
+    "higher bars on few steps": Switch(
+        {
+            "inference.stepwise:PLENTY_OF_STEPS_TO_TEST": 1,
+            "inference.stepwise:_first_bars": _first_bars.__wrapped__,  # without its cache
+        },
+        ("short: 50",),
+    ),
     "screening again": off("inference.stepwise:SCREENINGS", 1, "troubles: rhythms"),
     "smooth rows": off("inference.stepwise:SMOOTH_SHARE", 0, "troubles: rhythms"),
     "other delays": off("inference.stepwise:_try_other_delays", _nothing, "troubles: rhythms"),

@@ -96,12 +96,10 @@ class TimeBlock(HoldsArrays):
 
     def own_products(self, lags: int) -> Floats:
         """Return each node's products with its own past, as (node, lag 0..M, lag 0..M)."""
-        values = self.values[:]
-        products = np.zeros((len(values), lags + 1, lags + 1))
-        terms = np.arange(lags + 1), np.zeros(lags + 1, int)
+        values, lag = self.values[:], np.arange(lags + 1)
         present = values if self.present is None else self.present[:]
-        _add_term_products(products, values[None], present, self.steps, *terms)
-        return products
+        pieces = _windows_of(values[None], present, self.steps, lag, 0 * lag)
+        return np.concatenate([terms @ terms.swapaxes(1, 2) for _, terms in pieces])
 
     def times(self, vectors: Floats) -> Floats:
         """Multiply (node, column) vectors by the nodes' summed products."""
@@ -129,24 +127,33 @@ class TimeBlock(HoldsArrays):
 
     def term_products(self, adjacency: csr_array, lags: int) -> Floats:
         """Return each node's products of the terms `A^j x[k - i]`, as (node, term, term)."""
+        count = len(all_terms(lags)[0])
+        products = np.zeros((adjacency.shape[0], count, count))
+        for nodes, terms in self._terms(adjacency, lags):
+            products[nodes] += terms @ terms.swapaxes(1, 2)
+        return products
+
+    def pooled_terms(self, adjacency: csr_array, roots: Floats, lags: int) -> Floats:
+        """Return `term_products` summed over weighted nodes, for consecutive pieces of time."""
+        count = len(all_terms(lags)[0])
+        pooled = np.zeros((PIECES, count, count))
+        for total, steps in zip(pooled, np.array_split(self.steps, PIECES), strict=True):
+            for nodes, terms in replace(self, steps=steps)._terms(adjacency, lags):
+                flat = np.multiply(terms.swapaxes(0, 1), roots[nodes, None], order="C")
+                total += (flat := flat.reshape(count, -1)) @ flat.T
+        return pooled
+
+    def _terms(self, adjacency: csr_array, lags: int) -> Iterator[tuple[slice, Floats]]:
+        """Yield a few nodes, and their (node, term, step) `A^j x[k - i]` at some of the steps."""
         (lag, power), values = all_terms(lags), self.values[:]
         present = values if self.present is None else self.present[:]
-        products = np.zeros((len(values), len(lag), len(lag)))
         width = max(COLUMNS_OF_POWERS * max(2**10 // len(values), 1) - lags, lags)
         tiles = (self.steps - self.steps[:1]) // width
         for steps in filter(len, np.split(self.steps, np.flatnonzero(np.diff(tiles)) + 1)):
             # A commutes with a shift in time, so each power of it serves all the lags.
             own = slice(steps[0] - lags, steps[-1] + 1)
             powers = shifted(adjacency, values[:, own], power.max())
-            _add_term_products(products, powers, present[:, own], steps - own.start, lag, power)
-        return products
-
-    def pooled_terms(self, adjacency: csr_array, roots: Floats, lags: int) -> Floats:
-        """Return `term_products` summed over weighted nodes, for consecutive pieces of time."""
-        pieces = (replace(self, steps=steps) for steps in np.array_split(self.steps, PIECES))
-        return np.array(
-            [np.tensordot(roots**2, b.term_products(adjacency, lags), 1) for b in pieces]
-        )
+            yield from _windows_of(powers, present[:, own], steps - own.start, lag, power)
 
     def clipped(
         self, dynamics: Dynamics, thresholds: Floats, row_steps: Ints
@@ -182,23 +189,23 @@ class TimeBlock(HoldsArrays):
         return signal, target
 
 
-def _add_term_products(
-    products: Floats, powers: Floats, present: Floats, steps: Ints, lag: Ints, power: Ints
-) -> None:
-    """Add each node's products of the terms `powers[power, node, step - lag]`.
+def _windows_of(
+    powers: Floats, present: Floats, steps: Ints, lag: Ints, power: Ints
+) -> Iterator[tuple[slice, Floats]]:
+    """Yield a few nodes, and their terms `powers[power, node, step - lag]` as (node, term, step).
 
-    The first term is taken from `present`, and a node skips the steps at which that is NaN.
+    The first term is taken from `present`. All are 0 where that is NaN, and between the `steps`.
     """
     live, now = np.bincount(steps - steps[0]), slice(steps[0], steps[-1] + 1)
     windows = sliding_window_view(powers, len(live), axis=2).swapaxes(0, 1)
     size = max(CACHED_VALUES // 4 // (len(live) * len(lag)), 1)
-    for start in range(0, len(products), size):
-        own = slice(start, start + size)
-        terms = windows[own, power, now.start - lag]
-        terms[:, 0] = present[own, now]
+    for start in range(0, len(present), size):
+        nodes = slice(start, start + size)
+        terms = windows[nodes, power, now.start - lag]
+        terms[:, 0] = present[nodes, now]
         if (skipped := np.isnan(terms[:, :1]) | (live == 0)).any():
             np.copyto(terms, 0.0, where=skipped)
-        products[own] += terms @ terms.swapaxes(1, 2)
+        yield nodes, terms
 
 
 @dataclass(frozen=True)
