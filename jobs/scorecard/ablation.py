@@ -59,9 +59,9 @@ SWITCHES = {
         "choosing.random_walks:OVERRULING_GAIN", 0, "pairs: walks + rare"
     ),
     "reach of own lags": off("choosing.reach:STEPS_PER_OWN_LAG", 12, "held out: fMRI"),
-    "reach of delays": off("numerics.significance:STEPS_PER_SEARCH", 5, "short: 50 steps"),
+    "reach of delays": off("numerics.significance:STEPS_PER_SEARCH", 5, "short: 30", "short: 50"),
     "nodes per factor": off("choosing.factors:NODES_PER_FACTOR", 1, "held out: EEG"),
-    "high orders": off("choosing.form:HIGH_ORDER", 99, "known: finance_a"),
+    "high orders": off("choosing.form:HIGH_ORDER", 99, "known: predators"),
     "smooth fields": off("choosing.form:SMOOTH_CARRY", 2, "held out: traffic"),
     "lasting gain": off("choosing.penalty:_lasting_gain", _gain, "held out: OSTIA"),
     "second lag of factors": off("estimators.interface:FACTOR_LAGS", 1, "troubles: drivers"),
@@ -78,12 +78,12 @@ SWITCHES = {
         },
         ("short: 50",),
     ),
-    "screening again": off("inference.stepwise:SCREENINGS", 1, "troubles: rhythms"),
+    "screening again": off("inference.stepwise:SCREENINGS", 1, "pairs: rhythms + volatility"),
     "smooth rows": off("inference.stepwise:SMOOTH_SHARE", 0, "troubles: rhythms"),
     "other delays": off("inference.stepwise:_try_other_delays", _nothing, "troubles: rhythms"),
-    "select again": off("inference.stepwise:_lost_a_term", _nothing, "known: dream4"),
+    "select again": off("inference.stepwise:_lost_a_term", _nothing, "records: 0/1 events, 400"),
     "dominant source": off(
-        "inference.stepwise:_Row.allow_for_dominant_source", _nothing, "unlinked: EEG, with"
+        "inference.stepwise:_Row.allow_for_dominant_source", _nothing, "known: flood"
     ),
     "volatility": off("inference.calibration:LEAST_VOLATILITY_GAIN", 9, "troubles: volatility"),
     "one memory": Switch(
