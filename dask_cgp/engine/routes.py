@@ -24,8 +24,9 @@ INTEGER_RATE, FLOAT64_RATE, READ_RATE, MEMORY_RATE = 1.4e11, 4e10, 6e8, 1.5e9
 # The refined method's comparisons on a sample of rows, its work on each row, and its screenings.
 CHOOSING_SECONDS, ROW_SECONDS, ROW_STEP_SECONDS, SCREENINGS = 1.2, 1e-3, 2e-6, 12
 # What more workers do not shorten, for each value of a wide default fit: the client's work, the
-# designs that each worker makes, and ten gigabits a second. It is from `jobs/benchmarks/replay.py`.
-UNSHARED_VALUE_SECONDS = 6e-7
+# designs that each worker makes, tasks that are not split, and ten gigabits a second. It lies
+# between what `jobs/benchmarks/replay.py` gives at 20,000 series and at 100,000.
+UNSHARED_VALUE_SECONDS = 1.2e-6
 # The stages of a fit with one solve, for the scheduler and the client.
 STAGES_SECONDS = 0.2
 EDGES_PER_NODE = 60
