@@ -1,6 +1,6 @@
 """What a cluster gains on a default fit, what it sends, and what more workers would gain.
 
-Usage: python -m jobs.benchmarks.cluster [speed] [link] [replay] [--cases ERA5 2000 20000]
+Usage: python -m jobs.benchmarks.cluster [speed] [traffic] [link] [replay] [--cases ERA5 2000]
 A case is a real panel, or a number of simulated series of 1,000 steps. Each is read from zarr.
 """
 
@@ -29,6 +29,7 @@ from jobs.benchmarks.replay import Link, Stage, record, recorded_seconds, replay
 from jobs.benchmarks.scale import recovery, simulated, warm_cluster
 
 MEMORY, LATENCY = "8GiB", 0.04
+SHARED_MEMORY = "2.5GiB"  # Eight such workers fit on one machine.
 # Ten gigabits a second, and the scheduler as it is on this machine.
 NETWORK_BYTES_PER_SECOND = 1.25e9
 LONG_SECONDS = 30
@@ -73,6 +74,11 @@ def bytes_sent(client: Client) -> int:
     return sum(client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total).values())
 
 
+def data_bytes(store: Path) -> int:
+    plan = cgp.plan(store)
+    return 8 * plan.nodes * plan.steps
+
+
 def speed(stores: dict[str, Path]) -> None:
     header = ["Case", "One core", "Two workers", "Speed-up", "Busy", "Stages", "Tasks", "Data sent"]
     print_row(header, header=True)
@@ -95,10 +101,22 @@ def speed(stores: dict[str, Path]) -> None:
 
             one, two = in_turn(partial(on_one_core, store), on_cluster)
             busy, stages, tasks, sent = np.median(facts, axis=0)
-            plan = cgp.plan(store)
             cells = f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}", f"{busy:.0%}"
-            times = sent / (8 * plan.nodes * plan.steps)
+            times = sent / data_bytes(store)
             print_row([name, *cells, int(stages), int(tasks), f"{times:.1f} times"])
+
+
+def traffic(stores: dict[str, Path]) -> None:
+    """Count the bytes between workers, which needs no core for each of them, as a timing would."""
+    print_row(["Workers", *stores], header=True)
+    for workers in (2, 4, 8):
+        with warm_cluster(workers, SHARED_MEMORY) as client:
+            cells = []
+            for store in stores.values():
+                before = bytes_sent(client)
+                cgp.fit(store)
+                cells.append(f"{(bytes_sent(client) - before) / data_bytes(store):.1f} times")
+        print_row([workers, *cells])
 
 
 def link(stores: dict[str, Path]) -> None:
@@ -178,7 +196,7 @@ def print_recovery(model: xr.Dataset, store: Path) -> None:
 
 
 def main() -> None:
-    parts = {"speed": speed, "link": link, "replay": projected}
+    parts = {"speed": speed, "traffic": traffic, "link": link, "replay": projected}
     parts["unchecked"] = partial(projected, check=False)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help='"unchecked" replays, and runs no cluster fit')
