@@ -156,7 +156,7 @@ def _at_lag_one(retest: Retest) -> tuple[da.Array, Prepared]:
     else:
         rows = problem.linearised(Linearisation(dynamics.matrices[0], dynamics.c))
     known = retest.constraints(prepared)
-    own = sparse.hstack([known.with_free_diagonal().unpenalized] * len(dynamics.matrices), "csr")
+    own = sparse.hstack([known.with_free_diagonal.unpenalized] * len(dynamics.matrices), "csr")
     coefs = sparse.hstack(dynamics.matrices, format="csr")
     scores = rows.lazy_map(first_lag_scores, coefs.shape[1], coefs, own, problem.row_steps)
     return scores * inliers[:, None], prepared

@@ -6,6 +6,7 @@ design, so they can be solved apart.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 from typing import Any, Protocol, Self, TypeAlias
 
@@ -43,7 +44,7 @@ class Timeline:
     def cuts(self) -> Ints:
         return np.array([part[0, 0] for part in self.parts[1:]], int)
 
-    @property
+    @cached_property
     def steps(self) -> int:
         return sum(map(spans.total_length, self.parts))
 

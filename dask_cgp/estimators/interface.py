@@ -17,6 +17,7 @@ from dask_cgp.numerics.moments.covariances import own_past_errors
 from dask_cgp.numerics.significance import STEPS_PER_WEIGHT
 from dask_cgp.numerics.solvers.penalties import Mask, Penalty
 from dask_cgp.numerics.solvers.working_set import least_squares
+from dask_cgp.numerics.sparse_rows import places_of, side_by_side
 from dask_cgp.numerics.term_columns import Columns
 from dask_cgp.options import LONGEST_OWN_LAG, EstimatorOptions
 
@@ -63,10 +64,13 @@ class Constraints:
         own = columns.of_driver(delay, driver)[delay <= min(longest, columns.lags)]
         return columns.ones(np.arange(columns.nodes)[:, None], *columns.split(own))
 
+    @cached_property
     def with_free_diagonal(self) -> Self:
         own = np.ones(len(self.source_weights))
         if self.mask is not None:
             own *= (self.mask.entries.diagonal() != 0) == self.mask.allows
+        if (self.unpenalized.diagonal() >= own).all():
+            return self
         return replace(self, unpenalized=self.unpenalized.maximum(sparse.diags_array(own)).tocsr())
 
 
@@ -113,15 +117,18 @@ class Terms:
         def at_factors(flags: Flags, rows: Ints = nodes) -> csr_array:
             return columns.ones(rows[:, None], lags[flags, None, None], factors)
 
-        first = constraints.with_free_diagonal().unpenalized
+        first = constraints.with_free_diagonal.unpenalized
         has_past = first.diagonal() > 0
         is_own = (lags[:, None] <= self.own_orders) | np.isin(lags, self.own_lags)[:, None]
         is_own &= has_past
         inputs = constraints.input_terms(columns, self.input_lags)
-        free = columns.stacked([first]) + at_own_lags(is_own) + inputs
+        free = columns.stacked([first]) + at_own_lags(is_own)
+        if inputs.nnz:
+            free += inputs
         # A node with few steps of its own takes only the factors that it calls for.
-        has_room = ~scant_rows(problem, STEPS_PER_WEIGHT * FACTOR_LAGS * self.factors)
-        free += at_factors(is_delay & (lags <= FACTOR_LAGS), nodes[has_room])
+        if self.factors:
+            has_room = ~scant_rows(problem, STEPS_PER_WEIGHT * FACTOR_LAGS * self.factors)
+            free += at_factors(is_delay & (lags <= FACTOR_LAGS), nodes[has_room])
 
         mask = constraints.mask
         if mask is None and not self.own_delays:
@@ -174,15 +181,13 @@ class Estimate:
     @property
     def edge_count(self) -> int:
         nodes = self.adjacency.shape[0]
-        target, source = self.adjacency.nonzero()
+        (target, source), weights = places_of(self.adjacency), self.adjacency.data
         if self.free:
-            rows, columns = self.free.coefs.nonzero()
-            target, source = (
-                np.append(target, rows),
-                np.append(source, self.free.columns.split(columns)[1]),
-            )
-        pairs = target.astype(np.int64) * nodes + source
-        return len(np.unique(pairs[(source != target) & (source < nodes)]))
+            rows, columns = places_of(self.free.coefs)
+            target, weights = np.append(target, rows), np.append(weights, self.free.coefs.data)
+            source = np.append(source, self.free.columns.split(columns)[1])
+        is_edge = (weights != 0) & (source != target) & (source < nodes)
+        return len(np.unique(target[is_edge] * nodes + source[is_edge]))
 
     @property
     def row_sizes(self) -> Ints:
@@ -287,7 +292,7 @@ class Request:
         return Penalty(
             share * np.atleast_2d(row_lambdas),
             np.tile(constraints.source_weights, lags),
-            sparse.hstack([constraints.unpenalized] * lags, format="csr"),
+            side_by_side([constraints.unpenalized] * lags),
             constraints.mask and constraints.mask.repeated(lags),
             ridge=(1 - share) / share,
         )

@@ -48,7 +48,7 @@ from dask_cgp.numerics.graph_filters import all_terms, coefficient_table, free_t
 from dask_cgp.numerics.moments.covariances import TermProducts, own_past_weights
 from dask_cgp.numerics.solvers.penalties import Penalty
 from dask_cgp.numerics.solvers.working_set import Design, RowFit, least_squares, solve_rows
-from dask_cgp.numerics.sparse_products import with_rows
+from dask_cgp.numerics.sparse_rows import among_empty_rows, places_of
 from dask_cgp.options import is_auto
 
 # Left alone, c undoes the shrinkage of weak edges and magnifies their noise. So a unit of an entry
@@ -57,7 +57,7 @@ RIDGE_PER_WEAK_EDGE = 6.0
 
 
 def refined(problem: LaggedProblem, request: Request) -> Estimate:
-    request = replace(request, constraints=request.constraints.with_free_diagonal(), by_noise=True)
+    request = replace(request, constraints=request.constraints.with_free_diagonal, by_noise=True)
     fit: Estimator
     match request.fits:
         case Filters():
@@ -120,11 +120,10 @@ def _rows_on_held_signal(problem: LaggedProblem, request: Request, pilot: Estima
     rows = np.arange(problem.nodes) if request.rows is None else request.rows
     variances = noises / geometric_mean(noises) / step_shares(problem)
     penalty = request.penalty(request.lambda1 * np.sqrt(variances))
-    nothing = csr_array(point.adjacency.shape)
-    start = request.start.adjacency if request.start else nothing
-    given = penalty[rows], start[rows], request.concavity, request.tol
+    start = request.start.adjacency[rows] if request.start else csr_array((len(rows), len(noises)))
+    given = penalty[rows], start, request.concavity, request.tol
     blocks = problem.held_at(point).only(request.rows).map("Solving rows", _solve_held_rows, *given)
-    adjacency = with_rows(nothing, rows, RowFit.stack(blocks).coefs)
+    adjacency = among_empty_rows(RowFit.stack(blocks).coefs, rows, problem.nodes)
     return Estimate(adjacency, noises, penalty.lambdas[0], np.zeros(problem.nodes), held=point)
 
 
@@ -178,7 +177,7 @@ class McpObjective(Objective):
     def _graph_cost(self, adjacency: csr_array) -> float:
         if not self.inverse_gammas.any():
             return super()._graph_cost(adjacency)
-        target, source = adjacency.tocoo().coords
+        target, source = places_of(adjacency)
         # With u = min(|a| / (gamma lambda), 1), p(a) is gamma lambda^2 u (1 - u / 2).
         u, lambdas = (
             _lla_reductions(adjacency, self.penalty, self.inverse_gammas).data,
@@ -214,16 +213,16 @@ def _free_form(problem: LaggedProblem, request: Request, terms: Terms) -> Estima
         weights=penalty.weights / np.sqrt(geometric_mean(variances)),
         ridge=(1 - options.l1_ratio) / options.l1_ratio,
     )
-    nothing = csr_array((nodes, len(penalty.weights)))
-    start = request.start.free_coefs(problem) if request.start else nothing
+    shape = len(rows), len(penalty.weights)
+    start = request.start.free_coefs(problem)[rows] if request.start else csr_array(shape)
     assert penalty.reductions is not None
     steps = problem.row_steps * ~scant_rows(problem, np.diff(penalty.reductions.indptr))
-    given = penalty[rows], start[rows], request.concavity, steps, request.tol
+    given = penalty[rows], start, request.concavity, steps, request.tol
     blocks = problem.free_rows().only(request.rows).map("Solving rows", _solve_free_rows, *given)
     fits, lambdas = zip(*blocks, strict=True)
     fit, by_node = RowFit.stack(fits), np.array([variances, np.zeros(nodes), np.zeros(nodes)])
     by_node[:, rows] = fit.mean_square, np.concatenate(lambdas) / options.l1_ratio, fit.violation
-    coefs = with_rows(nothing, rows, fit.coefs)
+    coefs = among_empty_rows(fit.coefs, rows, nodes)
     estimate = Estimate(coefs, by_node[0], by_node[1], by_node[2], coefficient_table(1, 0.0))
     facts = {"lambda2": 0.0, "concavity": request.concavity}
     return estimate.with_free_coefs(coefs, problem.factors).noting(facts)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 from scipy.sparse import csr_array
 
 from dask_cgp.estimators.interface import Estimate, Request, Terms
@@ -11,7 +11,7 @@ from dask_cgp.inference.edge_tests import Evidence
 from dask_cgp.numerics.arrays import ROUNDING, Flags, Floats, Ints
 from dask_cgp.numerics.significance import LEVEL, bonferroni
 from dask_cgp.numerics.solvers.working_set import Design, least_squares
-from dask_cgp.numerics.sparse_products import with_rows
+from dask_cgp.numerics.sparse_rows import one_above_another, with_rows
 
 # A term joins at twice the usual false discovery rate, so that a list at that rate is whole.
 JOINS_AT = 2 * LEVEL
@@ -33,7 +33,7 @@ def with_discoveries(estimate: Estimate, evidence: Evidence, request: Request) -
     refits, errors = zip(*rows.map("Adding edges", _join, *given), strict=True)
     if estimate.thresholds is None:
         noise[changed] = np.concatenate(errors)
-    coefs = with_rows(coefs, changed, sparse.vstack(refits, format="csr"))
+    coefs = with_rows(coefs, changed, one_above_another(refits))
     return replace(estimate, noise_variance=noise).with_free_coefs(coefs, problem.factors)
 
 

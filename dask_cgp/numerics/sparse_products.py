@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Floats, Ints
@@ -133,10 +132,3 @@ def add_rows(
         builder.store(builder.load(running), target, align=1)
 
     return types.void(out, dense, types.intp, indices, data), build
-
-
-def with_rows(matrix: csr_array, rows: Ints, new: csr_array) -> csr_array:
-    """Return the matrix with these rows replaced."""
-    order = np.arange(matrix.shape[0])
-    order[rows] = len(order) + np.arange(len(rows))
-    return sparse.vstack([matrix, new], format="csr")[order]

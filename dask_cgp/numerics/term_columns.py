@@ -5,10 +5,10 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Ints
+from dask_cgp.numerics.sparse_rows import side_by_side
 
 
 @dataclass(frozen=True)
@@ -76,9 +76,9 @@ class Columns:
         lag, source = other.split(coefs.indices)
         source += (source >= other.first_factor) * (self.first_factor - other.first_factor)
         entries = coefs.data, self.at(lag, source), coefs.indptr
-        return csr_array(entries, shape=(coefs.shape[0], self.width))
+        return csr_array(entries, shape=(coefs.shape[0], self.width), copy=True)
 
     def stacked(self, matrices: list[csr_array]) -> csr_array:
         """Lay out one (target, node) matrix for each of the first lags."""
         plain = type(self)(len(matrices), self.nodes)
-        return self.moved_from(plain, sparse.hstack(matrices, format="csr"))
+        return self.moved_from(plain, side_by_side(matrices))

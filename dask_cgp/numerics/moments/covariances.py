@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -62,21 +63,21 @@ class GramDesign(HoldsArrays):
     def moments(self, target: int, members: Ints) -> Floats:
         moments = np.empty((len(members) + 1,) * 2)
         moments[:-1, :-1] = self.gram[members[:, None], members]
-        moments[-1] = moments[:, -1] = np.append(self.cross[target, members], self.power[target])
+        moments[-1, :-1] = moments[:-1, -1] = self.cross[target, members]
+        moments[-1, -1] = self.power[target]
         return moments
 
     def negative_gradients(
         self, targets: Ints, coefs: csr_array, slack: Floats
     ) -> Iterator[tuple[int, Floats]]:
-        rms = self.rms()
-        sizes = np.sqrt(np.abs(self.power[targets])) + abs(coefs) @ rms
-        single = (
-            coefs.nnz >= REUSE_TO_PACK * len(self.gram) >= REUSE_TO_PACK * MANY_REGRESSORS
-            and (rounding_error(np.diff(coefs.indptr)) * sizes <= slack).all()
-            and 1e-20 < slack.min() <= slack.max() < 1e20
-        )
-        cross = self.cross[targets].astype(np.float32 if single else float, copy=False)
-        yield 0, add_product(cross, -coefs, self.gram)
+        cross = self.cross[targets]
+        if coefs.nnz >= REUSE_TO_PACK * len(self.gram) >= REUSE_TO_PACK * MANY_REGRESSORS:
+            sizes = np.sqrt(np.abs(self.power[targets])) + abs(coefs) @ self.rms()
+            errors = rounding_error(np.diff(coefs.indptr)) * sizes
+            if (errors <= slack).all() and 1e-20 < slack.min() <= slack.max() < 1e20:
+                cross = cross.astype(np.float32)
+        add_entries(cross, coefs.indptr, coefs.indices, -coefs.data, self.gram)
+        yield 0, cross
 
     def solve(
         self, targets: Ints, sets: WorkingSets, rows: Ints, lambdas: Floats, tolerances: Floats
@@ -223,7 +224,7 @@ class ToeplitzDesign(HoldsArrays):
     def _zero(self) -> int:
         return max(self.delays) - 1
 
-    @property
+    @cached_property
     def _signs(self) -> Floats:
         return np.tile([1.0, -1.0], self.ends.shape[1] // 2)
 

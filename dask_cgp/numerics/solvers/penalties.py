@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
+from dask_cgp.numerics.sparse_rows import entries_at, places_of, side_by_side
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Mask:
         return replace(self, entries=self.entries[rows])
 
     def repeated(self, times: int) -> Self:
-        return replace(self, entries=sparse.hstack([self.entries] * times, format="csr"))
+        return replace(self, entries=side_by_side([self.entries] * times))
 
     def allowed(self, matrix: csr_array) -> csr_array:
         """Return the matrix without its barred entries."""
@@ -36,7 +36,7 @@ class Mask:
 
     def hide_barred(self, tile: Floats, first: int) -> None:
         """Zero what is barred in a tile of the regressors from `first` on."""
-        listed = self.entries[:, first : first + tile.shape[1]].tocoo().coords
+        listed = places_of(self.entries[:, first : first + tile.shape[1]])
         values = tile[listed]
         if self.allows:
             tile[:] = 0.0
@@ -88,10 +88,9 @@ class Penalty:
 
     def entry_weights(self, coefs: csr_array) -> Floats:
         """Return what multiplies the size of each entry, at the path's last point."""
-        rows, columns = coefs.tocoo().coords
-        kept = np.ones(coefs.nnz)
-        if coefs.nnz and self.reductions is not None:
-            kept -= self.reductions[rows, columns]
+        (rows, columns), kept = places_of(coefs), np.ones(coefs.nnz)
+        if self.reductions is not None:
+            kept -= entries_at(self.reductions, rows, columns)
         return self.lambdas[-1, rows] * kept * np.where(kept > 0, self.weights[columns], 0.0)
 
     def value(self, coefs: csr_array) -> float:

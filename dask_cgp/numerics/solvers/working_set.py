@@ -28,10 +28,9 @@ from scipy.sparse import csr_array
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.jit import inlined, kernel, subkernel
 from dask_cgp.numerics.solvers.group_lasso import group_norm, solve_group_lasso
-from dask_cgp.numerics.solvers.lasso import (
-    solve_mcp,
-)
+from dask_cgp.numerics.solvers.lasso import solve_mcp
 from dask_cgp.numerics.solvers.penalties import Penalty
+from dask_cgp.numerics.sparse_rows import entries_at, one_above_another, places_of
 
 MAX_PASSES = 100
 FEWEST_VIOLATORS = 64
@@ -91,7 +90,7 @@ class RowFit:
     @classmethod
     def stack(cls, blocks: Sequence[Self]) -> Self:
         return cls(
-            sparse.vstack([block.coefs for block in blocks], format="csr"),
+            one_above_another([block.coefs for block in blocks]),
             np.concatenate([block.violation for block in blocks]),
             np.concatenate([block.mean_square for block in blocks]),
         )
@@ -208,14 +207,10 @@ class WorkingSets:
         shape = (len(self.size), self.size.max(initial=0))
         self.index = np.zeros(shape, np.int32)
         self.coef, self.weight, self.neg_grad = np.zeros(shape), np.zeros(shape), np.zeros(shape)
-        if members.nnz:
-            rows, columns = members.tocoo().coords
-            slots = rows, np.arange(members.nnz) - members.indptr[rows]
-            self.index[slots] = columns
-            self.coef[slots] = start[rows, columns]
-            self.weight[slots] = replace(penalty, lambdas=np.ones((1, shape[0]))).entry_weights(
-                members
-            )
+        rows, columns = places_of(members)
+        slots = rows, np.arange(members.nnz) - members.indptr[rows]
+        self.index[slots], self.coef[slots] = columns, entries_at(start, rows, columns)
+        self.weight[slots] = replace(penalty, lambdas=np.ones((1, shape[0]))).entry_weights(members)
 
     def arrays(self) -> SetArrays:
         """Return the state in the form that kernels take."""
@@ -251,8 +246,9 @@ class WorkingSets:
         """Let each row's sorted violators in, and drop idle members that score below its floor."""
         growth = (self.size[rows] + count).max() - self.index.shape[1]
         if growth > 0:
+            room = len(self.size), growth + 16
             self.index, self.coef, self.weight, self.neg_grad = (
-                np.pad(part, ((0, 0), (0, growth + 16)))
+                np.hstack([part, np.zeros(room, part.dtype)])
                 for part in (self.index, self.coef, self.weight, self.neg_grad)
             )
         _drop_idle(
@@ -447,12 +443,10 @@ def least_squares(
     design: Design, targets: Ints, coefs: csr_array, chosen: csr_array
 ) -> tuple[csr_array, Floats]:
     """Refit the `chosen` entries with no penalty, holding the rest. Return the mean squares too."""
-    both, mean_squares = csr_array(abs(coefs) + abs(chosen)), np.empty(len(targets))
+    both, mean_squares = abs(coefs) + abs(chosen), np.empty(len(targets))
     both.sort_indices()
-    refitted = np.zeros(0, bool)
-    if both.nnz:
-        places = both.tocoo().coords
-        both.data, refitted = coefs[places], chosen[places] != 0
+    places = places_of(both)
+    both.data, refitted = entries_at(coefs, *places), entries_at(chosen, *places) != 0
     for row, target in enumerate(targets):
         own = slice(*both.indptr[row : row + 2])
         moments = design.moments(target, both.indices[own])
@@ -464,7 +458,7 @@ def _refit(moments: Floats, coef: Floats, free: Flags) -> float:
     """Refit the `free` coefficients in place, and return the mean squared residual."""
     gram, linear = moments[:-1, :-1], moments[-1, :-1]
     if free.any():
-        block, move = gram[np.ix_(free, free)], np.zeros(free.sum())
+        block, move = gram[free].compress(free, axis=1), np.zeros(np.count_nonzero(free))
         slope, flat = (linear - gram @ coef)[free], np.zeros(len(move))
         solve_mcp(block, slope, flat, flat, move, np.empty(len(move)), 0.0, np.inf)
         coef[free] += move
