@@ -1,3 +1,5 @@
+import gc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,6 +38,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid.startswith("tests/released/") and item.path.name.startswith("test_use_"):
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    """Spare each later collection of garbage a walk through all that has been imported."""
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

@@ -74,7 +74,7 @@ jobs:
         if: matrix.dependencies == 'newest'
         run: uv pip install --editable ".[dev]"
 
-      - name: Test as .ci/run does
+      - name: Test as .ci/run does, with coverage
         run: |
           python -m coverage run -m dask_cgp --version
           python -m pytest --numprocesses 2 --dist worksteal -m "not slow" --cov --cov-append
