@@ -3,6 +3,7 @@
 import functools
 import inspect
 import io
+import logging
 import signal
 import sys
 import traceback
@@ -103,7 +104,18 @@ for _command in QUESTIONS:
     _register(_command, "Further questions, answered as CSV")
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """A Dask client that closes just as a batch of messages is due leaves its timer unread.
+
+    Python reports that harmless timer on exit, where it would pass for the run's last word.
+    """
+    error = record.exc_info and record.exc_info[1]
+    is_timer = isinstance(error, TimeoutError) and error.args == ("Timeout",)
+    return not (is_timer and record.getMessage().startswith("Future exception was never retrieved"))
+
+
 def main() -> None:
+    logging.getLogger("asyncio").addFilter(_is_news)
     if isinstance(sys.stdout, io.TextIOWrapper):  # Names must survive an ASCII locale.
         sys.stdout.reconfigure(encoding="utf-8")
     with stopping_on_signals():

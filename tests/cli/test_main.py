@@ -42,3 +42,30 @@ def test_a_command_loads_only_what_it_needs(model, tmp_path, command, unneeded):
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in loaded
     assert not loaded & unneeded
+
+
+UNREAD_FUTURES = """
+import asyncio, datetime
+from tornado.locks import Event
+from dask_cgp.cli.main import main
+
+async def leave_unread():
+    # Dask waits like this between batches of messages.
+    timer, other = Event().wait(datetime.timedelta(0)), asyncio.Future()
+    other.set_exception(TimeoutError("no answer"))
+    await asyncio.sleep(0.05)
+    return timer, other
+
+unread = asyncio.run(leave_unread())
+try:
+    main()
+finally:
+    del unread
+"""
+
+
+def test_an_unread_timer_of_dasks_is_not_logged_but_other_errors_are():
+    command = [sys.executable, "-c", UNREAD_FUTURES, "--version"]
+    log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert "TimeoutError: no answer" in log
+    assert "TimeoutError: Timeout" not in log
