@@ -31,6 +31,7 @@ from dask_cgp.keywords import EvidenceKind, ReadKeywords
 from dask_cgp.model import USED, dynamics_of
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import Linearisation
+from dask_cgp.numerics.sparse_rows import side_by_side
 from dask_cgp.options import EstimatorOptions, check_choice
 from dask_cgp.prepare.own_gaps import Presence
 from dask_cgp.prepare.passes import Prepared
@@ -156,8 +157,8 @@ def _at_lag_one(retest: Retest) -> tuple[da.Array, Prepared]:
     else:
         rows = problem.linearised(Linearisation(dynamics.matrices[0], dynamics.c))
     known = retest.constraints(prepared)
-    own = sparse.hstack([known.with_free_diagonal.unpenalized] * len(dynamics.matrices), "csr")
-    coefs = sparse.hstack(dynamics.matrices, format="csr")
+    own = side_by_side([known.with_free_diagonal.unpenalized] * len(dynamics.matrices))
+    coefs = side_by_side(dynamics.matrices)
     scores = rows.lazy_map(first_lag_scores, coefs.shape[1], coefs, own, problem.row_steps)
     return scores * inliers[:, None], prepared
 

@@ -11,7 +11,6 @@ from itertools import pairwise, product
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csr_array
 
 from dask_cgp.engine.checkpoints import identity, remembered
@@ -32,6 +31,7 @@ from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.moments.covariances import own_past_weights
 from dask_cgp.numerics.solvers.working_set import least_squares
+from dask_cgp.numerics.sparse_rows import one_above_another
 from dask_cgp.options import FitOptions
 
 # Five folds trade bias against variance well (Hastie et al. 2009, Elements, section 7.10).
@@ -304,5 +304,5 @@ def _free_autoregression_errors(
     own = columns.ones(node, lag + 1, node)[rows]
     given = csr_array(own.shape), own
     fits = train.free_rows().only(rows).map("Measuring series", least_squares, *given)
-    weights = sparse.vstack([weights for weights, _ in fits], format="csr")
+    weights = one_above_another([weights for weights, _ in fits])
     return test.free_rows().only(rows).mean_squares(weights)

@@ -104,10 +104,11 @@ for _command in QUESTIONS:
     _register(_command, "Further questions, answered as CSV")
 
 
-def _is_news(record: logging.LogRecord) -> bool:
-    """A Dask client that closes just as a batch of messages is due leaves its timer unread.
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """Drop asyncio's report of the timer in Dask's `BatchedSend`, and nothing else.
 
-    Python reports that harmless timer on exit, where it would pass for the run's last word.
+    A client that closes just as that timer fires never reads its harmless TimeoutError. The report
+    comes on exit, as plain text, so it would follow the last JSON line of a job's log.
     """
     error = record.exc_info and record.exc_info[1]
     is_timer = isinstance(error, TimeoutError) and error.args == ("Timeout",)
@@ -115,7 +116,7 @@ def _is_news(record: logging.LogRecord) -> bool:
 
 
 def main() -> None:
-    logging.getLogger("asyncio").addFilter(_is_news)
+    logging.getLogger("asyncio").addFilter(_is_worth_logging)
     if isinstance(sys.stdout, io.TextIOWrapper):  # Names must survive an ASCII locale.
         sys.stdout.reconfigure(encoding="utf-8")
     with stopping_on_signals():

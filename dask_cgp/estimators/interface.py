@@ -66,6 +66,7 @@ class Constraints:
 
     @cached_property
     def with_free_diagonal(self) -> Self:
+        """Return these constraints with no penalty on a node's own lag 1, where that is allowed."""
         own = np.ones(len(self.source_weights))
         if self.mask is not None:
             own *= (self.mask.entries.diagonal() != 0) == self.mask.allows
@@ -125,8 +126,8 @@ class Terms:
         free = columns.stacked([first]) + at_own_lags(is_own)
         if inputs.nnz:
             free += inputs
-        # A node with few steps of its own takes only the factors that it calls for.
         if self.factors:
+            # A node with few steps of its own takes only the factors that it calls for.
             has_room = ~scant_rows(problem, STEPS_PER_WEIGHT * FACTOR_LAGS * self.factors)
             free += at_factors(is_delay & (lags <= FACTOR_LAGS), nodes[has_room])
 

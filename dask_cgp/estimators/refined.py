@@ -120,7 +120,8 @@ def _rows_on_held_signal(problem: LaggedProblem, request: Request, pilot: Estima
     rows = np.arange(problem.nodes) if request.rows is None else request.rows
     variances = noises / geometric_mean(noises) / step_shares(problem)
     penalty = request.penalty(request.lambda1 * np.sqrt(variances))
-    start = request.start.adjacency[rows] if request.start else csr_array((len(rows), len(noises)))
+    shape = len(rows), problem.nodes
+    start = request.start.adjacency[rows] if request.start else csr_array(shape)
     given = penalty[rows], start, request.concavity, request.tol
     blocks = problem.held_at(point).only(request.rows).map("Solving rows", _solve_held_rows, *given)
     adjacency = among_empty_rows(RowFit.stack(blocks).coefs, rows, problem.nodes)

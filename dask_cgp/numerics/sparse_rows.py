@@ -1,7 +1,7 @@
 """Look into, join and change matrices of compressed rows.
 
-SciPy checks each matrix that it makes, and it makes several for one such step. A fit of a few dozen
-series takes thousands of those steps, so the checks would be a large part of its time.
+SciPy's own indexing and stacking build intermediate matrices, and check the format of each.
+Cross-validation does thousands of these operations, so on small data the checks take much time.
 """
 
 from collections.abc import Sequence

@@ -76,6 +76,7 @@ class Columns:
         lag, source = other.split(coefs.indices)
         source += (source >= other.first_factor) * (self.first_factor - other.first_factor)
         entries = coefs.data, self.at(lag, source), coefs.indptr
+        # A copy, as callers change the result in place.
         return csr_array(entries, shape=(coefs.shape[0], self.width), copy=True)
 
     def stacked(self, matrices: list[csr_array]) -> csr_array:

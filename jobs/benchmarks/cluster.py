@@ -29,7 +29,7 @@ from jobs.benchmarks.replay import Link, Stage, record, recorded_seconds, replay
 from jobs.benchmarks.scale import recovery, simulated, warm_cluster
 
 MEMORY, LATENCY = "8GiB", 0.04
-SHARED_MEMORY = "2.5GiB"  # Eight such workers fit on one machine.
+SMALL_MEMORY = "2.5GiB"  # Eight such workers fit on one machine.
 # Ten gigabits a second, and the scheduler as it is on this machine.
 NETWORK_BYTES_PER_SECOND = 1.25e9
 LONG_SECONDS = 30
@@ -107,10 +107,10 @@ def speed(stores: dict[str, Path]) -> None:
 
 
 def traffic(stores: dict[str, Path]) -> None:
-    """Count the bytes between workers, which needs no core for each of them, as a timing would."""
+    """Count the bytes sent between workers. Nothing is timed, so they may outnumber the cores."""
     print_row(["Workers", *stores], header=True)
     for workers in (2, 4, 8):
-        with warm_cluster(workers, SHARED_MEMORY) as client:
+        with warm_cluster(workers, SMALL_MEMORY) as client:
             cells = []
             for store in stores.values():
                 before = bytes_sent(client)
