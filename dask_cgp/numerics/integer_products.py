@@ -62,11 +62,24 @@ class IntegerSeries:
 
     def times(self, packed: Self, offset: int) -> NDArray[np.float32]:
         """Return the (series, packed series) sums of products, from step `offset` of ours."""
+        if packed.values.shape[2] != 2 * lanes():  # The kernel would write out of bounds.
+            raise RuntimeError("These series were packed for another processor.")
         products = np.empty((len(self.units), len(packed.units)), np.float32)
         _multiply(self.values, offset, packed.values, products)
         products *= packed.units
         products *= self.units[:, None]
         return products[: self.count, : packed.count]
+
+
+class PackedTiles(dict[int, IntegerSeries]):
+    """A cache of packed series, by their first source.
+
+    Their layout suits only the processor that packed them, so the cache is empty when it arrives
+    on another worker, which packs its own.
+    """
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
 
 
 @kernel

@@ -19,7 +19,13 @@ from dask_cgp.numerics.graph_filters import (
     horner_stages,
     shifted,
 )
-from dask_cgp.numerics.integer_products import ROWS, IntegerSeries, are_quicker, integer_error
+from dask_cgp.numerics.integer_products import (
+    ROWS,
+    IntegerSeries,
+    PackedTiles,
+    are_quicker,
+    integer_error,
+)
 from dask_cgp.numerics.jit import kernel
 from dask_cgp.numerics.solvers.working_set import (
     SetArrays,
@@ -224,7 +230,7 @@ class WideDesign:
     source_rms: Floats  # (lag, source node)
     delays: tuple[int, ...] | None = None  # the lags that are screened, if not all
     # Tiles of the sources as integers, made when first screened. Weighted designs share them.
-    packed: dict[int, IntegerSeries] = field(default_factory=dict)
+    packed: PackedTiles = field(default_factory=PackedTiles)
     # If rows have their own steps, and the targets NaN at the others: each source's size on its
     # own. By its size on all steps, one that is seldom seen would be let in too cheaply.
     least_rms: Floats | None = None
@@ -308,7 +314,7 @@ class WideDesign:
             self,
             source_nodes=self.source_nodes[places],
             source_rms=self.source_rms[:, places],
-            packed={},
+            packed=PackedTiles(),
         )
         return narrow, (places + count * np.arange(len(self.starts))[:, None]).ravel()
 
