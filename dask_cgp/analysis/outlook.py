@@ -51,7 +51,9 @@ class _Rival:
         return own * (self.gaps + self.fitted.slopes * (own * self.gaps)[..., self.fitted.leaders])
 
     def mixed(self, shares: Floats, variances: Floats) -> Floats:
-        return variances + shares[:, self.kinds] * (self.variances - variances)
+        # As a sum of two positive parts, a variance far below the other is not rounded to 0.
+        own = shares[:, self.kinds]
+        return (1 - own) * variances + own * self.variances
 
 
 @dataclass(frozen=True)
@@ -164,7 +166,8 @@ class Outlook:
         others = rival.forecasts(values[start : origins[-1] + 1], origins - start, means - ahead)
         gaps = np.nan_to_num(others + ahead - means) * is_open
         kinds = np.select([rival.slopes != 0, walks & is_open], [TIED_WALKS, WALKS], AS_THEY_ARE)
-        return _Rival(rival, gaps, np.where(is_open, rival.variances(variances), variances), kinds)
+        its_variances = np.maximum(rival.variances(variances), self._least_noise)
+        return _Rival(rival, gaps, np.where(is_open, its_variances, variances), kinds)
 
     def _baselines(self, origins: Ints, steps: int) -> Floats:
         predictor, ahead = self.recent.predictor, np.arange(1, steps + 1)[:, None]
@@ -212,11 +215,14 @@ class Outlook:
         return (self._sizes / own_steps_of(self.model)).clip(max=1 - LEAST_FREEDOM)
 
     @cached_property
+    def _least_noise(self) -> Floats:
+        """The track record divides errors by their expected size, so an exact fit needs one too."""
+        return np.nan_to_num(self._is_checked * LEAST_FREE_NOISE * self.model["scale"].values ** 2)
+
+    @cached_property
     def _noise(self) -> Floats:
         """Raise the fitted variances to those on new data, by generalised cross-validation."""
-        # The track record measures errors in these, so an exact fit must still have a size.
-        least = self._is_checked * LEAST_FREE_NOISE * self.model["scale"].values ** 2
-        fitted = np.nan_to_num(np.maximum(self.model["noise_variance"].values, least))
+        fitted = np.nan_to_num(np.maximum(self.model["noise_variance"].values, self._least_noise))
         return gcv_errors(fitted, self._sizes, own_steps_of(self.model))
 
     @cached_property

@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 
 from dask_cgp.engine.problem import LaggedProblem, columns_of
 from dask_cgp.engine.rows import Rows
-from dask_cgp.estimators.interface import Estimate, expected_noise
+from dask_cgp.estimators.interface import LEAST_FREE_NOISE, Estimate, expected_noise
 from dask_cgp.numerics.arrays import TINY, TINY_ROOT, Flags, Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, horner_stages
 from dask_cgp.numerics.jit import kernel
@@ -77,9 +77,11 @@ def stabilised(estimate: Estimate, problem: LaggedProblem, rows: Rows) -> Estima
         else:
             moved = _eased(moved, coefs, layout, rows)
         radius = moved.dynamics.spectral_radius()
-    old, new = (own.mean_squares(problem) for own in (estimate, moved))
-    noise = estimate.noise_variance * new / old.clip(TINY)
-    cost = np.expm1(np.log(new.clip(TINY) / old.clip(TINY)).mean())
+    # The errors of an exact fit are rounding, and a ratio to those would mean nothing.
+    least = (LEAST_FREE_NOISE * problem.own_products()[:, 0, 0]).clip(TINY)
+    old, new = (own.mean_squares(problem).clip(least) for own in (estimate, moved))
+    noise = estimate.noise_variance.clip(least) * new / old
+    cost = np.expm1(np.log(new / old).mean())
     facts = {"explosive_radius": before, "stability_cost": float(cost), "spectral_radius": radius}
     return replace(moved, noise_variance=noise).noting(facts)
 

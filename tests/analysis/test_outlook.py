@@ -181,3 +181,20 @@ def test_series_with_no_noise_have_finite_intervals(rng):
     values = np.sin(np.arange(400)[:, None] * rng.random(5))
     bands = cgp.forecast(cgp.fit(values[:300], season=None), values, steps=60)
     assert (bands["upper"] - bands["lower"]).max() < 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_waves_with_no_noise_get_narrow_intervals_that_hold_on_any_seed():
+    widths, hits = [], []
+    for seed in range(16):
+        values = np.sin(np.arange(460)[:, None] * np.random.default_rng(seed).random(5))
+        model = cgp.fit(values[:300], season=None)
+        assert model["noise_variance"].max() < values.var()
+        bands = cgp.forecast(model, values[:400], steps=60)
+        widths.append(float((bands["upper"] - bands["lower"]).max()))
+        hits.append(held(bands, values[400:]).mean())
+    # Stabilising may cost a wave much of its fit, but an interval stays near the waves' own size.
+    assert np.median(widths) < 0.1
+    assert max(widths) < 10
+    assert np.mean(hits) > 0.9
