@@ -12,7 +12,7 @@ from dask_cgp._version import __version__
 from dask_cgp.choosing.announcements import announce_terms, announce_treatment
 from dask_cgp.choosing.choices import Choices, records_its_choices
 from dask_cgp.choosing.design import ModelDesign, build_design, treatment_of
-from dask_cgp.choosing.like import as_start, defaults_from_like, follow
+from dask_cgp.choosing.like import as_start, defaults_from_like, follow, reading_for
 from dask_cgp.choosing.regions import in_regions
 from dask_cgp.choosing.steps import choose
 from dask_cgp.engine.checkpoints import keeping_work
@@ -459,7 +459,7 @@ def _read(
     data: Data, options: FitOptions, checkpoint: "PathOrUrl | None", like: xr.Dataset | None = None
 ) -> Iterator[Panel]:
     """Open the data, and keep the work done on them in the checkpoint."""
-    arrays, store = open_arrays(data, options), None
+    arrays, store = open_arrays(data, reading_for(like, options)), None
     panel = in_regions(Panel.of(arrays, options), options, like)
     if checkpoint is not None:
         # Files are known by their sizes and times. Any other data have to be read.

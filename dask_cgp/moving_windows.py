@@ -5,7 +5,7 @@ from typing import Any, Unpack
 import xarray as xr
 
 from dask_cgp.choosing.choices import records_its_choices
-from dask_cgp.choosing.like import defaults_from_like
+from dask_cgp.choosing.like import defaults_from_like, reading_for
 from dask_cgp.choosing.regions import in_regions
 from dask_cgp.errors import InputError, WarningTally
 from dask_cgp.fitting import fit_panel
@@ -71,7 +71,8 @@ def fit_windows(
     settings = FitOptions.named(**options)
     if like is None:
         settings.warn_of_idle()
-    panel = in_regions(Panel.of(open_arrays(data, settings), settings), settings, like)
+    arrays = open_arrays(data, reading_for(like, settings))
+    panel = in_regions(Panel.of(arrays, settings), settings, like)
     if panel.run_count > 1:
         raise InputError("Windows move along one run. Pass only one, or fit each run by itself.")
     check_whole("size", size, 2, panel.series.steps, "the steps in the data")

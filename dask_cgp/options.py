@@ -3,7 +3,7 @@
 import codecs
 import difflib
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
@@ -252,7 +252,11 @@ class ReadOptions:
         return [*self.label_columns, *_columns(self.variable)]
 
     def expects(self, column: Hashable) -> bool:
-        """Say whether a column is known to be a series, however little it moves."""
+        """Say whether a column is known to be no label, however little it moves."""
+        return False
+
+    def is_node(self, column: Hashable) -> bool:
+        """Say whether a column is one of a model's nodes, and so a series even if it counts."""
         return False
 
     @property
@@ -272,10 +276,18 @@ class ReadOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class ReadingKnownSeries(ReadOptions):
-    series: frozenset[str] | None = None  # None stands for all
+    series: frozenset[str] | None = None  # a model's nodes; None for drivers, which label nothing
+
+    @classmethod
+    def of(cls, options: ReadOptions, series: Iterable[Hashable]) -> Self:
+        reading = {option.name: getattr(options, option.name) for option in fields(ReadOptions)}
+        return cls(**reading, series=frozenset(map(str, series)))
 
     def expects(self, column: Hashable) -> bool:
-        return self.series is None or str(column) in self.series
+        return self.series is None or self.is_node(column)
+
+    def is_node(self, column: Hashable) -> bool:
+        return self.series is not None and str(column) in self.series
 
 
 def _columns(option: Any) -> list[Hashable]:

@@ -10,13 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from dask_cgp.analysis.predictor import Predictor, Process
+from dask_cgp.choosing.like import reading_for
 from dask_cgp.errors import ChoiceWarning, InputError, counted, listing, warn
 from dask_cgp.io.sources import Data, open_arrays
 from dask_cgp.model import USED, check_model
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.calendars import DAY, SERIAL_DATES, SPREADSHEET_EPOCH, are_years
-from dask_cgp.options import REMEMBERED, ReadingKnownSeries, ReadOptions
+from dask_cgp.options import REMEMBERED, ReadOptions
 from dask_cgp.prepare.dimensions import comparable, node_identities
 from dask_cgp.prepare.last_steps import mean_of_known
 from dask_cgp.prepare.panel import Panel
@@ -36,10 +37,9 @@ def open_like(
     Outside drivers that go by row may run `ahead` of the data.
     """
     regions = RegionMap.of_model(model)
-    series = frozenset(map(str, (regions.cells if regions else model)["node"].values.tolist()))
 
     def opened(options: ReadOptions) -> tuple[Panel, ReadOptions]:
-        options = ReadingKnownSeries(**vars(options), series=series)
+        options = reading_for(model, options)
         arrays = open_arrays(data, options)
         for array in arrays if options.exog is not None else ():
             array.encoding["ahead"] = ahead

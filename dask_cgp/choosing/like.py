@@ -19,13 +19,21 @@ from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.estimators.interface import Estimate, Terms
 from dask_cgp.estimators.methods import METHODS
 from dask_cgp.model import USED, check_model, dynamics_of, random_walks_of
-from dask_cgp.options import REMEMBERED, TABLES, FitOptions, ReadOptions, is_auto
+from dask_cgp.options import (
+    REMEMBERED,
+    TABLES,
+    FitOptions,
+    ReadingKnownSeries,
+    ReadOptions,
+    is_auto,
+)
 from dask_cgp.prepare.constraints import EdgesOf, LabelledConstraints
 from dask_cgp.prepare.last_steps import carry_of, mean_of_known
 from dask_cgp.prepare.missing_values import MOSTLY_EMPTY
 from dask_cgp.prepare.node_transforms import transform_of
 from dask_cgp.prepare.panel import UNLABELLED_SUBSET, Panel
 from dask_cgp.prepare.passes import Passes
+from dask_cgp.prepare.region_maps import RegionMap
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -88,6 +96,15 @@ def options_like(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     if "lambda1" in own or own.get("density") is not None:
         options |= {"lambda1": "auto", "density": None}
     return options | own
+
+
+def reading_for(model: xr.Dataset | None, options: ReadOptions) -> ReadOptions:
+    """Return reading options under which no column that the model has as a series is left out."""
+    if model is None:
+        return options
+    regions = RegionMap.of_model(model)
+    series = (regions.cells if regions else model)["node"].values.tolist()
+    return ReadingKnownSeries.of(options, series)
 
 
 def _settled_otherwise(recorded: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:

@@ -1,4 +1,4 @@
-"""How a column of numbers moves where it is no measured series: it counts, cycles or stands."""
+"""How a column of numbers moves, where that is like time or a label: it counts, or stands still."""
 
 from dataclasses import dataclass
 
@@ -9,8 +9,8 @@ from dask_cgp.numerics.arrays import Flags, Floats, Ints
 # A column of labels has blocks of at least SHORT_BLOCK rows if it counts or no value comes back,
 # and else of LONG_BLOCK. A series of rare events has as many single rows as long blocks.
 SHORT_BLOCK, LONG_BLOCK = 3, 10
-# A coin's tosses repeat themselves over so many rows once in a million tries.
-FEWEST_REPEATED = 20
+# Fewer moves than this go one way too often by chance.
+FEWEST_MOVES = 20
 # A counter that skips goes up by one in over the first share of its moves, and back in under the
 # second. Both are set by judgement, clear of the half at which a random walk of whole steps lies.
 COUNTING_SHARE, BACK_SHARE = 0.6, 0.3
@@ -78,14 +78,43 @@ def standing(values: Floats) -> Ints:
     return places[[_stands(_present(values[:, place])) for place in places]]
 
 
-def cycling(values: Floats) -> Ints:
-    """Return the columns that go through the same values at least twice, or count with skips.
+def sawing(values: Floats) -> Ints:
+    """Return the columns that count on by one, though they may skip, and at times start again.
 
-    >>> cycling(np.column_stack([np.arange(50) // 5, np.sin(np.arange(50) % 7)]))
+    >>> sawing(np.column_stack([np.arange(50) // 5, np.arange(50) % 7]))
     array([1])
     """
     places = np.flatnonzero((values[1:] == values[:1]).any(axis=0))
-    return places[[_cycles(_present(values[:, place])) for place in places]]
+    return places[[_saws(_present(values[:, place])) for place in places]]
+
+
+def changes(column: Floats) -> Flags:
+    """Flag the rows whose value differs from the last one that was present."""
+    return _moves(column) != 0
+
+
+def restarts(column: Floats) -> Flags:
+    """Flag the rows at which a counter goes back. A column that does not count has none.
+
+    >>> np.flatnonzero(restarts(np.array([1, 1, 2, 2, 3, 1, 2, 3, 4.0])))
+    array([5])
+    """
+    moves = _moves(column)
+    rises, falls = moves[moves > 0], moves < 0
+    return falls & (len(rises) >= 2 * falls.sum() and are_alike(rises, COUNTING_SHARE))
+
+
+def numbers_blocks(column: Floats) -> bool:
+    """Say whether a column that stands still takes a new value each time, or counts."""
+    values = _present(column)
+    labels = values[block_starts(values)]
+    return len(np.unique(labels)) == len(labels) or bool(restarts(column).any())
+
+
+def _moves(column: Floats) -> Floats:
+    moves, present = np.zeros(len(column)), np.flatnonzero(np.isfinite(column))
+    moves[present[1:]] = np.diff(column[present])
+    return moves
 
 
 def block_starts(values: Floats) -> Flags:
@@ -108,16 +137,9 @@ def _stands(column: Floats) -> bool:
     return bool(np.quantile(lengths, 0.25, method="lower") >= least)
 
 
-def _cycles(column: Floats) -> bool:
-    raw, half = column.tobytes(), max(len(column) // 2, FEWEST_REPEATED)
-    period = raw.find(raw[: half * column.itemsize], column.itemsize) // column.itemsize
-    return (period > 1 and np.array_equal(column[period:], column[:-period])) or _saws(column)
-
-
 def _saws(column: Floats) -> bool:
-    """Say whether a column mostly counts on by one, though it skips, and at times starts again."""
     steps = np.diff(column)
-    if len(steps) < FEWEST_REPEATED or abs(usual := np.median(steps)) != 1:
+    if len(steps) < FEWEST_MOVES or abs(usual := np.median(steps)) != 1:
         return False
     back = -usual * steps[usual * steps <= 0]
     return bool(1 < len(back) < BACK_SHARE * len(steps) and np.median(back) > 1)

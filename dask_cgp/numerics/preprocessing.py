@@ -47,7 +47,8 @@ LEAST_SEEN = 1e-6
 def suspected_sentinels(values: Floats) -> Floats:
     """Return, by node, an extreme that repeats far from all its other values; else NaN.
 
-    A value that files often use for "missing" need not repeat.
+    A value that files often use for "missing" need not repeat. Zeros that mostly follow one another
+    are not suspected: they are what a machine reads while it is idle.
     """
     suspects = np.full(values.shape[1], np.nan)
     ends = np.stack([np.fmax.reduce(values), np.fmin.reduce(values)])
@@ -71,7 +72,9 @@ def suspected_sentinels(values: Floats) -> Floats:
             often = usual[nodes] | (repeats[nodes] > 4)
             far = gap > np.where((mark < 0) & (low >= 0), 0.1, np.where(often, 0.5, 3.0)) * spread
         for slot in np.flatnonzero(far):
-            rest = own[inside[:, slot], slot]
+            rest, is_zero = own[inside[:, slot], slot], own[:, slot] == 0
+            if mark[slot] == 0 and 2 * (is_zero[1:] & is_zero[:-1]).sum() >= is_zero.sum():
+                continue
             if len(np.unique(rest)) >= FEWEST_OTHERS or usual[nodes[slot]]:
                 suspects[nodes[slot]] = mark[slot]
     return suspects

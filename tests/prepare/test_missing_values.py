@@ -35,6 +35,12 @@ def test_any_value_that_repeats_far_outside_is_named(mark, options):
     assert "marks" not in said(frame, na_values=mark, **options)
 
 
+def test_the_zeros_of_an_idle_machine_are_data():
+    is_running = np.arange(len(PANEL)) // 15 % 2
+    assert "marks" not in said(PANEL.assign(Birch=PANEL["Birch"] * is_running), **ONE_LAG)
+    assert "Values of 0 in Birch" in said(marked(0, PANEL + 30), **ONE_LAG)
+
+
 def test_ordinary_extremes_are_no_marks(rng):
     shape = 300, 40
     for values in (

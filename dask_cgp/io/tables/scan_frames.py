@@ -17,7 +17,7 @@ from dask_cgp.io.tables.spool import HEAD_ROWS, Kind, Scanned
 from dask_cgp.io.tables.table import Table, label_array, time_variable
 from dask_cgp.io.tables.text import check_width
 from dask_cgp.numerics.arrays import Floats
-from dask_cgp.numerics.patterns import cycling, standing, suspects
+from dask_cgp.numerics.patterns import sawing, standing, suspects
 from dask_cgp.options import ReadOptions
 
 
@@ -35,7 +35,7 @@ def plain_frame(frame: pd.DataFrame, options: ReadOptions) -> Table | None:
     values, places = frame.to_numpy(float), np.arange(len(names))
     if suspects(values, whole_ones=not dated) or (not dated and may_be_times(names)):
         return None
-    if len(standing(head := values[:HEAD_ROWS])) or len(cycling(head)):
+    if len(standing(head := values[:HEAD_ROWS])) or len(sawing(head)):
         return None
     seconds = dates.as_seconds(index) if dated else np.arange(len(index), dtype=float)
     time = time_variable(seconds, dated, zoned=dated and index.tz is not None)

@@ -8,16 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from dask_cgp.errors import InputError, warn
-from dask_cgp.io.tables.columns import counters, in_blocks, is_index, names_nodes
+from dask_cgp.io.tables.columns import counters, in_blocks, is_index
 from dask_cgp.io.tables.keys import check_numbers, key_names, value_columns
+from dask_cgp.io.tables.label_columns import label_columns
 from dask_cgp.io.tables.spool import Scanned, Time
 from dask_cgp.io.tables.table import Table, label_array, time_variable
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.calendars import DAY, are_years, compact_seconds
-from dask_cgp.numerics.patterns import block_starts, cycling, standing
 from dask_cgp.options import ReadOptions
-
-MOST_LABELS = 12  # A table with more columns that seldom move is one of such series.
 
 
 def wide_table(
@@ -27,8 +25,10 @@ def wide_table(
     taken = [*(time.columns if time else []), *trial]
     places = value_columns(table, taken, options)
     if not options.variables:
-        odd = _not_moving(table, places, time, bool(trial), options)
-        table.refuse_shared_names(places := _series(table, places, taken, odd, strict))
+        counting = [p for p in counters(table) if not options.is_node(table.name(p))]
+        judged = [p for p in places if not options.expects(table.name(p)) and p not in counting]
+        no_series = [*counting, *label_columns(table, judged, time, trial)]
+        table.refuse_shared_names(places := _series(table, places, taken, no_series, strict))
     check_numbers(table, places)
     coords, time_from = _time_coords(table, time, trial)
     names = [table.names[place] if strict else table.name(place) for place in places]
@@ -47,13 +47,12 @@ def wide_table(
 
 
 def _series(
-    table: Scanned, numeric: list[int], taken: list[int], odd: list[int], strict: bool
+    table: Scanned, numeric: list[int], taken: list[int], no_series: list[int], strict: bool
 ) -> list[int]:
     unnamed = {p for p, name in enumerate(table.names) if isinstance(name, str) and not name}
     empty = {p for p in unnamed if np.isnan(table.lowest[p]) and p not in table.unread}
     unsaid = {*taken, *(() if strict else empty), *(p for p in (0, 1) if is_index(table, p))}
-    no_series = {*counters(table), *odd, *unsaid}
-    places = [place for place in numeric if place not in no_series]
+    places = [place for place in numeric if place not in no_series and place not in unsaid]
     left = sorted({*range(len(table.names))} - {*places} - unsaid)
     texts = [p for p in left if p not in numeric and (p >= table.indexes or p in table.codes)]
     texts = [place for place in texts if table.kinds[place] not in ("date", "clock")]
@@ -64,44 +63,13 @@ def _series(
             'time=, node= or trial=. If each row is a node, give time_in="columns".'
         )
     if left:
-        hint = " To fit one, list all the series with variable= (--variable)." * bool(odd)
+        hint = " To fit one, list all the series with variable= (--variable)." * bool(no_series)
         if any(table.varies(place) and in_blocks(table, [place]) for place in left):
             hint += " If they name separate runs, say so with trial= (--trial)."
         if texts and all(is_index(table, place) for place in taken):
             hint += ' If each row is a node, give time_in="columns" (--time-in).'
         warn(f"Left out columns of {table.source} that hold no series: {table.quoted(left)}.{hint}")
     return places
-
-
-def _not_moving(
-    table: Scanned, places: list[int], time: Time | None, has_runs: bool, options: ReadOptions
-) -> list[int]:
-    """Return the columns that stand still or cycle. Ask about those that may end runs."""
-    judged = np.array([p for p in places if not options.expects(table.name(p))], int)
-    values = table.numbers(table.head, judged)
-    still, cyclic = (judged[find(values)].tolist() for find in (standing, cycling))
-    odd = sorted({*still, *cyclic})
-    finding = f"Some columns of {table.source} stand still for long, or cycle: {table.quoted(odd)}"
-    if len(odd) > MOST_LABELS or 0 < len(odd) == len(places):
-        warn(f"{finding}. As so many do, they are fitted. variable= (--variable) picks others.")
-        odd = still = []
-    labels = [p for p in still if table.whole[p] and not has_runs and _may_end_runs(table, p, time)]
-    if any(in_blocks(table, [place]) for place in labels):
-        raise InputError(
-            f"{finding}. Those are no series. If they name separate runs, give trial="
-            f"{','.join(str(table.name(place)) for place in labels)!r} (--trial). If they are "
-            "parts of time, list all its parts with time=. Else list the series with variable=."
-        )
-    named = (p for p in judged.tolist() if names_nodes(table.words[p]) and table.whole[p])
-    return [*odd, *(place for place in named if in_blocks(table, [place]))]
-
-
-def _may_end_runs(table: Scanned, place: int, time: Time | None) -> bool:
-    """Say whether there is no time to tell, or it turns back where the column changes."""
-    if time is None or (time.guessed and is_index(table, time.columns[0])):
-        return True
-    ways = np.sign(np.diff(time.of(table.head)))
-    return bool(np.mean(ways[block_starts(table.head[:, place])[1:]] != np.median(ways)) >= 0.5)
 
 
 def _time_coords(table: Scanned, time: Time | None, trial: list[int]) -> tuple[dict[str, Any], str]:

@@ -1,4 +1,4 @@
-"""Runs, and columns that hold no series."""
+"""Runs, shared names and legends in a wide table."""
 
 import io
 import re
@@ -86,49 +86,6 @@ def test_labels_that_are_numbers_stay_text_in_a_long_file(file, rng, option):
     table = table.assign(b=rng.random(1800)) if option == "trial" else table
     array = understood(file(table.to_csv(index=False)), **{option: "who"})[0].parts[0].original
     assert pd.unique(array[option].values).tolist() == ["007", "7", "12"]
-
-
-@pytest.mark.parametrize(
-    "column",
-    [
-        ROWS // 40,
-        ROWS // 4 % 7 + 1,
-        np.array([3.5, 1.25, 3.5, 2])[ROWS // 30],
-        np.array([4, 1, 9, 2, 2])[ROWS % 5],
-        np.sin(ROWS % 24),
-        np.flatnonzero(np.arange(170) ** 2 % 23 > 2)[:STEPS] % 10,
-        np.where(ROWS == 50, np.nan, ROWS // 40),
-    ],
-)
-@pytest.mark.parametrize("place", [0, 2, 4])
-def test_what_stands_still_or_cycles_is_left_out_and_named(given, column, place):
-    table = PANEL.reset_index()
-    table.insert(place + 1, "odd", column)
-    for data in (given(table), table.set_index("date")):
-        panel, said = understood(data)
-        assert_is_the_panel(panel)
-        assert "'odd'" in said
-        assert understood(data, variable=[*NODES, "odd"])[0].series.nodes == 5
-
-
-def test_series_that_seldom_move_are_kept(given, rng):
-    events = rng.random((2000, 3)) < [0.002, 0.02, 0.2]
-    rain = np.repeat(rng.random(400) < 0.1, 5) * rng.integers(1, 30, 2000)
-    ratings = np.cumsum(rng.normal(0, 0.3, 2000)).round()
-    panel, said = understood(given(pd.DataFrame(np.c_[events, rain, ratings], columns=[*"abcde"])))
-    assert (panel.series.nodes, said) == (5, "")
-    totals = pd.DataFrame((rng.random((2000, 20)) < 0.01).cumsum(axis=0)).add_prefix("county ")
-    panel, said = understood(given(totals.assign(date=pd.date_range("2020", periods=2000))))
-    assert panel.series.nodes == 20
-    assert "As so many do, they are fitted" in said
-
-
-def test_a_models_nodes_and_drivers_may_stand_still(file):
-    holidays = pd.DataFrame({"holiday": ROWS // 15 % 2}, PANEL.index)
-    model = cgp.fit(PANEL, exog=file(holidays.to_csv()), lags=1)
-    assert model["input"].values.tolist() == ["holiday"]
-    calm = BARE.assign(Ash=ROWS // 40 + 20)
-    assert cgp.predict(cgp.fit(BARE, lags=1), calm)[1:].notna().all(axis=None)
 
 
 def test_a_shared_name_matters_only_among_the_series(file):
