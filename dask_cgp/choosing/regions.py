@@ -51,7 +51,8 @@ def in_regions(panel: Panel, options: FitOptions, like: xr.Dataset | None = None
     labels = None if _are_found(options) else _given_labels(panel, options)
     panel = _held(_in_small_blocks(panel))
     level, missing = _cell_means(panel, options)
-    seen, areas, evidence = panel.series.steps - missing, cell_areas(panel.coords), ""
+    seen, part, evidence = panel.series.steps - missing, panel.parts[0], ""
+    areas = cell_areas(part.original, part.roles.nodes, panel.coords)
     if labels is None:
         labels, evidence = _found(panel, options, _well_seen(seen, 0 * seen), areas)
     kept = (labels.codes >= 0) & _well_seen(seen, labels.codes) & (areas > 0)

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_cgp.conventions import is_longitude
 from dask_cgp.errors import InputError, listing
 from dask_cgp.io.locations import Location, is_location
 from dask_cgp.io.netcdf_input import open_netcdf
 from dask_cgp.labels import plain_spelling
+from dask_cgp.numerics.arrays import Floats, Ints
 
 # A mask's coordinate may be off by this share of a cell, as single precision leaves it.
 OFF_GRID = 0.01
@@ -29,7 +31,11 @@ def region_labels(given: Any, array: xr.DataArray, dims: Sequence[Hashable]) -> 
     # CF's flags name the numbers, as the masks of regionmask do.
     numbers, meanings = (mask.attrs.get(name, "") for name in ("flag_values", "flag_meanings"))
     if meanings and np.size(numbers) == len(names := meanings.split()):
-        labels = labels.map(dict(zip(np.ravel(numbers).tolist(), names, strict=True)))
+        flags = pd.Series(names, np.ravel(numbers))
+        # Masks of countries repeat their abbreviations, and those are separate regions.
+        is_shared = flags.duplicated(keep=False)
+        flags[is_shared] = [f"{name} ({number:g})" for number, name in flags[is_shared].items()]
+        labels = labels.map(flags.to_dict())
     return pd.Categorical(labels)
 
 
@@ -83,19 +89,54 @@ def _aligned(mask: xr.DataArray, array: xr.DataArray, dims: Sequence[Hashable]) 
             f"regions lies along {listing(mask.dims) or 'no dimension'}, and the nodes along "
             f"{listing(dims)}. Give it only the nodes' dimensions, under their names."
         )
-    for dim in mask.dims:
-        places = np.arange(array.sizes[dim]) if mask.sizes[dim] == array.sizes[dim] else [-1]
-        if dim in mask.indexes and dim in array.indexes:
-            own, wanted = mask.indexes[dim], array.indexes[dim]
-            if own.dtype.kind == "f" and len(own) > 1:
-                order, room = own.argsort(), OFF_GRID * np.diff(own.sort_values()).min()
-                places = np.append(order, -1)[own[order].get_indexer(wanted, "nearest", None, room)]
-            else:
-                places = own.get_indexer(wanted)
-        if min(places) < 0:
-            raise InputError(
-                f"regions does not cover the data's cells along {dim!r}. Put it on their grid, as "
-                'mask.reindex_like(data, method="nearest") does.'
-            )
-        mask = mask.isel({dim: places})
-    return mask
+    places = {dim: _places_in(mask, array, dim) for dim in mask.dims}
+    if lacking := [dim for dim, own in places.items() if own.min() < 0]:
+        way_out = "Put it on their grid"
+        if all(_has_numbers(own, dim) for dim in lacking for own in (mask, array)):
+            way_out += ", as with mask" + "".join(_regridding(mask, array, dim) for dim in lacking)
+        raise InputError(
+            f"regions does not cover the data's cells along {listing(map(repr, lacking))}. "
+            f"{way_out}."
+        )
+    return mask.isel(places)
+
+
+def _places_in(mask: xr.DataArray, array: xr.DataArray, dim: Hashable) -> Ints:
+    """Return the mask's place for each of the data's along one dimension, or -1."""
+    if dim not in mask.indexes or dim not in array.indexes:
+        size = array.sizes[dim]
+        return np.arange(size) if mask.sizes[dim] == size else np.full(size, -1)
+    own, wanted = mask.indexes[dim], array.indexes[dim]
+    are_numbers = _has_numbers(mask, dim) and _has_numbers(array, dim)
+    # Whole numbers may be stations' ids, of which the nearest is no match.
+    if not (are_numbers and (own.dtype.kind == "f" or _wraps(mask, array, dim))):
+        return own.get_indexer(wanted)
+    ordered, order = np.unique(own.to_numpy(float), return_index=True)
+    room, wanted = OFF_GRID * _spacings(mask, dim).min(), wanted.to_numpy(float)
+    if _wraps(mask, array, dim):
+        west = ordered[0] - room
+        wanted = (wanted - west) % 360 + west
+    return np.append(order, -1)[pd.Index(ordered).get_indexer(wanted, "nearest", None, room)]
+
+
+def _regridding(mask: xr.DataArray, array: xr.DataArray, dim: Hashable) -> str:
+    """Return the call that gives each cell its nearest label, and none beyond the mask's edge."""
+    wanted, reach = f"data[{dim!r}].values", np.median(_spacings(mask, dim)) / 2 * (1 + OFF_GRID)
+    if _wraps(mask, array, dim):
+        shift = reach - float(mask[dim].min())
+        wanted = f"({wanted} + {shift:g}) % 360 - {shift:g}"
+    return f'.sortby({dim!r}).reindex({{{dim!r}: {wanted}}}, method="nearest", tolerance={reach:g})'
+
+
+def _has_numbers(array: xr.DataArray, dim: Hashable) -> bool:
+    return dim in array.indexes and array.indexes[dim].dtype.kind in "iuf"
+
+
+def _spacings(mask: xr.DataArray, dim: Hashable) -> Floats:
+    steps = np.diff(np.unique(mask[dim].values.astype(float)))
+    return steps if len(steps) else np.zeros(1)
+
+
+def _wraps(mask: xr.DataArray, array: xr.DataArray, dim: Hashable) -> bool:
+    """Longitudes may run from -180 in one of the two, and from 0 in the other."""
+    return any(is_longitude(dim, own[dim].attrs) for own in (mask, array))

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_cgp.conventions import is_longitude
 from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.numerics.arrays import Flags, Ints
 
-_LONGITUDES = ("lon", "long", "longitude")
 # A colon parts a range too, unless it is a clock's.
 _RANGE = re.compile(r"(.*?)\.\.(.*)|([^:T ]*):([^:]*)")
 
@@ -28,7 +28,7 @@ def selected_places(
             raise InputError(f"select names {name!r}, but the data have: {listing(known)}.")
         (dim,), labels = data[name].dims, data[name].to_index()
         try:
-            found = _matches(labels, wanted, str(name))
+            found = _matches(labels, wanted, str(name), is_longitude(name, data[name].attrs))
         except (TypeError, ValueError, KeyError, OverflowError):
             found = np.zeros(len(labels), bool)
         kept[dim] = found & kept.get(dim, True)
@@ -44,7 +44,7 @@ def selected_places(
     }
 
 
-def _matches(labels: pd.Index, wanted: Any, name: str) -> Flags:
+def _matches(labels: pd.Index, wanted: Any, name: str, wraps: bool) -> Flags:
     if (
         isinstance(wanted, str)
         and wanted not in labels.astype(str)
@@ -52,11 +52,11 @@ def _matches(labels: pd.Index, wanted: Any, name: str) -> Flags:
     ):
         wanted = slice(*((ends[n] or ends[n + 2] or "").strip() or None for n in (1, 2)))
     if isinstance(wanted, slice):
-        found = _between(labels, wanted.start, wanted.stop, name)
+        found = _between(labels, wanted.start, wanted.stop, wraps)
         return found & ((np.cumsum(found) - 1) % (wanted.step or 1) == 0)
     if not isinstance(wanted, list | tuple | np.ndarray | pd.Index):
-        return _between(labels, wanted, wanted, name)
-    each = np.array([_between(labels, label, label, name) for label in wanted], bool)
+        return _between(labels, wanted, wanted, wraps)
+    each = np.array([_between(labels, label, label, wraps) for label in wanted], bool)
     found = np.asarray(each.any(axis=0) & each.any(axis=1).all())
     if (
         len(each) == 2
@@ -67,7 +67,7 @@ def _matches(labels: pd.Index, wanted: Any, name: str) -> Flags:
     return np.asarray(found)
 
 
-def _between(labels: pd.Index, first: Any, last: Any, name: str) -> Flags:
+def _between(labels: pd.Index, first: Any, last: Any, wraps: bool) -> Flags:
     """Flag the labels in a range, both ends included, whichever way it or they run."""
     if labels.dtype.kind in "iuf":
         values = labels.to_numpy(float)
@@ -77,7 +77,7 @@ def _between(labels: pd.Index, first: Any, last: Any, name: str) -> Flags:
         )
         # Coordinates in single precision miss their round values.
         slack = 1e-6 * min(abs(low), abs(high), 1e3) * (labels.dtype.kind == "f")
-        if name.lower() in _LONGITUDES and 0 <= high - low < 360:
+        if wraps and 0 <= high - low < 360:
             return np.asarray((values - low + slack) % 360 <= high - low + 2 * slack)
         return np.asarray((values >= min(low, high) - slack) & (values <= max(low, high) + slack))
     found = np.zeros(len(labels), bool)

@@ -1,6 +1,6 @@
 """Where the nodes are: on the globe, in kilometres, or in a flat space, in its own unit."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,13 +10,13 @@ from scipy import special
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from dask_cgp.errors import InputError, listing
+from dask_cgp.conventions import LATITUDES, LONGITUDES, area_variable, is_latitude, is_longitude
+from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.prepare.dimensions import free_name, node_identities
 
 EARTH_RADIUS = 6371.0
 FLAT_NAMES = ("x", "y", "node_z")
-LATITUDES, LONGITUDES = ("lat", "latitude", "nav_lat"), ("lon", "long", "longitude", "nav_lon")
 AREA_NAMES = ("area", "cell_area", "areacella", "areacello")
 
 
@@ -41,24 +41,39 @@ def coordinate_names(nodes: xr.Dataset, chosen: Sequence[str] | None) -> list[st
     return names
 
 
-def cell_areas(cells: xr.Dataset) -> Floats:
-    """Return relative areas: a coordinate's, or else a grid's own. Any other nodes count alike."""
-    for name in cells.coords:
-        if str(name).lower() in AREA_NAMES and cells[name].dtype.kind in "iuf":
+def cell_areas(field: xr.DataArray, dims: Sequence[Hashable], cells: xr.Dataset) -> Floats:
+    """Return relative areas: a coordinate's, or else a grid's own. Any other nodes count alike.
+
+    `cells` has the coordinates of the field's `dims`, along one dimension.
+    """
+    measure = area_variable(field.attrs | field.encoding)
+    usual = [name for name in cells.coords if str(name).lower() in AREA_NAMES]
+    for name in [free_name(measure), *usual] if measure else usual:
+        if name in cells.coords and cells[name].dtype.kind in "iuf":
             return np.nan_to_num(cells[name].values.astype(float)).clip(0)
-    areas, keys = np.ones(cells.sizes["node"]), cells.attrs["node_keys"]
-    for key in (key for key in keys if key.lower() in (*LATITUDES, *LONGITUDES, *FLAT_NAMES)):
-        along, place = np.unique_inverse(cells[key].values)
-        if along.dtype.kind in "iuf" and len(along) > 1:
-            # The nearer neighbour gives the width, as the other may lie across a seam or a hole.
-            steps = np.pad(np.diff(along.astype(float)), 1, constant_values=np.inf)
-            areas *= np.minimum(steps[:-1], steps[1:])[place]
-            areas *= (
-                np.abs(np.cos(np.radians(along.astype(float))))[place]
-                if key.lower() in LATITUDES
-                else 1
-            )
-    return areas
+    axes = [field[dim] for dim in dims if field.sizes[dim] > 1 and field[dim].dtype.kind in "iuf"]
+    if measure and not any(is_latitude(axis.name, axis.attrs) for axis in axes):
+        warn(
+            f"The data's cell_measures names {measure!r}, which they lack, so their cells may be "
+            f"weighted wrongly. Add it as a coordinate, as with assign_coords({measure}=areas)."
+        )
+    areas = xr.Variable(dims, np.ones([field.sizes[dim] for dim in dims]))
+    for axis in axes:
+        areas = areas * xr.Variable(axis.dims, _widths(axis))
+    return areas.values.ravel()
+
+
+def _widths(axis: xr.DataArray) -> Floats:
+    """Return what each place along one dimension of a grid adds to the area of its cells."""
+    on_meridian = is_latitude(axis.name, axis.attrs)
+    is_flat = free_name(axis.name).lower() in FLAT_NAMES
+    if not (on_meridian or is_flat or is_longitude(axis.name, axis.attrs)):
+        return np.ones(axis.size)
+    along, place = np.unique_inverse(axis.values.astype(float))
+    # The nearer neighbour gives the width, as the other may lie across a seam or a hole.
+    steps = np.pad(np.diff(along), 1, constant_values=np.inf)
+    widths = np.minimum(steps[:-1], steps[1:])
+    return (widths * np.abs(np.cos(np.radians(along))) if on_meridian else widths)[place]
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,5 @@
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -212,3 +213,87 @@ def test_a_distant_link_is_the_surest_and_none_is_made_up():
     unlinked = (cgp.fit(smooth_field(seed, 0.0), regions=20) for seed in range(10))
     assert sum(len(cgp.edges(model, fdr=0.05)) > 0 for model in unlinked) <= 1
     assert 'regions="auto"' in str(cgp.summary(cgp.fit(smooth_field(0, 1.0))))
+
+
+GIVEN = {"method": "lasso_var", "lags": 1, "lambda1": 0.2}
+
+
+@pytest.fixture
+def globe(rng):
+    coords = {"lat": np.arange(7.5, 90, 15), "lon": np.arange(5.0, 360, 10)}
+    return xr.DataArray(rng.standard_normal((60, 6, 36)), coords, ("time", "lat", "lon"))
+
+
+def from_the_date_line(array):
+    return array.assign_coords(lon=(array["lon"] + 180) % 360 - 180).sortby("lon")
+
+
+def test_regions_that_share_a_name_stay_apart(globe):
+    flags = {"flag_values": [0, 1, 2], "flag_meanings": "J J IND"}
+    mask = (globe["lon"] // 120).astype(int).assign_attrs(flags)
+    model = cgp.fit(globe, regions=mask, **GIVEN)
+    names = model["node"].values[model["cell_region"]].reshape(6, 36)
+    assert names[0, ::12].tolist() == ["J (0)", "J (1)", "IND"]
+
+
+@pytest.mark.parametrize("dtype", [int, np.float32])
+@pytest.mark.parametrize("shifted", ["mask", "data"])
+@pytest.mark.parametrize("name", ["lon", "x"])
+def test_a_masks_longitudes_may_start_elsewhere(globe, name, shifted, dtype):
+    mask = (globe["lon"] // 90).astype(int)
+    mask, globe = (
+        (from_the_date_line(mask), globe)
+        if shifted == "mask"
+        else (mask, from_the_date_line(globe))
+    )
+    expected = np.tile(globe["lon"].values % 360 // 90, 6)
+    globe["lon"].attrs["units"] = "degrees_east"
+    mask = mask.assign_coords(lon=mask["lon"].values.astype(dtype))
+    model = cgp.fit(globe.rename(lon=name), regions=mask.rename(lon=name), **GIVEN)
+    np.testing.assert_array_equal(model["cell_region"], expected)
+
+
+@pytest.mark.parametrize("west", [-180, 0, -60])
+def test_the_advice_for_a_mask_on_another_grid_gives_each_cell_its_own_label(globe, west):
+    is_regional = west == -60
+    lat, lon = np.arange(89.5, 0, -1), np.arange(west + 0.4, 60 if is_regional else west + 360)
+    labels = 10 * (lat[:, None] > 45) + lon % 360 // 30
+    mask = xr.DataArray(labels, {"lat": lat + 0.2, "lon": lon})
+    with pytest.raises(cgp.InputError, match="does not cover") as refusal:
+        cgp.fit(globe, regions=mask, **GIVEN)
+    advised = eval(str(refusal.value).partition("as with ")[2][:-1], {"mask": mask, "data": globe})
+    with warnings.catch_warnings(action="ignore"):  # Cells outside the mask are named.
+        model = cgp.fit(globe, regions=advised, **GIVEN)
+    expected = 10 * (globe["lat"] > 45) + globe["lon"] // 30
+    expected = expected.where(abs(globe["lon"] - 180) > 120, -1) if is_regional else expected
+    found = np.append(model["node"].values, -1)[model["cell_region"]]
+    np.testing.assert_array_equal(found, expected.values.ravel())
+
+
+@pytest.mark.parametrize(
+    "attrs", [{"units": "degrees_north"}, {"units": "degree_N"}, {"standard_name": "grid_latitude"}]
+)
+def test_a_latitude_is_known_by_its_attributes(globe, attrs):
+    def shares(field):
+        halves = np.broadcast_to(np.arange(36) // 18, (6, 36))
+        return cgp.fit(field, regions=halves, **GIVEN)["cell_share"].values.reshape(6, 36)
+
+    flat, cosines = globe.rename(lat="y", lon="x"), np.cos(np.radians(globe["lat"].values))
+    np.testing.assert_allclose(shares(flat), 1 / (6 * 18))
+    flat["y"].attrs = attrs
+    np.testing.assert_allclose(shares(flat)[:, 0], cosines / cosines.sum() / 18)
+
+
+@pytest.mark.parametrize("form", ["memory", "netcdf", "zarr", "decoded"])
+def test_cell_measures_name_the_areas(globe, rng, tmp_path, form):
+    areas, halves = rng.uniform(1, 9, (6, 36)), np.broadcast_to(np.arange(36) // 18, (6, 36))
+    field = globe.drop_vars(["lat", "lon"]).rename(lat="j", lon="i")
+    field.attrs["cell_measures"] = "area: tarea"
+    data = xr.Dataset({"sst": field, "tarea": (("j", "i"), areas)})
+    if form != "memory":
+        (data.to_zarr if form == "zarr" else data.to_netcdf)(path := tmp_path / "x")
+        data = xr.load_dataset(path, decode_coords="all") if form == "decoded" else path
+    shares = cgp.fit(data, regions=halves, **GIVEN)["cell_share"].values.reshape(6, 36)
+    np.testing.assert_allclose(shares[:, :18], areas[:, :18] / areas[:, :18].sum())
+    with pytest.warns(cgp.FitWarning, match="cell_measures names 'tarea'"):
+        cgp.fit(field, regions=halves, **GIVEN)
