@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
-from typing import Any, Literal, Self, get_args
+from typing import Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 
@@ -160,6 +160,8 @@ def is_word(value: object, word: str) -> bool:
 class ReadOptions:
     """The manual's page on input says what each means."""
 
+    is_side_file: ClassVar[bool] = False
+
     variable: Hashable | Sequence[Hashable] | None = None
     time: Any = None  # a name or, in a table, a list of them; so too the next
     trial: Any = None
@@ -251,13 +253,15 @@ class ReadOptions:
         """Return the columns that are spoken for, and so are no time."""
         return [*self.label_columns, *_columns(self.variable)]
 
-    def expects(self, column: Hashable) -> bool:
-        """Say whether a column is known to be no label, however little it moves."""
+    def is_node(self, column: Hashable) -> bool:
+        """Say whether a column is one of a model's nodes, and so a series however it moves."""
         return False
 
-    def is_node(self, column: Hashable) -> bool:
-        """Say whether a column is one of a model's nodes, and so a series even if it counts."""
-        return False
+    @property
+    def for_side_files(self) -> "ReadingSideFile":
+        """Return the options for a file that goes with the series, such as `exog`."""
+        shared = "na_values", "storage_options", "decimal", "date_order", "encoding"
+        return ReadingSideFile(**{name: getattr(self, name) for name in shared})
 
     @property
     def marks(self) -> list[str]:
@@ -276,18 +280,25 @@ class ReadOptions:
 
 @dataclass(frozen=True, kw_only=True)
 class ReadingKnownSeries(ReadOptions):
-    series: frozenset[str] | None = None  # a model's nodes; None for drivers, which label nothing
+    series: frozenset[str] = frozenset()  # a model's nodes
 
     @classmethod
     def of(cls, options: ReadOptions, series: Iterable[Hashable]) -> Self:
         reading = {option.name: getattr(options, option.name) for option in fields(ReadOptions)}
         return cls(**reading, series=frozenset(map(str, series)))
 
-    def expects(self, column: Hashable) -> bool:
-        return self.series is None or self.is_node(column)
-
     def is_node(self, column: Hashable) -> bool:
-        return self.series is not None and str(column) in self.series
+        return str(column) in self.series
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadingSideFile(ReadOptions):
+    """A side file may come from elsewhere than the series, and be spelled in another way.
+
+    So `decimal`, `date_order` and `encoding` settle only what it leaves open.
+    """
+
+    is_side_file: ClassVar[bool] = True
 
 
 def _columns(option: Any) -> list[Hashable]:

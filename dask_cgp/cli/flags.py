@@ -2,15 +2,15 @@
 
 import functools
 import inspect
+import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from dask_cgp.options import CHOICES, TRANSFORM_CODES, FitOptions
+from dask_cgp.options import CHOICES, TRANSFORM_CODES, FitOptions, ReadOptions
 
 MODEL, PENALTIES, KNOWN = "Model", "Penalties", "What you know of the graph"
 INPUT, DATA = "Reading the input, where it does not explain itself", "Preparation"
@@ -96,6 +96,7 @@ class Flag:
     kind: Any = str
     metavar: str | None = None
     read: Callable[[Any], Any] | None = None  # from the flag's text to the option's value
+    read_file: Callable[[str, ReadOptions], Any] | None = None  # the same, where it names a file
 
     def parameter(self, name: str) -> inspect.Parameter:
         option = typer.Option(help=self.help, metavar=self.metavar, rich_help_panel=self.panel)
@@ -119,11 +120,12 @@ def _yes_or_no(text: str) -> Any:
     return {"yes": True, "no": False}.get(text, text)
 
 
-def _transforms(text: str) -> Any:
-    if text not in (*TRANSFORM_CODES, "none") and Path(text).is_file():
+def _transforms(text: str, spelling: ReadOptions) -> Any:
+    # Unlike pathlib's, this test does not fail on text that is too long for a file's name.
+    if text not in (*TRANSFORM_CODES, "none") and os.path.isfile(text):  # noqa: PTH113
         from dask_cgp.io.transform_files import read_transforms
 
-        pairs = read_transforms(text)
+        pairs = read_transforms(text, spelling)
     elif "=" in text:
         pairs = [part.rpartition("=")[::2] for part in text.split(",")]
     else:
@@ -136,15 +138,15 @@ def _one_or_several(text: str) -> Any:
     return _numbers(text.rstrip(",")) if "," in text else word_or_number(text)
 
 
-def _read_edges(path: str) -> Any:
+def _read_edges(path: str, spelling: ReadOptions) -> Any:
     from dask_cgp.io.edge_files import read_edges
 
-    return read_edges(path)
+    return read_edges(path, spelling)
 
 
 def _edge_file(text: str) -> Flag:
     return Flag(
-        KNOWN, f"{text}: a CSV file of source and target.", metavar="FILE", read=_read_edges
+        KNOWN, f"{text}: a CSV file of source and target.", metavar="FILE", read_file=_read_edges
     )
 
 
@@ -245,7 +247,7 @@ FIT_FLAGS = {
         "Fit these, not the values: auto, none, difference, log or log_return. By node: "
         "CPI=log,GS10=none, a table of node and transform, or FRED-MD's own file.",
         metavar="NAME|NODE=NAME,..|FILE",
-        read=_transforms,
+        read_file=_transforms,
     ),
     "season": Flag(
         DATA,
@@ -268,8 +270,11 @@ def _with_flags(flags: dict[str, Flag], command: Callable[..., None]) -> Callabl
 
     @functools.wraps(command)
     def flagged(*arguments: Any, **given: Any) -> None:
+        spelling = ReadOptions(decimal=given.get("decimal"), encoding=given.get("encoding"))
         for name, flag in flags.items():
-            if flag.read and isinstance(given.get(name), str | list):
+            if flag.read_file and isinstance(given.get(name), str):
+                given[name] = flag.read_file(given[name], spelling)
+            elif flag.read and isinstance(given.get(name), str | list):
                 given[name] = flag.read(given[name])
         command(*arguments, **given)
 

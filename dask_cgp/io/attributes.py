@@ -20,8 +20,10 @@ def with_attributes(array: xr.DataArray, options: ReadOptions) -> xr.DataArray:
     labels = {dim: _names(array[dim].values) for dim in array.dims if array[dim].dtype.kind != "M"}
     if is_location(attributes := options.attributes):
         attributes = Location.of(attributes, options.storage_options)
-        header = _has_header(attributes, labels.values())
-        keys, table = (read_records(attributes, n, header) for n in (None, lambda *_: True))
+        header = _has_header(attributes, options, labels.values())
+        keys, table = (
+            read_records(attributes, options, n, header) for n in (None, lambda *_: True)
+        )
     elif isinstance(attributes, pd.DataFrame):
         plain = isinstance(attributes.index, pd.RangeIndex)
         keys = table = attributes if plain else attributes.reset_index()
@@ -47,9 +49,9 @@ def with_attributes(array: xr.DataArray, options: ReadOptions) -> xr.DataArray:
     return array.assign_coords({name: (dim, _plain(facts[name])) for name in new})
 
 
-def _has_header(location: Location, labels: Iterable[np.ndarray]) -> bool:
+def _has_header(location: Location, options: ReadOptions, labels: Iterable[np.ndarray]) -> bool:
     """A first row is a node's if it names one that no other row does, in the column of names."""
-    rows = read_records(location, header=False)
+    rows = read_records(location, options, header=False)
     for own, (_, column) in product(labels, rows.items()):
         first, *others = _names(column)
         if first in own and first not in others and np.isin(others, own).mean() > 0.5:

@@ -14,18 +14,20 @@ from dask_cgp.io.tables.reading import rows_of_cells
 from dask_cgp.options import ReadOptions
 
 
-def read_records(url: PathOrUrl, numeric: Any = None, header: bool = True) -> pd.DataFrame:
+def read_records(
+    url: PathOrUrl, options: ReadOptions, numeric: Any = None, header: bool = True
+) -> pd.DataFrame:
     """Return a small table with one header row or none, as text and with None for empty cells.
 
     Columns that are all numbers become so, if `numeric` says yes to their name and their place.
     """
-    location = Location.of(url)
+    location, options = Location.of(url), options.for_side_files
     if not location.fs.isfile(location.path):
         raise InputError(f"There is no file at {location}.")
     if (kind := format_of(location)) in FRAME_FORMATS:
         frame = pd.concat(stored_frames(location, kind))
         return frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index()
-    with rows_of_cells(location, kind, ReadOptions()) as found:
+    with rows_of_cells(location, kind, options) as found:
         rows = [cells for _, cells in found if not is_blank(cells)]
     if not header and rows:
         rows.insert(0, [f"column {place + 1}" for place in range(len(rows[0]))])
@@ -37,6 +39,6 @@ def read_records(url: PathOrUrl, numeric: Any = None, header: bool = True) -> pd
     for place, name in enumerate(frame.columns):
         if numeric and numeric(name, place):
             cells = frame.iloc[:, place].to_numpy(object, na_value="")
-            values, unread = NumberFormat.of(cells, ReadOptions()).read_all(cells)
+            values, unread = NumberFormat.of(cells, options).read_all(cells)
             frame.isetitem(place, cells if unread.any() else values)
     return frame

@@ -14,6 +14,11 @@ from dask_cgp.io.tables.columns import may_have_a_role
 from dask_cgp.options import CALENDAR_FIELDS
 
 _BY_DATE = re.compile(rf"({'|'.join(CALENDAR_FIELDS)})\s*=([\d\s,.]+)")
+_LAYOUT_OPTION = re.compile(r"\b(variable|time|time_in|trial|node|header|sheet|group)=")
+_ONLY_FOR_THE_DATA = (
+    " Such an option serves the data alone, so correct this file, or read it yourself and pass {} "
+    "as a DataFrame."
+)
 
 
 def calendar_rule(where: Any) -> str | None:
@@ -39,7 +44,8 @@ def side_series(
             return [_stack([_as_table(own, option, read) for own in given])]
         return [_as_table(given, option, read)] * arrays
     except InputError as error:
-        raise InputError(f"In {option}: {error}") from None
+        way_out = _ONLY_FOR_THE_DATA.format(option) * bool(_LAYOUT_OPTION.search(str(error)))
+        raise InputError(f"In {option}: {error}{way_out}") from None
 
 
 def _field_and_values(rule: str) -> tuple[str, list[int]]:

@@ -5,13 +5,14 @@ from collections.abc import Iterable
 from dask_cgp.errors import InputError, listing
 from dask_cgp.io.locations import Location, PathOrUrl
 from dask_cgp.io.records import read_records
+from dask_cgp.options import ReadOptions
 
 MARKS = ("transform", "tcode")  # The second is FRED-MD's word.
 
 
-def read_transforms(url: PathOrUrl) -> list[tuple[str, str]]:
+def read_transforms(url: PathOrUrl, options: ReadOptions) -> list[tuple[str, str]]:
     """Return (node, transform) as text, from a row for each node or a column for each."""
-    table = read_records(url).fillna("").astype(str)
+    table = read_records(url, options).fillna("").astype(str)
     table = table.loc[:, (table != "").any().to_numpy() | (table.columns != "")]
     pairs = []
     if (mark := _place_of(MARKS, table.columns)) is not None:
@@ -19,9 +20,12 @@ def read_transforms(url: PathOrUrl) -> list[tuple[str, str]]:
         nodes = _place_of(("node",), table.columns) or int(mark == 0)
         if nodes < table.shape[1]:
             pairs = list(zip(table.iloc[:, nodes], table.iloc[:, mark], strict=True))
-    elif len(table) and (mark := _place_of(MARKS, table.iloc[0])) is not None:
-        pairs = list(zip(table.columns, table.iloc[0], strict=True))
-        del pairs[mark]
+    else:  # FRED-QD has a row of other flags between its header and its codes.
+        for _, row in table.iterrows():
+            if (mark := _place_of(MARKS, row)) is not None:
+                pairs = list(zip(table.columns, row, strict=True))
+                del pairs[mark]
+                break
     if not pairs:
         raise InputError(
             f"{Location.of(url)} names no transforms. Give it the columns node and transform, or a "

@@ -167,9 +167,10 @@ def _options(spec: JobFile) -> tuple[FitOptions, str]:
     for name in ("detrend", "transform", "season"):
         if given.get(name) == "none":  # TOML has no null.
             given[name] = None
+    spelling = ReadOptions(decimal=given.get("decimal"), encoding=given.get("encoding"))
     for name in ("forbidden", "unpenalized", "graph"):
         if isinstance(given.get(name), str):
-            given[name] = read_edges(Location.of(given[name], storage))
+            given[name] = read_edges(Location.of(given[name], storage), spelling)
     options = FitOptions.named(**given)
     options.warn_of_idle()
     lists = (options.forbidden, options.unpenalized, options.graph)

@@ -247,7 +247,7 @@ def _times(table: Scanned, header: HeaderTimes | None, count: int, options: Read
     if header.kind != "dates":
         return time_variable(cells.astype(float), dated=False)
     readings = column.read(cells, np.ones(count, int))
-    way = column.order(lambda way: readings[:, way], options.date_order, table.source)
+    way = column.order(lambda way: readings[:, way], options, table.source)
     return time_variable(readings[:, way], dated=True, zoned=column.zoned)
 
 

@@ -141,7 +141,7 @@ def _single(table: Scanned, place: int, options: ReadOptions) -> Time:
         def readings(way: int) -> Floats:
             return np.concatenate([pd.unique(c[:, slots[way]]) for c in table.spool.chunks()])
 
-        slot = slots[column.order(readings, options.date_order, table.source)]
+        slot = slots[column.order(readings, options, table.source)]
         return Time([place], lambda chunk: chunk[:, slot], True, column.zoned or in_utc)
     time = Time([place], lambda chunk: table.numbers(chunk, [place])[:, 0], zoned=in_utc)
     if table.kinds[place] == "clock":

@@ -13,6 +13,7 @@ import pandas as pd
 from dask_cgp.errors import InputError, warn
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.calendars import DAY, MONTHS, full_year, step_evenly
+from dask_cgp.options import ReadOptions
 
 _MONTH = f"(?:{'|'.join(MONTHS)})"
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?")
@@ -88,9 +89,10 @@ class DateColumn:
             self._known.update(zip(new, np.column_stack(both).view(complex).flat, strict=True))
         return np.array([self._known[text] for text in texts]).view(float).reshape(-1, 2)
 
-    def order(self, readings: Callable[[int], Floats], given: str | None, source: str) -> int:
+    def order(self, readings: Callable[[int], Floats], options: ReadOptions, source: str) -> int:
         """Return 0 for day first or 1 for month first. `readings` gives all dates read one way."""
-        ways = [("dmy", "mdy").index(given)] if given else [0, 1]
+        given = [("dmy", "mdy").index(options.date_order)] if options.date_order else []
+        ways = given if given and not options.is_side_file else [0, 1]
         if not (possible := [way for way in ways if not self.failures[way]]):
             places = " or ".join(dict.fromkeys(self.failures[way] for way in ways))
             raise InputError(
@@ -100,6 +102,8 @@ class DateColumn:
         if len(possible) == 1 or not self.two_way:
             return possible[0]
         even = [step_evenly(readings(way)) for way in possible]
+        if sum(even) != 1 and given:
+            return given[0]
         if sum(even) != 1:
             raise InputError(
                 f"Dates such as {self.two_way!r} may have the day or the month first. Say which "

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dask_cgp.errors import InputError
+from dask_cgp.errors import InputError, warn
 from dask_cgp.numerics.arrays import Flags, Floats
 from dask_cgp.options import ReadOptions
 
@@ -39,22 +39,30 @@ class NumberFormat:
     def of(cls, cells: Iterable[Any], options: ReadOptions) -> Self:
         """Tell the decimal mark from cells that can be read only one way."""
         marks = MISSING_MARKS | {mark.strip().lower() for mark in options.words_for_missing}
-        if options.decimal:
+        if options.decimal and not options.is_side_file:
             return cls(options.decimal, marks)
-        point, comma, votes, doubtful = cls(".", marks), cls(",", marks), 0, None
+        point, comma, votes = cls(".", marks), cls(",", marks), 0
+        doubtful = dict[str, str]()  # by mark, a cell that can be read both ways
         texts = [cell for cell in cells if isinstance(cell, str)]
-        if not any("," in cell or cell.count(".") > 1 for cell in texts):
+        if not options.decimal and not any("," in cell or cell.count(".") > 1 for cell in texts):
             return point
         for cell in texts:
             if "," in cell or "." in cell:
                 one, other = point.read(cell), comma.read(cell)
                 votes += (one is not None) - (other is not None)
-                if "," in cell and one is not None and other is not None:
-                    doubtful = cell
-        if not votes and doubtful:
+                if one is not None and other is not None and not math.isnan(one):
+                    doubtful["," if "," in cell else "."] = cell
+        if not votes and "," in doubtful:
+            if options.decimal:
+                return cls(options.decimal, marks)
             raise InputError(
-                f"The comma in {doubtful!r} may mark decimals or thousands. Give the decimal mark "
-                'with decimal="," or "." (--decimal).'
+                f"The comma in {doubtful[',']!r} may mark decimals or thousands. Give the decimal "
+                'mark with decimal="," or "." (--decimal).'
+            )
+        if not votes and doubtful and options.decimal == ",":
+            warn(
+                f"A file beside the data has no comma, so the point in {doubtful['.']!r} is read "
+                "as its decimal mark. If it parts thousands, save the file without it."
             )
         return comma if votes < 0 else point
 

@@ -83,7 +83,7 @@ class TextRows:
 
 @contextmanager
 def text_rows(location: Location, options: ReadOptions) -> Iterator[TextRows]:
-    encoding = _checked_encoding(location, options.encoding)
+    encoding = _checked_encoding(location, options)
     try:
         with decompressed(location) as file:
             yield TextRows(io.TextIOWrapper(file, encoding, newline=""), options.separator)
@@ -119,14 +119,15 @@ def check_width(columns: int, source: object) -> None:
         )
 
 
-def _checked_encoding(location: Location, given: str | None) -> str:
+def _checked_encoding(location: Location, options: ReadOptions) -> str:
     """Go through the bytes once, for their encoding and for lines too long to hold."""
     with decompressed(location) as file:
         start = file.read(4096)
         pieces = itertools.chain([start], iter(lambda: file.read(2**16), b""))
         checked = _within_limits(pieces, location)
+        given = None if options.is_side_file else options.encoding
         if not (encoding := given or _wide_encoding(start, location)):
-            return _utf8_or_legacy(checked, location)
+            return _utf8_or_legacy(checked, location, options.encoding)
         for _ in checked:
             pass
         return encoding
@@ -163,7 +164,7 @@ def _wide_encoding(start: bytes, location: Location) -> str | None:
     )
 
 
-def _utf8_or_legacy(pieces: Iterable[bytes], location: Location) -> str:
+def _utf8_or_legacy(pieces: Iterable[bytes], location: Location, legacy: str | None) -> str:
     accents, strays, line = 0, 0, 1
     for text in codecs.iterdecode(pieces, "utf-8", "surrogateescape"):
         if not strays:
@@ -173,6 +174,8 @@ def _utf8_or_legacy(pieces: Iterable[bytes], location: Location) -> str:
             accents += len(_ACCENT.findall(text))
     if not strays:
         return "utf-8"
+    if legacy and not codecs.lookup(legacy).name.startswith("utf"):
+        return legacy
     # Read in either encoding, one name could become two.
     if accents >= strays:
         raise InputError(

@@ -26,8 +26,10 @@ def wide_table(
     places = value_columns(table, taken, options)
     if not options.variables:
         counting = [p for p in counters(table) if not options.is_node(table.name(p))]
-        judged = [p for p in places if not options.expects(table.name(p)) and p not in counting]
-        no_series = [*counting, *label_columns(table, judged, time, trial)]
+        judged = [p for p in places if not options.is_node(table.name(p)) and p not in counting]
+        # An outside driver may well be a dummy that is named after what it marks.
+        labels = [] if options.is_side_file else label_columns(table, judged, time, trial)
+        no_series = [*counting, *labels]
         table.refuse_shared_names(places := _series(table, places, taken, no_series, strict))
     check_numbers(table, places)
     coords, time_from = _time_coords(table, time, trial)

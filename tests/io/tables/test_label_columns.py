@@ -44,7 +44,8 @@ def test_slow_drivers_are_found_and_spare_their_followers_false_edges(rng):
     found = false = false_without = 0
     for kind in 2 * ["pump", "policy_rate", "failures", "price"]:
         driver = SLOW_SERIES[kind](rng, 800)
-        pushes = 3 * np.append(0, driver[:-1] - driver[0]) / driver.std()
+        cause = np.diff(driver, prepend=0) if kind == "failures" else driver - driver[0]
+        pushes = 3 * np.append(0, cause[:-1]) / cause.std()
         noise = lfilter([1], [1, -0.3], rng.standard_normal((800, 3)), axis=0)
         followers = pd.DataFrame(noise + pushes[:, None], columns=[*"abc"])
         sources = cgp.edges(cgp.fit(followers.assign(**{kind: driver})), fdr=0.05)["source"]
