@@ -427,7 +427,8 @@ def penalty_path(
     if clash := {"lambda1", "density"} & options.keys():
         raise InputError(f"A path sets its own penalties, so it takes no {clash.pop()}.")
     if np.ndim(lambdas):
-        lambdas = np.ravel(lambdas).tolist()
+        if not (lambdas := np.ravel(lambdas).tolist()):
+            raise InputError("lambdas is empty. List the penalties, or say how many to spread.")
         for value in lambdas:
             check_number("Each of lambdas", value, 0.0)
     else:
@@ -514,6 +515,7 @@ def to_dataset(
         "method": options.algorithm,
         "options": options.as_record(),
         "input": panel.in_words,
+        "end_step": panel.end_step,
         **prepared.attrs,
         **model_checks.convergence(found, panel.names(nodes.used), options.tol),
         **model_checks.stability(found, _are_differences(panel, design, options), options),

@@ -44,14 +44,19 @@ class FormatKeywords(TypedDict, total=False):
     storage_options: dict[str, Any] | None
 
 
-class ReadKeywords(FormatKeywords, total=False):
+class StepKeywords(TypedDict, total=False):
+    """Which steps count. Left out, it follows the model; None stands for all."""
+
+    where: Any
+
+
+class ReadKeywords(FormatKeywords, StepKeywords, total=False):
     """All that says how input is to be read."""
 
     variable: Hashable | Sequence[Hashable] | None
     time: Hashable | Sequence[Hashable] | None
     trial: Hashable | Sequence[Hashable] | None
     exog: Any
-    where: Any
 
 
 class PathKeywords(ReadKeywords, total=False):

@@ -67,3 +67,9 @@ def test_a_path_has_the_terms_too(free_values):
     sparse, dense = cgp.penalty_path(free_values, [0.1, 0.01])
     assert len(cgp.edges(sparse)) < len(cgp.edges(dense))
     assert (cgp.edges(dense, fdr=0.01)["lag"] > 1).any()
+
+
+@pytest.mark.parametrize("lambdas", [[], (), np.empty(0)])
+def test_a_path_needs_a_penalty(data, lambdas):
+    with pytest.raises(cgp.InputError, match="lambdas is empty"):
+        cgp.penalty_path(data, lambdas)

@@ -1,6 +1,6 @@
 """How good a model is, against a true one or against data."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from dask_cgp.analysis.new_data import open_like
 from dask_cgp.analysis.prediction import predicted_values
 from dask_cgp.errors import InputError
 from dask_cgp.io.sources import Data
+from dask_cgp.keywords import StepKeywords
 from dask_cgp.model import adjacency_of, check_model, is_polynomial, pairs_of
 from dask_cgp.numerics.transforms import Transform
 from dask_cgp.prepare.dimensions import node_identities
@@ -23,6 +24,7 @@ def score(
     *,
     fdr: float | None = None,
     exog: Any = None,
+    **reading: Unpack[StepKeywords],
 ) -> dict[str, float]:
     """Return the paper's measures of a model, as far as what is given allows.
 
@@ -40,6 +42,8 @@ def score(
         Keep only the edges found at this false discovery rate. The model must have q-values.
     exog : path, DataFrame, Series, DataArray, Dataset, array or list, optional
         The values of the model's outside drivers at the steps of `data`.
+    **reading
+        `where`: the steps to score, or None for all. By default, those that the fit's rule picks.
 
     Returns
     -------
@@ -73,12 +77,13 @@ def score(
     if truth is not None:
         scores |= _recovery(model, truth, table, pairs)
     if data is not None:
-        panel, options = open_like(model, data, {"exog": exog})
-        predicted = predicted_values(model, panel, options)
-        actual = panel.transformed(Transform(sentinels=options.sentinels)).series.values
+        panel, options = open_like(model, data, {"exog": exog, **reading})
+        steps = slice(None) if panel.where is None else panel.where
+        predicted = predicted_values(model, panel, options)[steps]
+        actual = panel.transformed(Transform(sentinels=options.sentinels)).series.values[steps]
         scores["mean_squared_error"] = float(np.nanmean((predicted - actual) ** 2))
         if truth is not None:
-            ideal = predicted_values(truth, panel, options)
+            ideal = predicted_values(truth, panel, options)[steps]
             scores["excess_risk"] = float(np.nanmean((predicted - ideal) ** 2))
     return scores
 

@@ -12,7 +12,7 @@ from dask_cgp.analysis.outlook import MOST_ORIGINS, TRACKED_VALUES, Outlook
 from dask_cgp.errors import InputError, counted, warn
 from dask_cgp.io.sources import Data
 from dask_cgp.keywords import ReadKeywords
-from dask_cgp.numerics.arrays import Flags
+from dask_cgp.numerics.arrays import Flags, Ints
 from dask_cgp.numerics.autoregression import Autoregressions
 from dask_cgp.numerics.level_forecasts import most_lags
 from dask_cgp.options import check_number, check_whole
@@ -36,7 +36,8 @@ def backtest(
     The model is not refitted. The steps that it has not seen are the ones judged, so fit on the
     early part of a record and pass all of it. If there are none, the last quarter is judged, with a
     warning. Data with no times are taken to start where the fit's did, and of several runs all may
-    have been seen. It takes the last 16 million values, and outside drivers as known.
+    have been seen. Only the steps that `where` picks are judged, by default those of the fit's
+    rule. It takes the last 16 million values, and outside drivers as known.
 
     Parameters
     ----------
@@ -49,7 +50,7 @@ def backtest(
     level : float, default 0.95
         The intervals' nominal coverage.
     **reading
-        `variable`, `time`, `trial`, `exog` and the reading options of `fit`.
+        `variable`, `time`, `trial`, `exog`, `where` and the reading options of `fit`.
 
     Returns
     -------
@@ -76,9 +77,7 @@ def backtest(
     check_number("level", level, 0.01, 0.9999)
     recent = Recent.of(model, data, reading, ALL_STEPS)
     length, unseen = len(recent.depth), _unseen(model, recent)
-    new = np.flatnonzero(unseen[FEWEST_STEPS_BEFORE:]) + FEWEST_STEPS_BEFORE
-    # With nothing seen, the autoregressions still need steps to be fitted on.
-    start = 3 * length // 4 if not len(new) else length // 2 if unseen.all() else new[0]
+    start = _first_judged(np.flatnonzero(recent.picked), unseen)
     reached, nodes = int(min(steps, length - start)), model.sizes["node"]
     outlook = Outlook(model, recent, reached)
     most = int(np.clip(RECORDS * TRACKED_VALUES / max(reached, 1) / nodes, RECORDS, MOST_ORIGINS))
@@ -86,7 +85,9 @@ def backtest(
     if start < FEWEST_STEPS_BEFORE or not len(origins):
         raise InputError(
             f"A backtest needs {max(FEWEST_STEPS_BEFORE, recent.predictor.lead_in)} steps before "
-            f"those that it judges, and these data have {counted(length, 'step')} in all."
+            f"those that it judges, and these data have {counted(length, 'step')} in all"
+            + f", of which where picks {recent.picked.sum():,}" * (not recent.picked.all())
+            + "."
         )
     if seen := not unseen[origins + 1].all():
         warn(
@@ -123,16 +124,30 @@ def by_step(checked: xr.Dataset) -> xr.Dataset:
     )
 
 
+def _first_judged(picked: Ints, unseen: Flags) -> int:
+    """Return the first of the picked steps that is judged."""
+    if not len(picked):
+        return 0
+    new = picked[unseen[picked] & (picked >= FEWEST_STEPS_BEFORE)]
+    if not len(new):
+        return int(picked[3 * len(picked) // 4])
+    # With nothing seen, the autoregressions still need steps to be fitted on.
+    return int(picked[len(picked) // 2] if unseen.all() else new[0])
+
+
 def _unseen(model: xr.Dataset, recent: Recent) -> Flags:
     """Flag the steps that lie outside those that the model was fitted on."""
     attrs, length = model.attrs, len(recent.depth)
     if "steps" not in attrs:
         return np.ones(length, bool)
-    if attrs["runs"] > 1 or recent.panel.run_count > 1:
+    # A model that kept another's choices may be of a job's window, which has moved on since the
+    # start of its clock. Unless it records how far, any step may be one of its own.
+    may_have_moved = "end_step" not in attrs and attrs.get("choices", {}).get("like")
+    if attrs["runs"] > 1 or recent.panel.run_count > 1 or may_have_moved:
         return np.zeros(length, bool)
     (axis,) = recent.panel.time_axes
     placed = axis.positions_on(attrs["clock"])
-    # A job's trend keeps the span of its first run, while its steps go on.
-    end = max(attrs["trend_span"], attrs["steps"] + attrs["steps_skipped"] + attrs["lags"])
+    fitted = attrs["steps"] + attrs["steps_skipped"] + attrs["lags"]
+    end = max(attrs["trend_span"], fitted, attrs.get("end_step", 0))
     positions = (axis.positions if placed is None else placed)[-length:]
     return (positions >= end) | (positions < 0)

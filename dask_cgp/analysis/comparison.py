@@ -48,8 +48,9 @@ def compare(model_a: xr.Dataset, model_b: xr.Dataset, *, fdr: float = 0.05) -> p
     pandas.DataFrame
         A row per edge: `source`, `target`, `weight_a`, `weight_b`, their `difference` (b less a),
         its `z` and `q_value`, and the `lag` at which they differ most surely. Weights are unshrunk,
-        and 0 where a model lacks the edge. On a grid, each end's coordinates follow. A change in c
-        gives rows with a lag of 2 or more, in which source and target may be the same node.
+        and NaN where a model did not select the edge, which may be there but weak. The difference
+        is then NaN too, and `z` has its sign. On a grid, each end's coordinates follow. A change in
+        c gives rows with a lag of 2 or more, in which source and target may be the same node.
 
     Examples
     --------
@@ -110,7 +111,8 @@ def compare(model_a: xr.Dataset, model_b: xr.Dataset, *, fdr: float = 0.05) -> p
     best = order[np.sort(np.unique(pair[order], return_index=True)[1])]
     q = q_values(z[best], len(places[0]) * (len(places[0]) - 1))
     best, q = best[q <= fdr], q[q <= fdr]
-    columns = {"weight_a": weights[0], "weight_b": weights[1], "difference": difference, "z": z}
+    first, second = np.where(lacking & (weights == 0), np.nan, weights)
+    columns = {"weight_a": first, "weight_b": second, "difference": second - first, "z": z}
     columns = {name: own[best] for name, own in columns.items()} | {"q_value": q, "lag": lag[best]}
     return labelled_pairs(model_a, places[0][source[best]], places[0][target[best]], columns)
 

@@ -8,7 +8,6 @@ from scipy import stats
 
 from dask_cgp.analysis.grids import node_coordinates
 from dask_cgp.analysis.new_data import Recent
-from dask_cgp.errors import InputError
 from dask_cgp.io.sources import Data
 from dask_cgp.keywords import ReadKeywords
 from dask_cgp.numerics.arrays import Floats
@@ -64,10 +63,7 @@ def diagnose(model: xr.Dataset, data: Data, **reading: Unpack[ReadKeywords]) -> 
 
 def residual_checks(model: xr.Dataset, recent: Recent) -> xr.Dataset:
     steps, used, lags = recent.complete, recent.predictor.used, recent.predictor.dynamics.lags
-    if len(steps) < FEWEST_STEPS:
-        raise InputError(
-            f"Diagnostics need {FEWEST_STEPS} complete steps, and these data have {len(steps)}."
-        )
+    recent.require_steps("Diagnostics", FEWEST_STEPS)
     residuals, block = (
         recent.residuals()[used],
         TimeBlock(np.nan_to_num(recent.signal.T[used]), steps),

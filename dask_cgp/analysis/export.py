@@ -1,6 +1,7 @@
 """The graph for other tools."""
 
 import io
+import re
 from pathlib import PurePath
 from typing import Any
 
@@ -9,10 +10,13 @@ import xarray as xr
 
 from dask_cgp.analysis.graph import edges
 from dask_cgp.analysis.grids import node_coordinates
-from dask_cgp.errors import InputError, extra
+from dask_cgp.errors import InputError, extra, listing, warn
 from dask_cgp.io.csv_output import write_csv
 from dask_cgp.io.locations import Location, PathOrUrl
 from dask_cgp.io.output import write_file
+
+# What XML 1.0 has no spelling for (its section 2.2).
+_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def to_networkx(model: xr.Dataset, *, fdr: float | None = None) -> nx.DiGraph:
@@ -83,7 +87,8 @@ def export(
     -------
     None
         CSV and Parquet files hold the table of `edges`, and GraphML the graph of `to_networkx`.
-        In CSV, a name that a spreadsheet would run gets an apostrophe in front.
+        In CSV, a name that a spreadsheet would run gets an apostrophe in front. In GraphML, a
+        control character is spelled out, with a warning.
 
     Examples
     --------
@@ -103,7 +108,35 @@ def export(
             extra("pyarrow", "tables")
             edges(model, fdr).to_parquet(content, index=False)
         case ".graphml":
-            nx.write_graphml(to_networkx(model, fdr=fdr), content)
+            nx.write_graphml(_for_xml(to_networkx(model, fdr=fdr)), content)
         case _:
             raise InputError(f"The name {location} must end in .csv, .parquet or .graphml.")
     write_file(location, content.getvalue(), overwrite)
+
+
+def _for_xml(graph: nx.DiGraph) -> nx.DiGraph:
+    """Spell out the characters that XML cannot hold, in the nodes' names and facts."""
+    changed = list[str]()
+
+    def spelled(value: Any) -> Any:
+        if not (isinstance(value, str) and _NOT_XML.search(value)):
+            return value
+        changed.append(_NOT_XML.sub(lambda match: ascii(match[0])[1:-1], value))
+        return changed[-1]
+
+    plain = nx.relabel_nodes(graph, {node: spelled(node) for node in graph})
+    if len(plain) < len(graph):
+        raise InputError(
+            f"With their control characters spelled out, as XML needs, {listing(changed)} would "
+            "be another node's name. Rename them, or export to .parquet."
+        )
+    for _, facts in plain.nodes(data=True):
+        spelled_facts = {spelled(name): spelled(value) for name, value in facts.items()}
+        facts.clear()
+        facts.update(spelled_facts)
+    if changed:
+        warn(
+            "GraphML cannot hold control characters, so they are spelled out in "
+            f"{listing(dict.fromkeys(changed))}."
+        )
+    return plain

@@ -23,6 +23,7 @@ WORDS = {
 }
 CHANCE, UNTRUSTED = "it could be chance", "its test cannot be trusted"
 UNTESTED, UNEXAMINED = "not tested by this method", "not examined: fit again"
+UNKNOWN = "a doubt that only a later release can name"
 
 
 def why_unexamined(model: xr.Dataset) -> str:
@@ -49,10 +50,16 @@ def doubts_in_words(model: xr.Dataset, pairs: Pairs) -> np.ndarray:
             [known.get(key, 0) for key in _keys(model, pairs)], return_inverse=True
         )
         always = [] if model.attrs["trusted"] else [UNTRUSTED]
-        texts = ("; ".join([*always, *map(WORDS.__getitem__, Doubt(int(own)))]) for own in kinds)
+        texts = ("; ".join([*always, *_in_words(int(own))]) for own in kinds)
         words = np.array(list(texts), object)[kind]
     words[~(pairs["q_value"] <= LEVEL)] = CHANCE
     return words
+
+
+def _in_words(bits: int) -> list[str]:
+    """A later release may store doubts that this one does not know. They count all the same."""
+    known = [words for doubt, words in WORDS.items() if bits & doubt]
+    return known + [UNKNOWN] * bool(bits & ~sum(map(int, WORDS)))
 
 
 def doubt_counts(model: xr.Dataset) -> tuple[int, int, list[tuple[str, int]]]:

@@ -1,6 +1,7 @@
 """Forecasts of many steps, with intervals."""
 
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any, Unpack
 
 import numpy as np
@@ -13,12 +14,12 @@ from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.io.sources import Data, open_beside
 from dask_cgp.keywords import ReadKeywords
 from dask_cgp.numerics.arrays import Floats
-from dask_cgp.numerics.calendars import COMPACT, compact_seconds
+from dask_cgp.numerics.calendars import COMPACT, DAY, HOUR, compact_seconds
 from dask_cgp.numerics.levels import LEVEL_WINDOWS
 from dask_cgp.options import check_number, check_whole
 from dask_cgp.prepare.beside import SideSeries
 from dask_cgp.prepare.panel import Part
-from dask_cgp.prepare.time_axis import as_numbers
+from dask_cgp.prepare.time_axis import UNITS, as_numbers
 
 LONGEST_HORIZON = 100_000
 
@@ -70,7 +71,7 @@ def forecast(
     """
     check_whole("steps", steps, 1, LONGEST_HORIZON)
     check_number("level", level, 0.01, 0.9999)
-    recent, pushes = _recent_and_pushes(model, data, dict(reading), steps)
+    recent, pushes = _recent_and_pushes(model, data, {"where": None, **reading}, steps)
     _check_last_values(recent)
     predictor, origin = recent.predictor, np.array([len(recent.depth) - 1])
     future, reach = Outlook(model, recent, steps, pushes).bands(origin, level)[:, :, 0]
@@ -81,7 +82,7 @@ def forecast(
     time, layout = part.roles.time, part.original
     layout = layout.drop_vars([name for name, coord in layout.coords.items() if time in coord.dims])
     layout = layout.isel({time: np.zeros(steps, int)}).assign_coords(
-        {time: later_times(part, steps)}
+        {time: later_times(model, part, steps)}
     )
     order = (time, *part.roles.nodes)
     shape = [layout.sizes[dim] for dim in order]
@@ -105,7 +106,7 @@ def _recent_and_pushes(
     part, options = alone[0].parts[-1], replace(alone[1], exog=reading["exog"])
     (given,) = open_beside("exog", options, 1)
     side = SideSeries.of(given, "exog", options.sentinels)
-    values, ahead = side.values[0], pd.Index(later_times(part, steps))
+    values, ahead = side.values[0], pd.Index(later_times(model, part, steps))
     values = values[:, input_columns(model, side.names, values.shape[1])]
     if side.is_timed_like(part.original, part.time):
         rows = side.rows_at(as_numbers(xr.DataArray(ahead))[1], ahead)
@@ -162,26 +163,69 @@ def _check_last_values(recent: Recent) -> None:
         )
 
 
-def later_times(part: Part, steps: int) -> Any:
+def later_times(model: xr.Dataset, part: Part, steps: int) -> Any:
     """Return the times that would follow a series, on its own calendar."""
     index = part.original.get_index(part.roles.time).sort_values()
     if index.dtype.kind in "iuf" and (seconds := compact_seconds(index.to_numpy())) is not None:
-        dates = _following(pd.to_datetime(seconds, unit="s"), part, steps)
+        dates = _following(pd.to_datetime(seconds, unit="s"), model, part, steps)
         return pd.DatetimeIndex(dates).strftime(COMPACT[len(str(int(index[-1])))]).astype(int)
-    return _following(index, part, steps)
+    return _following(index, model, part, steps)
 
 
-def _following(index: pd.Index, part: Part, steps: int) -> Any:
+def _following(index: pd.Index, model: xr.Dataset, part: Part, steps: int) -> Any:
     ahead = np.arange(1, steps + 1)
     if isinstance(index, pd.PeriodIndex):
         return pd.period_range(index[-1] + 1, periods=steps)
     if part.time.kind == "none":
         return len(index) - 1 + ahead
-    dated = isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex) and len(index) > 2
-    if dated and (frequency := "B" if part.time.business else xr.infer_freq(index[-20:])):
+    is_dated, frequency = isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex), None
+    if is_dated and len(index) > 2:
+        frequency = "B" if part.time.business else xr.infer_freq(index[-20:])
+    elif is_dated:  # So few dates show no calendar, but the fit's did.
+        frequency = _fitted_frequency(model, index)
+    if frequency:
         own = {"calendar": index.calendar, "use_cftime": True} if index.dtype == object else {}
         return xr.date_range(index[-1], periods=steps + 1, freq=frequency, **own)[1:]
-    stride = np.sort(np.diff(index[-20:]))[(min(len(index), 20) - 2) // 2] if len(index) > 1 else 1
-    if isinstance(index, pd.DatetimeIndex) and 28 <= pd.Timedelta(stride).days <= 31:
-        return pd.DatetimeIndex([index[-1] + pd.DateOffset(months=int(n)) for n in ahead])
+    if len(index) > 1:
+        stride = np.sort(np.diff(index[-20:]))[(min(len(index), 20) - 2) // 2]
+    else:
+        stride = _fitted_stride(model, index, part.time.kind)
+    if isinstance(index, pd.DatetimeIndex) and (months := _months(pd.Timedelta(stride).days)):
+        return pd.DatetimeIndex([index[-1] + pd.DateOffset(months=months * int(n)) for n in ahead])
     return [index[-1] + stride * int(n) for n in ahead]
+
+
+def _months(days: float) -> int:
+    """Return the whole months that so many days can be, or 0."""
+    months = round(days * DAY / UNITS["month"])
+    return (
+        months if abs(days - months * UNITS["month"] / DAY) < 2.5 and months in (1, 3, 6, 12) else 0
+    )
+
+
+def _fitted_frequency(model: xr.Dataset, index: pd.Index) -> str | None:
+    """Return the fit's step if it has no fixed length: working days, or the ends of months."""
+    clock, last = model.attrs.get("clock", {}), index[-1]
+    if clock.get("business") and isinstance(index, pd.DatetimeIndex) and last.dayofweek < 5:
+        return "B"
+    months = _months(clock["step"] / DAY) if clock.get("kind") == "calendar" else 0
+    if len(index) > 1 and _months((last - index[0]).days) != months:
+        return None
+    if months and last.day in (1, last.daysinmonth):
+        return f"{months}M{'S' if last.day == 1 else 'E'}"
+    return None
+
+
+def _fitted_stride(model: xr.Dataset, index: pd.Index, kind: str) -> Any:
+    """Return the fit's step, to follow a lone row by."""
+    clock = model.attrs.get("clock", {})
+    step = clock["step"] if clock.get("kind") == kind else None
+    if index.dtype.kind in "iuf":
+        return 1 if step is None else int(step) if float(step).is_integer() else step
+    if step is None:
+        raise InputError(
+            "One row does not show how long a step is, and the model was fitted on another kind "
+            "of time. Pass two rows or more."
+        )
+    # The fit's is a mean, which a change of the clock moves by a few seconds.
+    return timedelta(seconds=round(step / 60) * 60 if step >= HOUR else step)

@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from dask_cgp.analysis.predictor import Predictor, Process
-from dask_cgp.choosing.like import reading_for
+from dask_cgp.choosing.like import carried_where, reading_for
 from dask_cgp.errors import ChoiceWarning, InputError, counted, listing, warn
-from dask_cgp.io.sources import Data, open_arrays
+from dask_cgp.io.sources import Data, open_arrays, open_beside
 from dask_cgp.model import USED, check_model
 from dask_cgp.numerics import spans
-from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.calendars import DAY, SERIAL_DATES, SPREADSHEET_EPOCH, are_years
 from dask_cgp.options import REMEMBERED, ReadOptions
 from dask_cgp.prepare.dimensions import comparable, node_identities
@@ -34,9 +34,10 @@ def open_like(
 ) -> tuple[Panel, ReadOptions]:
     """Open data with the reading options given, and else with the fit's own.
 
-    Outside drivers that go by row may run `ahead` of the data.
+    Outside drivers that go by row may run `ahead` of the data. The fit's `where` picks the steps,
+    unless one is given, be it None.
     """
-    regions = RegionMap.of_model(model)
+    regions, keeps_rule = RegionMap.of_model(model), "where" not in given
 
     def opened(options: ReadOptions) -> tuple[Panel, ReadOptions]:
         options = reading_for(model, options)
@@ -45,7 +46,8 @@ def open_like(
             array.encoding["ahead"] = ahead
         panel = Panel.of(arrays, options)
         panel = panel.in_regions(regions, options.sentinels) if regions else panel
-        return _with_drivers_of(model, panel), options
+        panel = _with_drivers_of(model, panel)
+        return _at_steps_of(model, panel) if keeps_rule else panel, options
 
     fitted = model.attrs.get("options", {})
     given = {name: value for name, value in given.items() if value is not None}
@@ -58,6 +60,24 @@ def open_like(
             raise
     # The fit's names do not suit these data, which may need none.
     return opened(plain)
+
+
+def _at_steps_of(model: xr.Dataset, panel: Panel) -> Panel:
+    """Pick the steps as the fit did: a model of winters says nothing of summers."""
+    if (rule := carried_where(model)) is None:
+        return panel
+    try:
+        picked = panel.at_steps(open_beside("where", ReadOptions(where=rule), len(panel.parts)))
+        if np.any(picked.where):
+            return picked
+        lack = "no such steps"
+    except InputError:
+        lack = "no dates"
+    warn(
+        f"The model was fitted where={rule!r}, but these data have {lack}, so all their steps are "
+        "used. Pass where to pick some, or where=None to confirm that."
+    )
+    return panel
 
 
 def _with_drivers_of(model: xr.Dataset, panel: Panel) -> Panel:
@@ -170,6 +190,21 @@ class Recent:
         """Return where each step's run starts, in a column."""
         return (np.arange(len(self.depth)) - self.depth)[:, None]
 
+    @property
+    def picked(self) -> Flags:
+        """Flag the steps that `where` picks."""
+        where, count = self.panel.where, len(self.depth)
+        return np.ones(count, bool) if where is None else where[-count:]
+
+    def require_steps(self, purpose: str, fewest: int) -> None:
+        """Refuse data with too few complete steps."""
+        if (steps := len(self.complete)) < fewest:
+            among = " among those that where picks. where=None (--where none) takes all"
+            raise InputError(
+                f"{purpose} need {fewest} complete steps, and these data have {steps}"
+                f"{'' if self.panel.where is None else among}."
+            )
+
     @cached_property
     def complete(self) -> Ints:
         """Return the steps that are known, as is all that their prediction needs.
@@ -177,8 +212,7 @@ class Recent:
         If gaps leave under half the steps so, and forecasts fill them, all steps count.
         """
         predictor = self.predictor
-        chosen = True if self.panel.where is None else self.panel.where[-len(self.depth) :]
-        steps = np.flatnonzero((self.depth >= predictor.lead_in) & chosen)
+        steps = np.flatnonzero((self.depth >= predictor.lead_in) & self.picked)
         bridged = 0 if predictor.repeats_last else predictor.max_gap
         unknown = np.append(0, (self.process.gap_ages > bridged).any(axis=1).cumsum())
         whole = steps[unknown[steps + 1] == unknown[steps - predictor.dynamics.lags]]
@@ -205,10 +239,7 @@ class Recent:
 
     def shocks(self, purpose: str) -> Floats:
         """Return `residuals`, if there are enough to say how they move together."""
-        if (steps := len(self.complete)) < FEWEST_SHOCKS:
-            raise InputError(
-                f"{purpose} need {FEWEST_SHOCKS} complete steps, and these data have {steps}."
-            )
+        self.require_steps(purpose, FEWEST_SHOCKS)
         unseen = self.process.gap_ages[self.complete] > 0
         if len(names := self.predictor.names[np.flatnonzero(unseen.mean(axis=0) > NOTABLE_SHARE)]):
             warn(f"{purpose} of {listing(names)} come out too weak, by the share that is missing.")

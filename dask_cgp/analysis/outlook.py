@@ -96,17 +96,18 @@ class Outlook:
         return np.array(levels[2:])
 
     def outcomes(self, origins: Ints, steps: int, last: int) -> Floats:
-        """Return what came. It is NaN after the step `last`, and in another run."""
+        """Return what came. It is NaN after step `last`, in another run and outside `where`."""
         ahead, depth = np.arange(1, steps + 1)[:, None], self.recent.depth
         later = (origins + ahead).clip(max=last)
-        is_known = (depth[later] == depth[origins] + ahead)[..., None] & self.recent.predictor.used
+        counts = (depth[later] == depth[origins] + ahead) & self.recent.picked[later]
+        is_known = counts[..., None] & self.recent.predictor.used
         return np.where(is_known, self.recent.as_read[later], np.nan)
 
     def origins_among(self, first: int, stop: int, most: int) -> Ints:
         """Spread up to so many over these steps, where a forecast has all that it needs."""
         steps, predictor = np.arange(max(first, 0), stop), self.recent.predictor
         steps = steps[self.recent.depth[steps] + 1 >= predictor.lead_in]
-        steps = steps[self.recent.depth[steps + 1] > 0]
+        steps = steps[(self.recent.depth[steps + 1] > 0) & self.recent.picked[steps + 1]]
         return steps[np.linspace(0, len(steps) - 1, min(most, len(steps))).round().astype(int)]
 
     def _track_record(self, origin: int, variances: Floats, level: float) -> tuple[Floats, Floats]:

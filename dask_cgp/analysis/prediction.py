@@ -12,7 +12,7 @@ import xarray as xr
 
 from dask_cgp.analysis.new_data import open_like, predictor_for, trend_positions
 from dask_cgp.analysis.predictor import Predictor
-from dask_cgp.errors import FitWarning
+from dask_cgp.errors import FitWarning, counted, warn
 from dask_cgp.io.locations import PathOrUrl
 from dask_cgp.io.sources import Data, Run, as_runs
 from dask_cgp.io.tables.reading import like_frame
@@ -43,7 +43,8 @@ def predict(
     No later value is used. A missing one is replaced by a forecast from the node's last, which
     fades to its mean. If the fit had another policy than `missing="auto"`, the last value holds for
     up to its `max_gap` steps, and predictions that need more are NaN. A level that is each run's
-    own, or that jumps, is followed as the mean of the steps so far.
+    own, or that jumps, is followed as the mean of the steps so far. Every step is predicted, also
+    by a model that was fitted on those that `where` picked.
 
     Parameters
     ----------
@@ -72,7 +73,7 @@ def predict(
     array([ True,  True, False, False])
     """
     check_model(model)
-    panel, options = open_like(model, data, reading)
+    panel, options = open_like(model, data, {"where": None, **reading})
     arrays, runs = panel.restore(predicted_values(model, panel, options)), as_runs(data)
     results = [
         _like(run, array, None if panel.regions else options)
@@ -85,6 +86,13 @@ def predicted_values(model: xr.Dataset, panel: Panel, options: ReadOptions) -> A
     """Return the (step, node) predictions of the panel's values."""
     predictor = predictor_for(model, panel, options)
     series = replace(panel.series, positions=trend_positions(model, panel, predictor))
+    if short := np.count_nonzero(np.diff(series.runs) <= predictor.lead_in):
+        several = f" in {short:,} of their {len(series.runs):,} stretches" * (len(series.runs) > 1)
+        warn(
+            f"A prediction needs the {counted(predictor.lead_in, 'step')} before it. The data have "
+            f"no step with so many{several}, so all predictions there are NaN. Pass earlier steps "
+            "too."
+        )
     halo = predictor.memory + 1
     series = series if panel.inputs is None else series.beside(panel.inputs)
     return series.filtered(Predictor.predict_window, predictor, halo)[:, : panel.series.nodes]

@@ -18,6 +18,7 @@ from dask_cgp.prepare.passes import USUAL_LAGS
 
 Value = TypeVar("Value")
 Variables = dict[str, tuple[str, Any]]  # for a model, as (dimension, values)
+ALL_SETTLED = "transform settles it for every node"
 
 
 @dataclass(frozen=True)

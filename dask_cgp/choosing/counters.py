@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dask_cgp.choosing.choices import Decision
+from dask_cgp.choosing.choices import ALL_SETTLED, Decision
 from dask_cgp.numerics.arrays import Flags
 from dask_cgp.prepare.last_steps import FEWEST_STEPS_TO_TREAT, TOO_FEW_STEPS, LastSteps
 from dask_cgp.prepare.passes import Passes
@@ -17,8 +17,12 @@ LOST_IN_RESETS = 0.9
 
 def choose_counters(steps: LastSteps, passes: Passes) -> Decision[Flags | None]:
     options = passes.options
-    if options.missing not in ("auto", "fill") or options.lags == 1:
-        return Decision("counters", None, "a reset needs a difference, and a gap to be allowed")
+    if not passes.open_nodes.any():
+        return Decision("counters", None, ALL_SETTLED)
+    if options.lags == 1:
+        return Decision("counters", None, "lags=1 leaves no step for a difference")
+    if options.missing not in ("auto", "fill"):
+        return Decision("counters", None, f"a reset is a gap, and missing={options.missing!r}")
     if len(steps.levels) < FEWEST_STEPS_TO_TREAT:
         return Decision("counters", None, TOO_FEW_STEPS)
     changes = np.diff(steps.levels, axis=0)

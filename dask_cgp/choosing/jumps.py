@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage
 
-from dask_cgp.choosing.choices import Choices, Decision
+from dask_cgp.choosing.choices import ALL_SETTLED, Choices, Decision
 from dask_cgp.choosing.seasons import NODES_PER_SHARER
 from dask_cgp.numerics.arrays import ROUNDING, Flags, Floats, Ints
 from dask_cgp.numerics.autoregression import partial_autocorrelations
@@ -43,6 +43,8 @@ NODES_SEARCHED = 64
 
 def seem_to_jump(steps: LastSteps, passes: Passes, choices: Choices) -> Decision[bool]:
     """As with a season, it takes a tenth of the nodes, and two to make an edge."""
+    if not passes.open_nodes.any():
+        return Decision("jumps", False, ALL_SETTLED)
     signal = _unexplained(steps, passes, choices)[0]
     nodes = np.flatnonzero(_may_jump(passes, choices))
     sample = nodes[sample_of_nodes(signal[:, nodes], NODES_SEARCHED)]

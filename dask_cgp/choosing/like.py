@@ -83,19 +83,24 @@ def options_like(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     options |= {n: EdgesOf(model) for n in ("forbidden", "unpenalized") if f"{n}_source" in model}
     if model.attrs["method"] == "known" and own.get("graph") is None:
         own["graph"] = EdgesOf(model)
-    if recorded.get("where") and "where" not in own:
-        options["where"] = where_rule(model)
-        if options["where"] is None:
-            warn(
-                "The model given as like does not record which steps where picked, so all are "
-                "used here. Pass where again, or where=None to confirm that."
-            )
+    if "where" not in own:
+        options["where"] = carried_where(model)
     if not records_its_choices(model):
         options |= {name: model.attrs[name] for name in ("lags", "lambda1", "concavity")}
         options |= {"own_lags": 0, "max_delay": 0, "factors": 0, "despike": False, "density": None}
     if "lambda1" in own or own.get("density") is not None:
         options |= {"lambda1": "auto", "density": None}
     return options | own
+
+
+def carried_where(model: xr.Dataset) -> str | None:
+    """Return the rule that picked the model's steps. Warn if something else picked them."""
+    if (rule := where_rule(model)) is None and model.attrs.get("options", {}).get("where"):
+        warn(
+            "The model does not record which steps where picked, so all are used here. Pass where "
+            "again, or where=None to confirm that."
+        )
+    return rule
 
 
 def reading_for(model: xr.Dataset | None, options: ReadOptions) -> ReadOptions:

@@ -6,13 +6,18 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dask_cgp.choosing.choices import Choices, Decision, FreeForm
+from dask_cgp.choosing.choices import ALL_SETTLED, Choices, Decision, FreeForm
 from dask_cgp.choosing.contest import Contest
 from dask_cgp.choosing.cross_validation import ERROR_RATIOS
 from dask_cgp.numerics.arrays import Flags, Floats
 from dask_cgp.numerics.significance import STEPS_PER_WEIGHT
 from dask_cgp.numerics.transforms import Transform
-from dask_cgp.numerics.unit_roots import LEAST_CARRY, dickey_fuller, random_walks
+from dask_cgp.numerics.unit_roots import (
+    LEAST_CARRY,
+    LEAST_CARRY_OF_A_FEW,
+    dickey_fuller,
+    random_walks,
+)
 from dask_cgp.options import is_auto
 from dask_cgp.prepare.last_steps import FEWEST_STEPS_TO_TREAT, TOO_FEW_STEPS, LastSteps, carry_of
 from dask_cgp.prepare.passes import Passes
@@ -35,8 +40,9 @@ def choose_differenced(
     walks may drive each other by their changes. Counters are differenced in any case.
     """
     options, sure = passes.options, False if counters is None else counters
-    # With one lag given, no term may reach the step that a difference would need.
-    if not passes.open_nodes.any() or options.lags == 1:
+    if not passes.open_nodes.any():
+        return Decision("differences", None, ALL_SETTLED), []
+    if options.lags == 1:  # No term may reach the step that a difference would need.
         return Decision("differences", None, "lags=1 leaves no step for a difference"), []
     if len(steps.levels) < FEWEST_STEPS_TO_TREAT:
         return Decision("differences", None, TOO_FEW_STEPS), []
@@ -53,7 +59,13 @@ def choose_differenced(
     walks, alive = random_walks(t, carry, options.degree), np.isfinite(carry)
     most_walk = 2 * walks.sum() > alive.sum()
     tried = {"random walks": float(walks.sum()), "others": float((alive & ~walks).sum())}
-    evidence = "the augmented Dickey-Fuller test at 5%; the scores count nodes"
+    if (untested := passes.open_nodes & is_short).any():
+        tried["too few steps to test"] = float(untested.sum())
+    evidence = (
+        "the augmented Dickey-Fuller test at 5%, of the nodes that carry over "
+        f"{LEAST_CARRY} of a step on to the next, or {LEAST_CARRY_OF_A_FEW} unless most are walks; "
+        "the scores count nodes"
+    )
     chosen = walks | sure | (followers & most_walk)
     decision = Decision("differences", chosen if chosen.any() else None, evidence, tried)
     if most_walk:

@@ -31,7 +31,7 @@ from dask_cgp.io.tables.reading import read_table
 from dask_cgp.io.tables.table import Table
 from dask_cgp.io.variables import pick_group, pick_variables
 from dask_cgp.io.zarr_input import Period, bare_values, is_bare, open_zarr_array
-from dask_cgp.options import TRIAL_NAMES, ReadingKnownSeries, ReadOptions
+from dask_cgp.options import TRIAL_NAMES, ReadOptions
 
 
 class OtherFrame(Protocol):
@@ -96,9 +96,8 @@ def _stacked_runs(arrays: list[xr.DataArray], options: ReadOptions) -> int:
 
 
 def open_beside(option: str, options: ReadOptions, runs: int, stacked: int = 1) -> list[Any]:
-    """Return `exog` or `where` for each run. How the series are spelled says nothing of these."""
-    own = ReadingKnownSeries(na_values=options.na_values, storage_options=options.storage_options)
-    given = getattr(options, option)
+    """Return `exog` or `where` for each run."""
+    given, own = getattr(options, option), options.for_side_files
     return side_series(given, option, runs, stacked, lambda one: open_arrays(one, own)[0])
 
 
@@ -170,7 +169,7 @@ def _open_other(data: Any, options: ReadOptions) -> xr.DataArray | Table:
         case xr.Dataset() | xr.DataArray() if options.time_in:
             warn("time_in has no effect on labelled data. time= names their dimension.")
     if isinstance(data, xr.Dataset):
-        return pick_variables(data, options.variables)
+        return pick_variables(data, options)
     if _is_table(data):
         return read_table(data, options)
     if options.variables not in ([], [getattr(data, "name", None)]):

@@ -5,8 +5,10 @@ from collections.abc import Hashable, Mapping, Sequence
 import pandas as pd
 import xarray as xr
 
+from dask_cgp.conventions import area_variable
 from dask_cgp.engine.series import is_in_memory
-from dask_cgp.errors import InputError, listing
+from dask_cgp.errors import InputError, listing, warn
+from dask_cgp.options import TIME_NAMES, ReadingKnownSeries, ReadOptions
 
 
 def pick_group(groups: Mapping[str, xr.Dataset], source: object, wanted: str | None) -> xr.Dataset:
@@ -33,9 +35,11 @@ def chosen_variables(dataset: xr.Dataset, wanted: Sequence[Hashable]) -> Sequenc
     return wanted or _obvious(dataset)
 
 
-def pick_variables(dataset: xr.Dataset, wanted: Sequence[Hashable]) -> xr.DataArray:
+def pick_variables(dataset: xr.Dataset, options: ReadOptions) -> xr.DataArray:
     """Several variables gain a dimension, and so become further nodes of one graph."""
-    arrays = [dataset[name] for name in chosen_variables(dataset, wanted)]
+    arrays = [dataset[name] for name in chosen_variables(dataset, options.variables)]
+    if not options.variables:
+        _warn_of_other_series(dataset, arrays, options)
     if len(arrays) > 1:
         if len({frozenset(array.dims) for array in arrays}) > 1:
             shapes = "; ".join(f"{array.name} has {listing(array.dims)}" for array in arrays)
@@ -51,15 +55,47 @@ def pick_variables(dataset: xr.Dataset, wanted: Sequence[Hashable]) -> xr.DataAr
     return arrays[0].assign_coords(_places(dataset, arrays[0]))
 
 
-def _obvious(dataset: xr.Dataset) -> list[Hashable]:
+def _warn_of_other_series(
+    dataset: xr.Dataset, picked: Sequence[xr.DataArray], options: ReadOptions
+) -> None:
+    """Name the variables that run along time too. A mask or a table of areas is no series."""
+    first, names = picked[0], [array.name for array in picked]
+    times = {
+        dim
+        for name, coord in {**dict.fromkeys(first.dims), **first.coords}.items()
+        if str(name).lower() in TIME_NAMES or name == options.time or _holds_dates(coord)
+        for dim in ((name,) if coord is None else coord.dims)
+    }
+    others = [
+        name
+        for name, variable in _measurements(dataset).items()
+        if name not in names and {*variable.dims} & (times or {*first.dims})
+    ]
+    if others and not isinstance(options, ReadingKnownSeries):  # The fit has said so.
+        warn(
+            f"Read {listing(map(repr, names))}, and left out {listing(map(repr, others))}. Name "
+            "the variable with variable= (--variable). Another can be a driver, in exog=."
+        )
+
+
+def _holds_dates(coord: xr.DataArray | None) -> bool:
+    return coord is not None and coord.ndim == 1 and hasattr(coord, "dt")
+
+
+def _measurements(dataset: xr.Dataset) -> dict[Hashable, xr.DataArray]:
+    """Return the variables, less single numbers and the bounds of coordinates."""
     bounds = {
         v.attrs.get(key) for v in dataset.variables.values() for key in ("bounds", "climatology")
     }
-    numeric = {
+    return {
         name: variable
         for name, variable in dataset.data_vars.items()
         if variable.ndim and name not in bounds and not str(name).endswith(("_bnds", "_bounds"))
     }
+
+
+def _obvious(dataset: xr.Dataset) -> list[Hashable]:
+    numeric = _measurements(dataset)
     most = max((variable.ndim for variable in numeric.values()), default=0)
     largest = [name for name, variable in numeric.items() if variable.ndim == most]
     # Lists along one dimension are a variable for each node.
@@ -72,11 +108,12 @@ def _obvious(dataset: xr.Dataset) -> list[Hashable]:
 
 
 def _places(dataset: xr.Dataset, array: xr.DataArray) -> dict[Hashable, xr.Variable]:
-    """Return latitudes and longitudes that were stored as data, not as coordinates."""
+    """Return the latitudes, longitudes and cell areas that were stored as data."""
+    area = area_variable(array.attrs | array.encoding)
     return {
         name: variable.variable
         for name, variable in dataset.data_vars.items()
-        if str(name).lower() in ("lat", "lon", "latitude", "longitude")
+        if (str(name).lower() in ("lat", "lon", "latitude", "longitude") or name == area)
         and set(variable.dims) < set(array.dims)
         and "variable" not in array.dims[: array.ndim == 2]
     }

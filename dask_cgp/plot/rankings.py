@@ -110,7 +110,8 @@ def differences(comparison: pd.DataFrame, *, top: int = 20, ax: Axes | None = No
     Returns
     -------
     matplotlib.axes.Axes
-        The axes, with each edge's two weights joined by a line.
+        The axes, with each edge's two weights joined by a line. A cross at 0 stands for the weight
+        in a model that did not select the edge.
 
     Examples
     --------
@@ -126,9 +127,13 @@ def differences(comparison: pd.DataFrame, *, top: int = 20, ax: Axes | None = No
     labels = list(map(pair_label, shown["source"], shown["target"]))
     ax = _rows(ax, labels, f"Edges that differ: {_share(shown, comparison, 'surest')}")
     rows, first, second = np.arange(len(shown)), shown["weight_a"], shown["weight_b"]
-    ax.hlines(rows, first, second, color=GREY)
+    unselected = (first.isna() | second.isna()).to_numpy()
+    ax.hlines(rows, first.fillna(0), second.fillna(0), color=GREY)
     ax.scatter(first, rows, facecolor="white", edgecolor=INK, zorder=3, label="model a")
     ax.scatter(second, rows, color=BLUE, zorder=3, label="model b")
+    if unselected.any():
+        at = rows[unselected]
+        ax.scatter(0 * at, at, marker="x", color=GREY, zorder=3, label="not selected")
     ax.set_xlabel("weight")
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax

@@ -215,9 +215,14 @@ class Panel:
         positions = np.concatenate([axis.positions for axis in axes])
         panel = cls(Series(values, spans.end_to_end(lengths), positions), parts)
         if "where" in arrays[0].encoding:
-            flags = (chosen_steps(p.original.encoding["where"], *p.timing) for p in parts)
-            panel = replace(panel, where=np.concatenate([own.ravel() for own in flags]))
+            panel = panel.at_steps([part.original.encoding["where"] for part in parts])
         return panel._with_inputs(options) if "exog" in arrays[0].encoding else panel
+
+    def at_steps(self, given: Sequence[Any]) -> Self:
+        """Return the panel in which only some steps are predicted, given `where` for each part."""
+        pairs = zip(given, self.parts, strict=True)
+        flags = [chosen_steps(own, *part.timing).ravel() for own, part in pairs]
+        return replace(self, where=np.concatenate(flags))
 
     def _with_inputs(self, options: ReadOptions) -> Self:
         sides = [
@@ -250,6 +255,16 @@ class Panel:
     def time_axes(self) -> list[TimeAxis]:
         """Return the time axes, one for each place along a dimension of runs."""
         return [part.time for part in self.parts for _ in range(part.runs)]
+
+    @property
+    def end_step(self) -> int:
+        """Return the place on the clock after the last step.
+
+        With no times, a window's clock is that of the record that it was cut from.
+        """
+        part = self.parts[0]
+        first = part.original.encoding.get("rows", [0])[0] if part.time.kind == "none" else 0
+        return int(first + self.series.positions.max() + 1)
 
     @property
     def run_count(self) -> int:
@@ -301,6 +316,7 @@ class Panel:
         (part,), steps = self.parts, slice(start, start + len(values))
         rows = steps if part.time.order is None else part.time.order[steps]
         array = part.original.isel({part.roles.time: rows})
+        array.encoding = array.encoding | {"rows": (start, part.steps)}
         axis = TimeAxis.of(array, part.roles.time)
         runs = spans.clip(self.series.runs, steps.start, steps.stop) - start
         parts = [

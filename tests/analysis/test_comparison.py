@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import dask_cgp as cgp
+from dask_cgp import plot
 from jobs.benchmarks import further_questions as cases
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cgp.ChoiceWarning")
@@ -15,7 +17,8 @@ def test_compare_finds_the_edge_that_was_switched_on_and_little_else():
         a, b = cgp.fit(before), cgp.fit(after)
         table = cgp.compare(a, b)
         assert tuple(table.loc[0, ["source", "target"]]) == edge
-        assert table.loc[0, "difference"] == pytest.approx(0.35, abs=0.12)
+        assert table.loc[0, "weight_b"] == pytest.approx(0.35, abs=0.12)
+        assert table.loc[0, "z"] > 0
         others += len(table) - 1
     assert others <= 1
     np.testing.assert_allclose(cgp.compare(b, a)["z"], -table["z"])
@@ -37,3 +40,13 @@ def test_compare_matches_nodes_by_label(data):
         cgp.compare(a, cgp.fit(data, lags=1, method="simplified"))
     with pytest.raises(cgp.InputError, match="steps differ"):
         cgp.compare(a, cgp.fit(data[::2], lags=1))
+
+
+def test_an_edge_that_was_not_selected_has_no_weight():
+    before, after, (source, target) = cases.two_periods(6, 1000, 0.5, seed=0)
+    a, b = (cgp.fit(own, lags=1, factors=0) for own in (before, after))
+    assert not cgp.adjacency(a)[target, source]
+    table = cgp.compare(a, b)
+    assert table.loc[0, ["weight_a", "weight_b", "difference"]].isna().tolist() == [1, 0, 1]
+    ax = plot.differences(table, ax=Figure().subplots())
+    assert "not selected" in ax.get_legend_handles_labels()[1]

@@ -89,3 +89,18 @@ def test_the_report_has_the_table_with_names_as_text(fitted, tmp_path):
     section = (tmp_path / "page.html").read_text().split('id="choices"')[1].split("</table>")[0]
     assert section.count("<tr>") == len(cgp.choices(fitted)) + 1
     assert "&lt;b&gt;&amp;, =1+1, c, d, e and 5 more" in section
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"lags": 2, "transform": dict.fromkeys(range(4))}, "transform settles it"),
+        ({"lags": 1}, "lags=1"),
+        ({"lags": 2}, "Dickey-Fuller"),
+    ],
+)
+def test_the_reason_for_no_differences_is_the_true_one(rng, options, reason):
+    table = cgp.choices(cgp.fit(rng.standard_normal((200, 4)), factors=0, **options))
+    evidence = table.set_index("choice")["evidence"]
+    assert reason in evidence["differences"]
+    assert ("lags=1" in evidence["counters"]) == (options["lags"] == 1)

@@ -112,3 +112,35 @@ def test_forecasts_and_shocks_run_the_dense_var(free, free_values):
     np.testing.assert_allclose(response[1:], run(shock, 9) * response[0, 3], atol=1e-12)
     radius = reference.companion_radius(list(dense_filters(free)))
     assert free.attrs["spectral_radius"] == pytest.approx(radius, rel=0.01)
+
+
+ONE_LAG = {"method": "lasso_var", "lags": 1, "lambda1": 0.1}
+CLOCKS = {
+    **{
+        step: pd.date_range("2020-01-01", periods=103, freq=step)
+        for step in ("500ms", "h", "D", "B", "W", "MS", "ME", "QE", "YS")
+    },
+    "mid-month": pd.date_range("2020-01-01", periods=103, freq="MS") + pd.Timedelta(14, "D"),
+    "360 days": xr.date_range("2020", periods=103, freq="MS", calendar="360_day", use_cftime=True),
+    "no leap": xr.date_range("2020", periods=103, freq="D", calendar="noleap", use_cftime=True),
+    "quarters of a second": np.arange(103) / 4,
+    "tens": 10 * np.arange(103),
+}
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+@pytest.mark.parametrize("clock", CLOCKS)
+def test_a_row_or_two_are_continued_at_the_fits_step(rng, clock, rows):
+    data = xr.DataArray(rng.standard_normal((103, 3)), {"time": CLOCKS[clock]}, ("time", "node"))
+    model = cgp.fit(data[:98], **ONE_LAG)
+    found = cgp.forecast(model, data[98 - rows : 98], steps=5)
+    np.testing.assert_array_equal(found["time"], data["time"][98:])
+    np.testing.assert_allclose(found["mean"], cgp.forecast(model, data[:98], steps=5)["mean"])
+
+
+def test_a_lone_date_needs_a_model_that_knows_dates(rng):
+    values = rng.standard_normal((50, 3))
+    table, model = pd.DataFrame(values, CLOCKS["D"][:50]), cgp.fit(values, **ONE_LAG)
+    with pytest.raises(cgp.InputError, match="two rows or more"):
+        cgp.forecast(model, table[-1:])
+    assert cgp.forecast(model, table[-2:], steps=1)["time"][0] == CLOCKS["D"][50]

@@ -36,3 +36,13 @@ def test_fdr_needs_q_values(data, model):
         cgp.edges(model, fdr=5)
     with pytest.raises(cgp.InputError, match="refined"):
         cgp.edges(cgp.fit(data, lags=2, method="simplified"), fdr=0.05)
+
+
+def test_a_doubt_from_a_later_release_is_a_doubt(model):
+    first, *others = cgp.edges(model, firm=True)[["source", "target"]].values.tolist()
+    ends = model.indexes["node"].get_indexer(first)
+    more = {"doubted_source": ends[0], "doubted_target": ends[1], "doubted_for": 1 << 20}
+    columns = {name: ("doubted", np.append(model[name], own)) for name, own in more.items()}
+    later = model.drop_vars(list(more)).assign(columns)
+    assert cgp.edges(later, firm=True)[["source", "target"]].values.tolist() == others
+    assert cgp.edges(later, details=True)["doubt"].str.contains("later release").sum() == 1

@@ -55,3 +55,11 @@ def test_predictions_are_those_of_the_dense_var(free, free_values):
     np.testing.assert_allclose(predicted[lags:], expected + mean)
     errors = np.mean((targets - expected) ** 2, axis=0)
     np.testing.assert_allclose(free["noise_variance"], errors, rtol=0.02)
+
+
+def test_steps_too_few_for_any_prediction_draw_a_warning(model, data):
+    assert cgp.predict(model, data[:3])[2].notnull().all()
+    with pytest.warns(cgp.FitWarning, match="needs the 2 steps before it"):
+        assert cgp.predict(model, data[:2]).isnull().all()
+    with pytest.warns(cgp.FitWarning, match="in 1 of their 2 stretches"):
+        cgp.predict(model, [data[:50], data[50:51]])

@@ -1,6 +1,7 @@
 import pytest
 
 import dask_cgp as cgp
+from tests import job_files
 from tests.reference import assert_same_model
 from tests.scheduled.updates import FIXED, job, write
 
@@ -25,3 +26,21 @@ def test_a_window_by_dates_and_what_changed(data, tmp_path):
     assert summary["firm_edges"] == len(cgp.edges(after, firm=True))
     appeared = cgp.changes(before, after, fdr=0.05).query("change == 'appeared'")
     assert set(zip(appeared["source"], appeared["target"], strict=True)) == new - old
+
+
+@pytest.mark.parametrize("is_dated", [True, False])
+@pytest.mark.parametrize("incremental", [True, False])
+def test_a_backtest_knows_how_far_a_rolling_window_has_moved(data, tmp_path, incremental, is_dated):
+    data = data if is_dated else data.drop_vars("time")
+    nightly = job_files.job(tmp_path, window={"last": 200})
+    nightly["output"]["incremental"] = incremental
+    data[:200].chunk(time=20).to_zarr(tmp_path / "x", zarr_format=2)
+    cgp.run(nightly)
+    data[200:300].to_zarr(tmp_path / "x", append_dim="time")
+    cgp.run(nightly)
+    model = cgp.load(tmp_path / "out")
+    assert not cgp.backtest(model, data[100 * is_dated :], steps=2).attrs["seen"]
+    assert cgp.backtest(model, data[100 * is_dated : 300], steps=2).attrs["seen"]
+    if incremental:  # As earlier releases stored it.
+        del model.attrs["end_step"]
+        assert cgp.backtest(model, data[:300], steps=2).attrs["seen"]
