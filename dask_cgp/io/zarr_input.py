@@ -48,7 +48,7 @@ def open_zarr_array(
         stored.append(chunks := StoredChunks(arrays[name], location, read))
         if options.absent_chunks == "missing" and dataset[name].dtype.kind in "biuf":
             dataset[name] = with_absent_chunks_missing(dataset[name].variable, chunks)
-    array = pick_variables(dataset.isel(places), names)
+    array = pick_variables(dataset.isel(places), options)
     array.encoding |= {"stored_chunks": stored, "snapshot": location.snapshot}
     return array
 
