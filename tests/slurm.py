@@ -1,6 +1,7 @@
 """A real SLURM of one node, in a network of its own: its workers bind every address."""
 
 import os
+import shlex
 import shutil
 import socket
 import subprocess
@@ -14,6 +15,7 @@ from tests.clusters import skip_unless, succeeds, wait_for
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin", "/sbin"])
 PROGRAMS = "munged", "slurmctld", "slurmd", "sbatch", "ip", "nsenter"
 UNSHARE = "unshare", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"
+NOBODY = "--setuid=65534", "--setgid=65534"
 CONFIGURATION = """
 ClusterName=test
 SlurmctldHost={host}(127.0.0.1)
@@ -31,6 +33,7 @@ SlurmctldPidFile={folder}/slurmctld.pid
 SlurmdPidFile={folder}/slurmd.pid
 NodeName={host} NodeAddr=127.0.0.1 CPUs=8 RealMemory=32000
 PartitionName=main Nodes=ALL Default=YES MaxTime=INFINITE State=UP
+PartitionName=unlisted Nodes=ALL Hidden=YES MaxTime=INFINITE State=UP
 """
 START = """
 ip link set lo up
@@ -49,8 +52,20 @@ class Slurm:
     holder: subprocess.Popen
     environment: dict
 
+    @property
+    def enter(self):
+        return "nsenter", f"--net=/proc/{self.holder.pid}/ns/net"
+
+    def as_ordinary_user(self, folder):
+        """Return variables under which SLURM's commands reach this one, and not as root."""
+        for name in ("sbatch", "squeue", "scancel"):
+            command = [*self.enter, *NOBODY, shutil.which(name, path=PATH)]
+            (folder / name).write_text(f'#!/bin/sh\nexec {shlex.join(command)} "$@"\n')
+            (folder / name).chmod(0o755)
+        return {"PATH": f"{folder}{os.pathsep}{PATH}", "SLURM_CONF": self.environment["SLURM_CONF"]}
+
     def start(self, *command, cwd=None, **variables):
-        inside = ["nsenter", f"--net=/proc/{self.holder.pid}/ns/net", *map(str, command)]
+        inside = [*self.enter, *map(str, command)]
         environment = self.environment | {name: str(own) for name, own in variables.items()}
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         return subprocess.Popen(inside, env=environment, cwd=cwd, **pipes)
@@ -80,7 +95,7 @@ def running_slurm(folder):
     try:
         wait_for((folder / "slurmd.pid").exists)
         slurm = Slurm(holder, environment)
-        wait_for(lambda: slurm("sinfo", "--noheader", "--format=%T") == "idle")
+        wait_for(lambda: slurm("sinfo", "--partition=main", "--noheader", "--format=%T") == "idle")
         yield slurm
     finally:
         holder.kill()

@@ -1,16 +1,18 @@
 """A cluster of SLURM jobs. dask-jobqueue writes their script; here they are kept running."""
 
 import logging
+import math
+import os
 import re
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 
@@ -23,6 +25,12 @@ COMMAND_SECONDS = 120
 # After so many jobs in a row that end before their worker joins, the fault is in the set-up.
 FAILED_STARTS = 3
 _MAY_PASS = re.compile(r"unable to contact|timed out|temporarily|try again|submit\w* ?limit", re.I)
+_SUBMITTED = re.compile(r"(\d+)(?:(?:;| on cluster )(\S+))?")
+# SLURM reads options from the environment too. These would hide our jobs from squeue and scancel,
+# make sbatch wait or submit arrays, or move the logs. Others, such as a site's account, must pass.
+_NOT_FOR_US = re.compile(r"SQUEUE_.*|SCANCEL_.*|SBATCH_(WAIT|ARRAY_INX|OUTPUT|ERROR)")
+# Alone, squeue omits hidden partitions, and jobs that another member of a federation has started.
+_LIST_JOBS = "squeue", "--me", "--all", "--federation", "--noheader", "--format=%A"
 
 
 @contextmanager
@@ -34,6 +42,10 @@ def slurm_cluster(jobs: int, settings: dict[str, Any]) -> Iterator[None]:
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     settings = {"security": True, "silence_logs": logging.CRITICAL, **_python(), **settings}
     settings["scheduler_options"] = scheduler | settings.get("scheduler_options", {})
+    # dask-jobqueue would run sbatch and scancel for these itself, with every variable.
+    more_workers = settings.pop("n_workers", 0)
+    if not isinstance(more_workers, int | float) or more_workers < 0:
+        raise InputError(f"n_workers in [cluster.slurm] must be a count, not {more_workers!r}.")
     with ExitStack() as stack:
         try:
             # The scheduler listens on the cluster's network: only holders of a fresh key may join.
@@ -44,6 +56,8 @@ def slurm_cluster(jobs: int, settings: dict[str, Any]) -> Iterator[None]:
             raise InputError(f"Cannot set up the SLURM cluster: {error}") from error
         client, options = stack.enter_context(Client(slurm)), slurm.new_spec["options"]
         address = slurm.scheduler.contact_address or slurm.scheduler.address
+        if more_workers:
+            jobs += math.ceil(more_workers / slurm.job_cls(address, **options).worker_processes)
         queue = WorkerJobs(lambda name: slurm.job_cls(address, name=name, **options), jobs)
         stack.callback(queue.cancel)
         queue.fill()
@@ -61,15 +75,16 @@ def _python() -> dict[str, str]:
 @contextmanager
 def _temporary_keys(settings: dict[str, Any]) -> Iterator[Any]:
     """dask-jobqueue would leave their removal to the garbage collector, which a signal skips."""
-    from os.path import expanduser, expandvars
-
     from distributed import Security
 
     extra("cryptography", "hpc")
     shared = settings.get("shared_temp_directory") or dask.config.get(
         "jobqueue.slurm.shared-temp-directory", None
     )
-    fresh, home = Security.temporary(), Path(expanduser(expandvars(shared or "."))).resolve()  # noqa: PTH111
+    fresh, home = (
+        Security.temporary(),
+        Path(os.path.expandvars(shared or ".")).expanduser().resolve(),
+    )
     with tempfile.TemporaryDirectory(prefix=".dask-cgp-keys-", dir=home) as folder:
         cert, key = Path(folder, "cert.pem"), Path(folder, "key.pem")
         cert.write_text(fresh.tls_ca_file)
@@ -83,13 +98,30 @@ def _temporary_keys(settings: dict[str, Any]) -> Iterator[Any]:
         yield Security(require_encryption=True, tls_ca_file=str(cert), **files)
 
 
+class _JobId(NamedTuple):
+    """Each cluster of a site numbers its own jobs."""
+
+    number: str
+    cluster: str  # empty for the local one
+
+    def __str__(self) -> str:
+        return f"{self.number} on {self.cluster}" if self.cluster else self.number
+
+
+def _by_cluster(jobs: Collection[_JobId]) -> Iterator[tuple[list[str], list[_JobId]]]:
+    """Yield the flags that address each cluster, and its jobs."""
+    for cluster in sorted({job.cluster for job in jobs}):
+        own = [job for job in jobs if job.cluster == cluster]
+        yield [f"--clusters={cluster}"] if cluster else [], own
+
+
 class WorkerJobs:
     """Keeps a number of worker jobs in the queue or running."""
 
     def __init__(self, job_named: Callable[[str], Any], wanted: int) -> None:
         self._job_named, self._wanted, self._numbers = job_named, wanted, count()
-        self._jobs: dict[str, Any] = {}  # by SLURM's number
-        self._joined: set[str] = set()
+        self._jobs: dict[_JobId, Any] = {}
+        self._joined: set[_JobId] = set()
         self._failed_starts, self._asked = 0, time.monotonic()
 
     def fill(self) -> None:
@@ -98,8 +130,8 @@ class WorkerJobs:
             job = self._job_named(f"cgp-{next(self._numbers)}")
             with job.job_file() as script:
                 done = _command("sbatch", script)
-            if done.returncode == 0 and (number := re.search(r"\d+", done.stdout)):
-                self._jobs[number[0]] = job
+            if done.returncode == 0 and (found := _SUBMITTED.search(done.stdout)):
+                self._jobs[_JobId(*found.groups(""))] = job
                 continue
             refusal = (
                 f"SLURM refused a worker job: {' '.join((done.stderr or done.stdout).split())}"
@@ -114,25 +146,29 @@ class WorkerJobs:
     def tend(self, workers: set[str]) -> None:
         """Replace the jobs that have ended, given the names of the workers that are connected."""
         names = {"-".join(worker.split("-")[:2]) for worker in workers}  # Processes add a suffix.
-        working = {number for number, job in self._jobs.items() if job.name in names}
+        working = {key for key, job in self._jobs.items() if job.name in names}
         if working - self._joined:
             self._joined, self._failed_starts = self._joined | working, 0
         if len(working) == self._wanted or time.monotonic() - self._asked < ASK_EVERY_SECONDS:
             return
         self._asked = time.monotonic()
-        queue = _command("squeue", "--me", "--noheader", "--format=%A")
-        if queue.returncode:  # The controller may be back by the next look.
-            return
-        for number in sorted(self._jobs.keys() - set(queue.stdout.split())):
-            self._forget(number)
+        ended = []
+        for flags, own in _by_cluster(self._jobs):
+            queue = _command(*_LIST_JOBS, *flags)
+            if queue.returncode:  # The controller may be back by the next look.
+                return
+            listed = set(queue.stdout.split())
+            ended += [key for key in own if key.number not in listed]
+        for key in ended:
+            self._forget(key)
         self.fill()
 
-    def _forget(self, number: str) -> None:
-        job = self._jobs.pop(number)
-        if number in self._joined:
-            return warn(f"Worker job {number} has ended. Submitting another.")
+    def _forget(self, key: _JobId) -> None:
+        job = self._jobs.pop(key)
+        if key in self._joined:
+            return warn(f"Worker job {key} has ended. Submitting another.")
         self._failed_starts += 1
-        ended = f"Worker job {number} ended before its worker joined.{_last_words(job, number)}"
+        ended = f"Worker job {key} ended before its worker joined.{_last_words(job, key.number)}"
         if self._failed_starts < FAILED_STARTS:
             return warn(f"{ended} Submitting another.")
         if not self._jobs:
@@ -141,8 +177,10 @@ class WorkerJobs:
         return warn(f"{ended} It is not replaced.")
 
     def cancel(self) -> None:
-        if self._jobs and (done := _command("scancel", *self._jobs)).returncode:
-            warn(f"Worker jobs {', '.join(self._jobs)} were not cancelled: {done.stderr.strip()}")
+        for flags, own in _by_cluster(self._jobs):
+            if (done := _command("scancel", *flags, *(key.number for key in own))).returncode:
+                names = ", ".join(map(str, own))
+                warn(f"Worker jobs {names} were not cancelled: {done.stderr.strip()}")
 
 
 def _last_words(job: Any, number: str) -> str:
@@ -155,7 +193,10 @@ def _last_words(job: Any, number: str) -> str:
 
 def _command(*words: str) -> subprocess.CompletedProcess[str]:
     """Run one of SLURM's commands. One that is absent or hangs counts as failed."""
+    kept = {name: value for name, value in os.environ.items() if not _NOT_FOR_US.fullmatch(name)}
     try:
-        return subprocess.run(words, capture_output=True, text=True, timeout=COMMAND_SECONDS)
+        return subprocess.run(
+            words, env=kept, capture_output=True, text=True, timeout=COMMAND_SECONDS
+        )
     except (OSError, subprocess.TimeoutExpired) as error:
         return subprocess.CompletedProcess(words, 1, "", str(error))

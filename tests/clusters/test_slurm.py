@@ -3,12 +3,14 @@
 import json
 import re
 import subprocess
+import tempfile
+from pathlib import Path
 
 import pytest
 
 import dask_cgp as cgp
 from dask_cgp.clusters import slurm as slurm_module
-from dask_cgp.clusters.slurm import WorkerJobs
+from dask_cgp.clusters.slurm import WorkerJobs, slurm_cluster
 from tests.clusters import wait_for
 from tests.paths import ROOT
 from tests.reference import assert_same_model
@@ -18,15 +20,18 @@ EXAMPLE = ROOT / "jobs/examples/slurm.toml"
 
 
 @pytest.fixture(scope="module")
-def real_slurm(tmp_path_factory):
-    with running_slurm(tmp_path_factory.mktemp("slurm")) as running:
-        yield running
+def real_slurm():
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder).chmod(0o755)  # Other users need its socket, and pytest's folders are closed.
+        with running_slurm(Path(folder)) as running:
+            yield running
 
 
 @pytest.fixture
 def slurm(real_slurm):
     yield real_slurm
     real_slurm("scancel", "--me")
+    real_slurm("scancel", "--name=dask-worker")
 
 
 class Submitted:
@@ -111,6 +116,80 @@ def test_sigterm_leaves_no_key_and_no_worker_job(slurm, scratch):
     assert job.exit_code(60) == 143
 
 
+HELD = {"cores": 1, "memory": "1GiB", "job_extra_directives": ["--hold"]}
+
+
+@pytest.fixture
+def ordinary_user(slurm, monkeypatch, tmp_path):
+    """Root would see hidden partitions without asking."""
+    for name, value in slurm.as_ordinary_user(tmp_path).items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(slurm_module, "ASK_EVERY_SECONDS", 0)
+    monkeypatch.setattr(slurm_module, "COMMAND_SECONDS", 10)
+
+
+def submitted(wanted, **settings):
+    from dask_jobqueue.slurm import SLURMJob
+
+    jobs = WorkerJobs(lambda name: SLURMJob("tcp://127.0.0.1:1", name, **HELD | settings), wanted)
+    jobs.fill()
+    return jobs
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("ordinary_user")
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "SBATCH_PARTITION=unlisted",
+        "SQUEUE_STATES=RUNNING",
+        "SQUEUE_PARTITION=unlisted",
+        "SQUEUE_NAMES=other",
+        "SCANCEL_STATE=RUNNING",
+        "SCANCEL_PARTITION=unlisted",
+        "SCANCEL_NAME=other",
+        "SBATCH_WAIT=1",
+        "SBATCH_ARRAY_INX=1-3",
+    ],
+)
+def test_a_waiting_job_is_kept_and_then_cancelled_whatever_the_shell_sets(
+    slurm, monkeypatch, setting
+):
+    monkeypatch.setenv(*setting.split("="))
+    jobs = submitted(1)
+    jobs.tend(set())  # It would warn of a job that it took for ended.
+    assert len(slurm("squeue", "--array", "--noheader", "--states=PENDING").splitlines()) == 1
+    jobs.cancel()
+    assert not slurm.workers()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("ordinary_user")
+def test_the_shell_may_choose_a_partition_but_not_the_logs(slurm, monkeypatch, tmp_path):
+    for name, value in {"PARTITION": "unlisted", "OUTPUT": "other", "ERROR": "other"}.items():
+        monkeypatch.setenv(f"SBATCH_{name}", value)
+    submitted(1, log_directory=str(tmp_path))
+    about = slurm("scontrol", "show", "job", *slurm.workers())
+    assert "Partition=unlisted" in about
+    assert f"StdErr={tmp_path}/dask-worker-" in about
+    assert f"StdOut={tmp_path}/dask-worker-" in about
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("ordinary_user")
+def test_the_jobs_of_n_workers_are_cancelled_like_the_others(slurm, monkeypatch):
+    monkeypatch.setenv("SCANCEL_STATE", "RUNNING")
+    local = {"security": None, "scheduler_options": {"host": "127.0.0.1"}}
+    with slurm_cluster(1, HELD | local | {"cores": 2, "n_workers": 3}):
+        wait_for(lambda: len(slurm.workers()) == 3, 10)
+    assert not slurm.workers()
+
+
+def test_n_workers_must_be_a_count():
+    with pytest.raises(cgp.InputError, match="n_workers"), slurm_cluster(1, {"n_workers": "two"}):
+        pass
+
+
 class Queue:
     """SLURM's answers that are too slow to wait for, or too hard to bring about."""
 
@@ -130,12 +209,7 @@ class Queue:
         return subprocess.CompletedProcess([], 0, f"Submitted batch job {self.submitted}")
 
     def jobs(self, wanted):
-        from dask_jobqueue.slurm import SLURMJob
-
-        settings = {"cores": 2, "memory": "1GiB", "log_directory": str(self.folder)}
-        jobs = WorkerJobs(lambda name: SLURMJob("tcp://x", name, **settings), wanted)
-        jobs.fill()
-        return jobs
+        return submitted(wanted, cores=2, log_directory=str(self.folder))
 
 
 def test_jobs_that_never_start_a_worker_are_not_submitted_for_ever(monkeypatch, tmp_path):
@@ -171,3 +245,30 @@ def test_a_limit_on_submissions_is_an_error_only_if_it_leaves_no_job(monkeypatch
         Queue(monkeypatch, tmp_path, limit=2).jobs(5)
     with pytest.raises(ConnectionError, match="QOSMax"):
         Queue(monkeypatch, tmp_path, limit=0).jobs(5)
+
+
+@pytest.mark.parametrize("reply", ["Submitted batch job 7 on cluster {}\n", "7;{}\n"])
+def test_a_job_is_followed_to_the_cluster_that_took_it(monkeypatch, reply):
+    """Each cluster counts for itself, so the local job 7 is somebody's other work."""
+    queues, takers = {"": ["7"], "east": [], "west": []}, ["east", "west", "east"]
+
+    def answer(program, *words):
+        named = (word.partition("=")[2] for word in words if word.startswith("--clusters="))
+        cluster = takers.pop(0) if program == "sbatch" else next(named, "")
+        if program == "sbatch":
+            queues[cluster].append("7")
+            return subprocess.CompletedProcess([], 0, reply.format(cluster))
+        if program == "scancel":
+            queues[cluster] = [number for number in queues[cluster] if number not in words]
+        return subprocess.CompletedProcess([], 0, "\n".join(queues[cluster]))
+
+    monkeypatch.setattr(slurm_module, "_command", answer)
+    monkeypatch.setattr(slurm_module, "ASK_EVERY_SECONDS", 0)
+    jobs = submitted(2)
+    jobs.tend(set())
+    assert queues == {"": ["7"], "east": ["7"], "west": ["7"]}
+    queues["east"].clear()
+    with pytest.warns(cgp.FitWarning, match="job 7 on east ended"):
+        jobs.tend(set())
+    jobs.cancel()
+    assert queues == {"": ["7"], "east": [], "west": []}
