@@ -3,7 +3,7 @@ FROM python:3.12-slim-bookworm
 
 COPY pyproject.toml README.md LICENSE /src/
 COPY dask_cgp /src/dask_cgp
-RUN pip install --no-cache-dir --compile "/src[s3,gcs,netcdf,tables]" && rm -r /src
+RUN pip install --no-cache-dir --compile "/src[s3,gcs,icechunk,netcdf,tables]" && rm -r /src
 
 # Kernels are compiled here, once, for a processor that any x86 server of the last decade has.
 # On ARM, build with: --build-arg CPU=generic --build-arg CPU_FEATURES=

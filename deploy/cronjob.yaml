@@ -17,14 +17,14 @@ spec:
             onExitCodes: {operator: In, values: [2]}
       template:
         spec:
-          securityContext: {runAsNonRoot: true}
+          securityContext: {runAsNonRoot: true, seccompProfile: {type: RuntimeDefault}}
           containers:
             - name: job
               image: dask-cgp  # Yours, built from deploy/Dockerfile.
               command: [dask-cgp, run, /jobs/nightly.toml, --json-logs]
               resources:
                 limits: {memory: 8Gi, cpu: "4"}  # Its threads follow the limit, not the node.
-              securityContext: {readOnlyRootFilesystem: true, allowPrivilegeEscalation: false}
+              securityContext: {readOnlyRootFilesystem: true, allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
               envFrom:
                 - secretRef: {name: dask-cgp-storage}
               volumeMounts:

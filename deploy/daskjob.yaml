@@ -8,7 +8,7 @@ metadata:
 spec:
   job:
     spec:
-      securityContext: {runAsNonRoot: true}
+      securityContext: {runAsNonRoot: true, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: job
           image: dask-cgp  # Yours, built from deploy/Dockerfile.
@@ -18,7 +18,7 @@ spec:
             - {name: DASK_CGP__WORKER_TIMEOUT, value: 30m}
           resources:
             limits: {memory: 4Gi, cpu: "1"}
-          securityContext: {readOnlyRootFilesystem: true, allowPrivilegeEscalation: false}
+          securityContext: {readOnlyRootFilesystem: true, allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
           envFrom:
             - secretRef: {name: dask-cgp-storage}
           volumeMounts:
@@ -33,7 +33,7 @@ spec:
       worker:
         replicas: 8
         spec:
-          securityContext: {runAsNonRoot: true}
+          securityContext: {runAsNonRoot: true, seccompProfile: {type: RuntimeDefault}}
           containers:
             - name: worker
               image: dask-cgp  # Yours, built from deploy/Dockerfile.
@@ -41,21 +41,21 @@ spec:
               command: [dask, worker, $(DASK_SCHEDULER_ADDRESS), --name, $(DASK_WORKER_NAME), --nthreads, "1", --memory-limit, 4GiB, --no-dashboard]
               resources:
                 limits: {memory: 4Gi, cpu: "1"}
-              securityContext: {readOnlyRootFilesystem: true, allowPrivilegeEscalation: false}
+              securityContext: {readOnlyRootFilesystem: true, allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
               volumeMounts:
                 - {name: tmp, mountPath: /tmp}
           volumes:
             - {name: tmp, emptyDir: {}}
       scheduler:
         spec:
-          securityContext: {runAsNonRoot: true}
+          securityContext: {runAsNonRoot: true, seccompProfile: {type: RuntimeDefault}}
           containers:
             - name: scheduler
               image: dask-cgp  # Yours, built from deploy/Dockerfile.
               command: [dask, scheduler, --no-dashboard]
               resources:
                 limits: {memory: 2Gi, cpu: "1"}
-              securityContext: {readOnlyRootFilesystem: true, allowPrivilegeEscalation: false}
+              securityContext: {readOnlyRootFilesystem: true, allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
               ports:
                 - {name: tcp-comm, containerPort: 8786}
               volumeMounts:

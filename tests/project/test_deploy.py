@@ -6,7 +6,8 @@ import os
 import re
 import subprocess
 import sys
-from pathlib import Path
+import tomllib
+from pathlib import Path, PurePosixPath
 
 import jsonschema
 import kubernetes_validate
@@ -18,6 +19,8 @@ from tests.clusters import wait_for
 from tests.paths import ROOT
 
 PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+DOCKERFILE = (ROOT / "deploy/Dockerfile").read_text()
+PODS = "worker", "scheduler", "job", "cronjob"
 
 
 def manifests(name):
@@ -62,16 +65,54 @@ def test_manifests_match_their_schemas():
     assert not any("ports" in service for service in compose["services"].values())
 
 
+def pod_spec(name):
+    if name == "cronjob":
+        return manifests("cronjob.yaml")[0]["spec"]["jobTemplate"]["spec"]["template"]["spec"]
+    spec = manifests("daskjob.yaml")[0]["spec"]
+    return (spec | spec["cluster"]["spec"])[name]["spec"]
+
+
+@pytest.mark.parametrize("name", PODS)
+def test_pods_keep_to_the_restricted_standard(name):
+    """Stricter than the standard: any other field calls for `make kubernetes` first."""
+    pod = pod_spec(name)
+    assert pod.keys() <= {"securityContext", "containers", "restartPolicy", "volumes"}
+    assert pod["securityContext"] == {
+        "runAsNonRoot": True,
+        "seccompProfile": {"type": "RuntimeDefault"},
+    }
+    assert all(own.keys() <= {"name", "emptyDir", "configMap", "secret"} for own in pod["volumes"])
+    for container in pod["containers"]:
+        assert container["securityContext"] == {
+            "readOnlyRootFilesystem": True,
+            "allowPrivilegeEscalation": False,
+            "capabilities": {"drop": ["ALL"]},
+        }
+        assert not any("hostPort" in port for port in container.get("ports", ()))
+
+
+@pytest.mark.parametrize("name", PODS)
+def test_pods_can_write_where_the_image_does(name):
+    pod = pod_spec(name)
+    empty = {volume["name"] for volume in pod["volumes"] if "emptyDir" in volume}
+    mounts = pod["containers"][0]["volumeMounts"]
+    free = [own["mountPath"] for own in mounts if own["name"] in empty and not own.get("readOnly")]
+    for setting in ("WORKDIR ", " HOME=", " NUMBA_CACHE_DIR=", " DASK_TEMPORARY_DIRECTORY="):
+        folder = re.findall(rf"{setting}(\S+)", DOCKERFILE)[-1]
+        assert any(PurePosixPath(folder).is_relative_to(mount) for mount in free), folder
+
+
+def test_the_image_has_every_extra_that_an_input_or_output_can_need():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    offered = {name for name, packages in project["optional-dependencies"].items() if packages}
+    # A job draws no picture, and the image has no SLURM to submit to.
+    needed = offered - {"dev", "plot", "hpc"}
+    assert set(re.search(r'"/src\[(.*)\]"', DOCKERFILE)[1].split(",")) == needed
+
+
 def test_pods_are_limited_and_images_are_pinned():
-    spec, services = manifests("daskjob.yaml")[0]["spec"], manifests("compose.yaml")[0]["services"]
-    cron = manifests("cronjob.yaml")[0]["spec"]["jobTemplate"]["spec"]["template"]
-    pods = (
-        spec["cluster"]["spec"]["worker"],
-        spec["cluster"]["spec"]["scheduler"],
-        spec["job"],
-        cron,
-    )
-    worker, *_ = containers = [pod["spec"]["containers"][0] for pod in pods]
+    services = manifests("compose.yaml")[0]["services"]
+    worker, *_ = containers = [pod_spec(name)["containers"][0] for name in PODS]
     assert all(own["resources"]["limits"].keys() == {"cpu", "memory"} for own in containers)
     limit = worker["command"][worker["command"].index("--memory-limit") + 1]
     assert limit == worker["resources"]["limits"]["memory"] + "B"
@@ -85,11 +126,8 @@ def commands(kind):
         services = manifests("compose.yaml")[0]["services"]
         return [services[name]["command"] for name in ("scheduler", "worker", "job")]
     if kind == "cronjob":
-        pod = manifests("cronjob.yaml")[0]["spec"]["jobTemplate"]["spec"]["template"]["spec"]
-        return [None, None, pod["containers"][0]["command"]]
-    spec = manifests("daskjob.yaml")[0]["spec"]
-    pods = spec["cluster"]["spec"]["scheduler"], spec["cluster"]["spec"]["worker"], spec["job"]
-    return [pod["spec"]["containers"][0]["command"] for pod in pods]
+        return [None, None, pod_spec(kind)["containers"][0]["command"]]
+    return [pod_spec(name)["containers"][0]["command"] for name in ("scheduler", "worker", "job")]
 
 
 @pytest.mark.slow
@@ -132,9 +170,8 @@ def test_the_commands_in_a_manifest_run(s3, cli, tmp_path, kind):
 
 
 def test_the_images_command_runs_where_nothing_is_writable(tmp_path):
-    text = (ROOT / "deploy/Dockerfile").read_text()
-    assert int(re.search(r"^USER (\d+)", text, re.MULTILINE)[1]) > 0
-    command = json.loads(re.search(r"^CMD (.*)", text, re.MULTILINE)[1])
+    assert int(re.search(r"^USER (\d+)", DOCKERFILE, re.MULTILINE)[1]) > 0
+    command = json.loads(re.search(r"^CMD (.*)", DOCKERFILE, re.MULTILINE)[1])
     # With no place to look for a cache, Numba behaves as on a read-only file system.
     nowhere = {"PATH": PATH, "NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
     assert "fit" in subprocess.check_output(
