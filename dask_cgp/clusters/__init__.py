@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
+from dask_cgp.clusters.gateway import gateway_keys
 from dask_cgp.errors import InputError
 from dask_cgp.options import byte_count, configured_seconds
 
@@ -61,6 +62,8 @@ def cluster(
     from distributed.system import MEMORY_LIMIT
 
     patience = configured_seconds("connect-timeout", CONNECT_SECONDS)
+    if scheduler and scheduler.startswith("gateway://"):
+        security = gateway_keys(scheduler, patience)
 
     with ExitStack() as stack:
         if workers:
@@ -78,6 +81,8 @@ def cluster(
             scheduler = stack.enter_context(local).scheduler_address
         try:
             stack.enter_context(Client(scheduler, timeout=patience, security=security))
+        except ValueError as error:
+            raise InputError(f"Cannot join a scheduler at {scheduler}: {error}") from error
         except OSError as error:
             raise ConnectionError(
                 f"No Dask scheduler answered at {scheduler} within {patience:g} s. Check the "
