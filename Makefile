@@ -1,11 +1,13 @@
-# Every target sets up its own environment in .venv. Only Python 3.11+ and make are needed.
+# Every target sets up its own environment in .venv. Only Python 3.11+ and make are needed,
+# and micromamba for `make kubernetes`.
 PYTHON ?= python3
 BIN := .venv/bin
+MICROMAMBA ?= micromamba
 LOCK := requirements-dev.txt
 # Modules are compiled as they are first imported: most of the test tools' never are.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow oldest lint docs notebooks hooks benchmark scorecard lock clean
+.PHONY: demo test test-slow oldest kubernetes gateway lint docs notebooks hooks benchmark scorecard lock clean
 
 demo: .venv/installed
 	$(BIN)/dask-cgp demo output/demo --overwrite
@@ -28,6 +30,18 @@ oldest: | $(BIN)/uv
 	$(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest-direct \
 		--editable ".[graph,hpc,icechunk,netcdf,plot,s3,tables]"
 	NUMBA_CACHE_DIR=.venv-oldest/kernels .venv-oldest/bin/python -m tests.oldest
+
+# The manifests on a real API server, in a namespace that enforces Pod Security "restricted".
+kubernetes: .venv-kubernetes/installed .venv/installed-dev
+	PATH="$(CURDIR)/.venv-kubernetes/bin:$$PATH" $(BIN)/python -m pytest tests/clusters/on_kubernetes.py
+
+# Fits on clusters that a real Dask Gateway starts.
+gateway: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv-gateway
+	$(BIN)/uv pip install --quiet --python .venv-gateway --no-deps --requirement $(LOCK)
+	$(BIN)/uv pip install --quiet --python .venv-gateway --constraint $(LOCK) --editable . \
+		dask-gateway==2026.3.0 "dask-gateway-server[local]==2026.3.0"
+	.venv-gateway/bin/python -m pytest tests/clusters/on_gateway.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -60,7 +74,7 @@ lock: | $(BIN)/uv
 		--no-annotate --custom-compile-command "make lock" --output-file $(LOCK) $(UPGRADE)
 
 clean:
-	rm -rf .venv .venv-adelie .venv-oldest output
+	rm -rf .venv .venv-adelie .venv-gateway .venv-kubernetes .venv-oldest output
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -70,6 +84,14 @@ $(BIN)/uv: | $(BIN)/python
 
 .venv/installed: pyproject.toml $(LOCK) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --constraint $(LOCK) --editable ".[plot]"
+	touch $@
+
+.venv-kubernetes/installed:
+	@command -v $(MICROMAMBA) >/dev/null || { echo "make kubernetes needs micromamba, to install" \
+		"Kubernetes and etcd from conda-forge. Install it, or give MICROMAMBA=mamba." >&2; exit 1; }
+	rm -rf $(@D)
+	$(MICROMAMBA) create --quiet --yes --prefix "$(CURDIR)/$(@D)" --override-channels \
+		--channel conda-forge kubernetes-server=1.34 kubernetes-client=1.34 etcd
 	touch $@
 
 # The second step has no index, so it fails if pyproject.toml asks for more than the lock gave.
