@@ -224,7 +224,7 @@ def _days(seconds: Floats, first: float) -> np.ndarray:
     """Local midnight east of Greenwich falls late on the day before, so that counts as the next."""
     late = first % DAY > 9 * HOUR
     days = np.round((seconds - first % DAY) / DAY).astype("int64").astype("datetime64[D]")
-    return days + int(late and not np.is_busday(days).all())
+    return days + np.timedelta64(int(late and not np.is_busday(days).all()), "D")
 
 
 def _weekdays(seconds: Floats) -> Ints | None:
