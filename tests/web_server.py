@@ -1,5 +1,6 @@
 """A static web server, which can be watched and made to misbehave."""
 
+import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,6 +14,7 @@ class Site:
     url: str = ""
     requests: list = field(default_factory=list)
     before: object = None  # given the method and the path, may return a status, or "drop"
+    pause: float = 0.0  # in seconds, after each tenth of a file that `before` calls "slow"
     headers: dict = field(default_factory=dict)  # of those answers
     ranges: bool = True
     authorized: set = field(default_factory=set)  # the paths that were asked for with credentials
@@ -33,6 +35,14 @@ class Site:
         if status == "drop":
             respond("200 OK", [("Content-Length", "1000000")])
             return [b"cut short"]
+        if status == "slow":
+            return self._slowly(b"".join(send_file(file, request)(request, respond)))
         if status or not file.is_file():
             return Response("No.", status or 404, self.headers)(request, respond)
         return send_file(file, request, conditional=self.ranges)(request, respond)
+
+    def _slowly(self, content):
+        step = len(content) // 10 + 1
+        for first in range(0, len(content), step):
+            yield content[first : first + step]
+            time.sleep(self.pause)

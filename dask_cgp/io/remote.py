@@ -100,10 +100,11 @@ def is_readable(fs: fsspec.AbstractFileSystem, path: str) -> bool:
 
 
 def is_refusal(error: BaseException) -> bool:
-    codes = (getattr(error, name, None) for name in ("code", "status", "status_code"))
+    # aiohttp warns of any look at `code`, so that comes last.
+    codes = (getattr(error, name, None) for name in ("status", "status_code", "code"))
     kinds = " ".join(kind.__name__ for kind in type(error).__mro__)
     return (
-        any(code in (401, 403) for code in codes)
+        next((code for code in codes if isinstance(code, int)), None) in (401, 403)
         or re.search("PermissionError|Credential|Authentication|GoogleAuth", kinds) is not None
         # gcsfs gives these two no type of their own.
         or str(error).startswith(("Forbidden: ", "Bucket is requester pays"))

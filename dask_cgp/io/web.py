@@ -18,6 +18,14 @@ from dask_cgp.errors import InputError
 from dask_cgp.io import remote
 
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.5, 60.0
+STALL_SECONDS = 300.0
+
+
+async def _session(**options: Any) -> aiohttp.ClientSession:
+    """aiohttp's own limit is on a whole transfer, so a long one could never finish."""
+    if options.keys().isdisjoint(("timeout", "read_timeout", "conn_timeout")):
+        options["timeout"] = aiohttp.ClientTimeout(sock_connect=30, sock_read=STALL_SECONDS)
+    return aiohttp.ClientSession(**options)
 
 
 async def _patiently(url: str, request: Callable[..., Awaitable[Any]], *arguments: Any) -> Any:
@@ -61,6 +69,9 @@ def _unless_absent(error: OSError) -> None:
 
 
 class PatientHTTP(HTTPFileSystem):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **{"get_client": _session} | options)
+
     async def _info(self, url: str, **options: Any) -> dict[str, Any]:
         return await _patiently(url, partial(super()._info, url, **options))
 

@@ -4,12 +4,16 @@ import socket
 import time
 from email.utils import formatdate
 
+import aiohttp
 import pytest
 import xarray as xr
 from distributed import Client
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
 
 import dask_cgp as cgp
 from dask_cgp.io.locations import Location
+from dask_cgp.io.web import PatientHTTP
 from tests.clusters import running_cluster
 from tests.option_sets import LASSO
 from tests.reference import assert_same_model
@@ -31,6 +35,7 @@ def test_a_lasting_fault_is_never_the_fill_value(web, store, file):
         cgp.fit(f"{web.url}/series.zarr", absent_chunks="fill_value", **LASSO)
 
 
+@pytest.mark.filterwarnings("error:code property:DeprecationWarning")
 def test_a_refused_chunk_is_never_the_fill_value(web, store):
     web.fail("/x/2.0", 403, times=1000)
     with pytest.raises(cgp.InputError, match="refused"):
@@ -66,11 +71,46 @@ def test_a_dead_server_may_come_back(web, cli):
 
 
 def test_a_slow_answer_is_asked_for_again(web, file):
-    aiohttp, waits = pytest.importorskip("aiohttp"), [1.0]
+    waits = [1.0]
     web.before = lambda *_: waits and time.sleep(waits.pop())
     options = {"client_kwargs": {"timeout": aiohttp.ClientTimeout(total=0.3)}}
     assert Location.of(f"{web.url}/{file('text').name}", options).read() == b"text"
     assert len(web.requests) == 2
+
+
+@pytest.fixture
+def hurried(web, monkeypatch):
+    """Both aiohttp's limit and ours are under a second, not five minutes."""
+    monkeypatch.setattr("aiohttp.client.DEFAULT_TIMEOUT", aiohttp.ClientTimeout(total=0.3))
+    monkeypatch.setattr("dask_cgp.io.web.STALL_SECONDS", 0.3)
+    monkeypatch.setattr(PatientHTTP, "cachable", False)  # A session keeps its limits.
+    return web
+
+
+READERS = {
+    "whole": lambda url: Location.of(url).read(),
+    "ranges": lambda url: Location.of(url).fs.open(url).read(),
+    "cached": lambda url: Location.of(f"simplecache::{url}").read(),
+    "zarr": lambda url: sync(
+        Location.of(url[:-2]).store.get("x", default_buffer_prototype())
+    ).to_bytes(),
+    "references": lambda url: Location.of({".zgroup": "{}", "a": [url]}).read("a"),
+}
+
+
+@pytest.mark.parametrize("reader", READERS)
+def test_a_long_download_finishes(hurried, file, reader):
+    hurried.pause = 0.04
+    hurried.fail(file(content := b"0123456789" * 100).name, "slow", times=1000)
+    assert READERS[reader](f"{hurried.url}/x") == content
+
+
+def test_a_stalled_download_ends(hurried, file, monkeypatch):
+    monkeypatch.setattr("dask_cgp.io.remote.ATTEMPTS", 2)
+    hurried.pause = 1.0
+    hurried.fail(file("text").name, "slow", times=1000)
+    with pytest.raises(ConnectionError, match=r"Cannot reach http.*/x: Timeout on reading"):
+        Location.of(f"{hurried.url}/x").read()
 
 
 @pytest.mark.parametrize(
