@@ -108,6 +108,7 @@ class Location:
         if protocol and isinstance(source, str) and "://" not in source:
             source = f"{protocol}://{source}"
         given |= given.pop("target_options", None) or {}
+        given.pop("compression", None)  # The file's content tells it.
         place = source and cls._found(source, options := replace(options, storage_options=given))
         if not (place and isinstance((place := place._unwrapped(options)).fs, ReferenceFileSystem)):
             raise InputError("reference:// finds no kerchunk references. Pass their file's path.")
@@ -116,6 +117,8 @@ class Location:
     def _unwrapped(self, options: ReadOptions) -> "Location":
         """Return the zarr store that a repository or references here stand for, or else this."""
         marker = next(filter(self.exists, (*remote.ZARR_MARKERS, *repositories.MARKERS)), None)
+        if marker == "repo" and not self.inner(marker)._starts_with(repositories.MAGIC):
+            marker = None  # Any folder may hold something of that name.
         if marker in repositories.MARKERS:
             repository = repositories.open_repository(self.fs, self.path, str(self))
             files = repositories.files_of(repository, options.revision)
@@ -125,7 +128,7 @@ class Location:
                 found = references.from_parquet(self.fs, self.path)
             else:
                 is_file = not marker and self.fs.isfile(self.path)
-                found = references.from_json(self.fs, self.path) if is_file else {}
+                found = references.from_json(self.fs, self.path, str(self)) if is_file else {}
         if not found:
             return self
         fs = references.file_system(found, options, self.given.rpartition("::")[2])
@@ -220,6 +223,10 @@ class Location:
     def first_bytes(self) -> bytes:
         with self._asking(), self.fs.open(self.path, "rb") as file:
             return file.read(8)
+
+    def _starts_with(self, mark: bytes) -> bool:
+        with self._asking():
+            return self.fs.isfile(self.path) and self.first_bytes().startswith(mark)
 
     def inner(self, name: str) -> Self:
         name = name.strip("/")

@@ -9,16 +9,20 @@ import io
 import json
 import re
 import uuid
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
+from gzip import BadGzipFile
 from json import JSONDecodeError
+from lzma import LZMAError
 from typing import Any
 
 import fsspec
 import numpy as np
+from fsspec.compression import compr
 from fsspec.implementations.reference import ReferenceFileSystem
 
 from dask_cgp.engine.codec import digest
@@ -28,6 +32,7 @@ from dask_cgp.io.file_systems import adopted, full_path, resolve
 from dask_cgp.options import ReadOptions
 
 _PROTOCOLS = {None, "file", "memory", *remote.WEB, *remote.OBJECT_STORES}
+_PACKED = {"gzip": b"\x1f\x8b", "bz2": b"BZh[1-9]1AY", "xz": b"\xfd7zXZ"}
 
 
 def are_references(content: object) -> bool:
@@ -86,11 +91,18 @@ class References(ReferenceFileSystem):
         return remote.version(about) if remote.is_dated(about) else uuid.uuid4().hex
 
 
-def from_json(fs: fsspec.AbstractFileSystem, path: str) -> Any:
-    """Return the references in a file, or None if it holds something else."""
+def from_json(fs: fsspec.AbstractFileSystem, path: str, shown: str) -> Any:
+    """Return the references in a file, compressed or not, or None if it holds something else."""
     with fs.open(path, "rb", block_size=2**16) as file, suppress(JSONDecodeError, UnicodeError):
-        content = file.read(64).lstrip().startswith(b"{") and json.loads(fs.cat_file(path))
-        return content if are_references(content) else None
+        start = file.read(8)
+        unpacked = compr[next((n for n, mark in _PACKED.items() if re.match(mark, start)), None)]
+        file.seek(0)
+        try:
+            if unpacked(file, mode="rb").read(64).lstrip().startswith(b"{"):
+                content = json.load(unpacked(io.BytesIO(fs.cat_file(path)), mode="rb"))
+                return content if are_references(content) else None
+        except (EOFError, zlib.error, BadGzipFile, LZMAError):
+            raise InputError(f"{shown} is cut short or damaged. Fetch it again.") from None
     return None
 
 

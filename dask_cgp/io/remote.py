@@ -20,6 +20,15 @@ ATTEMPTS, QUESTIONS_AT_ONCE = 6, 32
 _STAMPS = "size", "mtime", "created", "CRC", "Last-Modified"
 _METADATA = re.compile(r"(^|/)(zarr\.json|\.z[a-z]+)$")
 _ICECHUNK_REFUSAL = "AccessDenied|InvalidAccessKeyId|SignatureDoesNotMatch|Forbidden|Unauthorized"
+# Icechunk's words for faults of virtual chunks that will not pass, and the way out of each.
+_VIRTUAL = {
+    "a virtual chunk in this repository resolves to|no virtual chunk container can": (
+        "Open the repository with icechunk.Repository.open(storage, config, "
+        "authorize_virtual_chunk_access=...), and pass that. For a command or a job, first copy it "
+        "to plain zarr with dask_cgp.convert(repository, path)."
+    ),
+    "object owning the virtual chunk has changed": "Restore its file, or make its reference again.",
+}
 _AWS = {"key": "AWS_ACCESS_KEY_ID", "secret": "AWS_SECRET_ACCESS_KEY", "token": "AWS_SESSION_TOKEN"}
 
 
@@ -114,6 +123,11 @@ def is_refusal(error: BaseException) -> bool:
 
 def explained(error: BaseException, shown: str) -> Exception:
     cause = " ".join(redact(str(error)).split())[:400] or type(error).__name__
+    # Some versions of Icechunk fold their lines behind bars, and all add a trace.
+    said = re.split(",? see https| context:", cause.replace(" |", ""))[0].removeprefix("x ")
+    for sign, way_out in _VIRTUAL.items():
+        if re.search(sign, said):
+            return InputError(f"Cannot read {shown}: {said}. {way_out}")
     if is_refusal(error):
         return InputError(
             f"Access to {shown} was refused ({cause}). Check the credentials in the environment "

@@ -11,9 +11,11 @@ from dask_cgp.errors import InputError, extra, listing
 from dask_cgp.io import remote
 from dask_cgp.io.store_objects import StoreFiles
 
-# Format 1 always has the first, and format 2 the second: the empty snapshot at which all begin.
-MARKERS = ("refs/branch.main/ref.json", "snapshots/1CECHNKREP0F1RSTCMT0")
+# Format 1 always has the first, and format 2 the last. Those made since Icechunk 1 have the second.
+MARKERS = ("refs/branch.main/ref.json", "snapshots/1CECHNKREP0F1RSTCMT0", "repo")
+MAGIC = "ICE🧊".encode()
 _OPEN_IT = "Open it with icechunk.Repository.open, and pass that."
+_UPGRADE = "On Python 3.12 or newer: pip install --upgrade icechunk"
 
 
 def is_icechunk(data: object) -> bool:
@@ -67,7 +69,7 @@ def open_repository(fs: fsspec.AbstractFileSystem, path: str, shown: str) -> Any
     with remote.explaining(shown):
         storage = _storage(icechunk, getattr(fs, "origin", fs), path, shown)
         if not icechunk.Repository.exists(storage):
-            raise InputError(f"{shown} is damaged, or needs a newer icechunk. Upgrade that first.")
+            raise InputError(f"{shown} is damaged, or needs a newer icechunk. {_UPGRADE}")
         return icechunk.Repository.open(storage)
 
 
@@ -83,9 +85,18 @@ def _storage(icechunk: Any, fs: fsspec.AbstractFileSystem, path: str, shown: str
     if "gcs" in protocols and token in ("anon", "google_default") and "endpoint_url" not in given:
         access = "anonymous" if token == "anon" else "from_env"
         return icechunk.gcs_storage(bucket=bucket, prefix=prefix, **{access: True})
-    if "http" in protocols and hasattr(icechunk, "http_storage"):
-        return icechunk.http_storage(path, headers=given.get("headers"))
+    if "http" in protocols:
+        return _web_storage(icechunk, path, given.get("headers"), shown)
     raise InputError(f"{shown} is an Icechunk repository that no URL can open here. {_OPEN_IT}")
+
+
+def _web_storage(icechunk: Any, url: str, headers: Any, shown: str) -> Any:
+    version = tuple(map(int, re.findall(r"\d+", icechunk.__version__)))
+    if version < ((2, 1) if headers else (2, 0)):
+        raise InputError(f"{shown} needs a newer icechunk, or to be downloaded. {_UPGRADE}")
+    # Its own limit is on a whole transfer. Earlier versions have no other to end a stalled one.
+    limits = {"timeout": "1day", "read_timeout": "30s"} if version >= (2, 1, 2) else None
+    return icechunk.http_storage(url, limits, **{"headers": headers} if headers else {})
 
 
 def _s3_options(fs: Any) -> dict[str, Any]:

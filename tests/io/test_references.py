@@ -1,5 +1,8 @@
 import base64
+import bz2
+import gzip
 import json
+import lzma
 import pickle
 
 import fsspec
@@ -49,6 +52,20 @@ def test_each_way_in(store, lasso, tmp_path):
         assert_same_model(cgp.fit(given, **LASSO), lasso)
     assert_same_model(cgp.fit("reference://", storage_options={"fo": str(file)}, **LASSO), lasso)
     assert cgp.plan(file).nodes == 12
+
+
+@pytest.mark.parametrize("packing", [gzip, bz2, lzma])
+def test_compressed(store, lasso, file, packing):
+    content = packing.compress(json.dumps(packed(store)).encode())
+    assert_same_model(cgp.fit(file(content), **LASSO), lasso)
+    with pytest.raises(cgp.InputError, match="x is cut short"):
+        cgp.plan(file(content[:-20]))
+
+
+def test_compressed_on_the_web_with_the_options_of_fsspec(store, file, web):
+    file(gzip.compress(json.dumps(packed(store)).encode()))
+    options = {"fo": f"{web.url}/x", "target_options": {"compression": "gzip"}}
+    assert cgp.plan("reference://", storage_options=options).nodes == 12
 
 
 def test_groups(store, lasso):

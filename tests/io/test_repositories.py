@@ -1,11 +1,14 @@
 import shutil
 import sys
+from datetime import UTC, datetime
 
 import pytest
 import zarr
 from distributed import Client
 
 import dask_cgp as cgp
+from dask_cgp.io.locations import Location
+from dask_cgp.options import ReadOptions
 from dask_cgp.scheduled import running
 from tests.clusters import running_cluster
 from tests.job_files import job
@@ -121,9 +124,74 @@ def test_a_checkpoint_goes_by_the_snapshot(repository, data, tmp_path):
     assert_same_model(model, cgp.fit(other, **LASSO))
 
 
-@pytest.mark.skipif(not hasattr(icechunk, "http_storage"), reason="needs Icechunk 2")
-def test_on_the_web(repository, web, lasso):
-    assert_same_model(cgp.fit(f"{web.url}/x", **LASSO), lasso)
+@pytest.mark.parametrize("headers", [{}, {"Authorization": f"Bearer {SECRET}"}])
+def test_on_the_web(repository, web, lasso, headers):
+    options = {"storage_options": {"headers": headers}} | LASSO
+    if icechunk.__version__.startswith(("1.", "2.0.") if headers else "1."):
+        with pytest.raises(cgp.InputError, match="--upgrade icechunk"):
+            cgp.fit(f"{web.url}/x", **options)
+    else:
+        assert_same_model(cgp.fit(f"{web.url}/x", **options), lasso)
+        assert any("/chunks/" in path for path in web.authorized) == bool(headers)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(icechunk.__version__ < "2.1.2", reason="needs Icechunk 2.1.2")
+def test_a_long_download_is_not_cut_off(repository, web):
+    files = Location.of_input(f"{web.url}/x", ReadOptions())
+    web.pause, web.before = 3.5, lambda _, path: "/chunks/" in path and "slow"  # Its limit is 30 s.
+    assert files.read("x/c/1/0")
+    assert sum("/chunks/" in path for _, path in web.requests) == 1
+
+
+def test_format_2_is_known_without_the_first_snapshot(repository, lasso, tmp_path):
+    """One that Icechunk 0.2 made has a first snapshot of another name, and an upgrade no refs."""
+    (tmp_path / "x/snapshots/1CECHNKREP0F1RSTCMT0").unlink()
+    if (tmp_path / "x/repo").exists():
+        assert_same_model(cgp.fit(tmp_path / "x", **LASSO), lasso)
+        return
+    shutil.rmtree(tmp_path / "x/refs")
+    (tmp_path / "x/repo").write_bytes("ICE🧊CHUNKic-2.4.1".encode())
+    with pytest.raises(cgp.InputError, match="--upgrade icechunk"):
+        cgp.fit(tmp_path / "x")
+
+
+@pytest.mark.parametrize("name", ["repo", "repo/a.csv"])
+def test_a_table_named_repo_is_a_table(data, tmp_path, name):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    data.to_pandas().to_csv(tmp_path / name)
+    assert cgp.plan(tmp_path).nodes == 12
+
+
+@pytest.mark.filterwarnings("ignore:.*None:DeprecationWarning")  # Icechunk 1 has no other way.
+def test_virtual_chunks(data, tmp_path, cli):
+    data.values.tofile(tmp_path / "blob")
+    prefix, config = f"{tmp_path.as_uri()}/", icechunk.RepositoryConfig.default()
+    config.set_virtual_chunk_container(
+        icechunk.VirtualChunkContainer(prefix, icechunk.local_filesystem_store(str(tmp_path)))
+    )
+    storage = icechunk.local_filesystem_storage(str(tmp_path / "x"))
+    allowed = icechunk.Repository.create(storage, config, {prefix: None})
+    allowed.save_config()
+
+    def refer(url, **more):
+        session = allowed.writable_session("main")
+        zarr.open_group(session.store, mode="w").create_array(
+            "x", shape=data.shape, chunks=data.shape, dtype=data.dtype, compressors=None
+        )
+        session.store.set_virtual_ref("x/c/0/0", url, offset=0, length=data.nbytes, **more)
+        session.commit("Refer to the series")
+
+    refer(f"{prefix}blob")
+    said = cli("fit", tmp_path / "x", tmp_path / "r", code=2).stderr
+    assert "authorize_virtual_chunk_access" in said
+    assert (cgp.convert(allowed, tmp_path / "copy").values == data.values).all()
+    refer(f"{prefix}blob", checksum=datetime(2001, 1, 1, tzinfo=UTC))
+    with pytest.raises(cgp.InputError, match="has changed"):
+        cgp.fit(allowed, **LASSO)
+    refer("file:///elsewhere/blob", validate_container=False)
+    with pytest.raises(cgp.InputError, match="no virtual chunk container"):
+        cgp.fit(allowed, **LASSO)
 
 
 @pytest.mark.slow
