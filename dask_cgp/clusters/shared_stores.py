@@ -15,12 +15,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 from fsspec.core import OpenFile
-from zarr import AsyncArray
+from zarr import Array, AsyncArray
 from zarr.abc.store import Store
 from zarr.core.sync import sync
 from zarr.storage import StorePath, WrapperStore, ZipStore
 
 from dask_cgp.engine.workers import active_client, blind_to, unseen_by
+from dask_cgp.numerics.arrays import Ints
 
 Lazy = TypeVar("Lazy")
 
@@ -96,11 +97,19 @@ def _local_root(store: Any) -> str | None:
     return None
 
 
+def chunk_bounds(array: Array | AsyncArray) -> list[Ints]:
+    """Return, for each axis, where its files begin and end. A shard is one file."""
+    try:
+        lengths = array.shards or array.chunks
+    except NotImplementedError:  # They differ in length.
+        return [np.cumsum([0, *sizes]) for sizes in getattr(array, "write_chunk_sizes")]  # noqa: B009
+    return [np.arange(0, n + step, step) for n, step in zip(array.shape, lengths, strict=True)]
+
+
 def _checked(array: AsyncArray, root: str) -> AsyncArray:
     """The metadata show an absent store, and the first and last chunks most stale copies."""
     place, about = array.store_path, array.metadata
-    lengths = array.shards or array.chunks
-    last = tuple(max(size - 1, 0) // step for size, step in zip(array.shape, lengths, strict=True))
+    last = tuple(max(len(bounds) - 2, 0) for bounds in chunk_bounds(array))
     names = "zarr.json", ".zarray", about.encode_chunk_key(last)
     present = [key for name in names if _size(place.store, key := (place / name).path) is not None]
     # An append changes the sizes of those files, but not of a first chunk that is not the last.

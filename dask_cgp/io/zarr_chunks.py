@@ -1,4 +1,7 @@
-"""Chunks that a zarr store lacks. Zarr reads them as its fill value, often 0, and says nothing."""
+"""Chunks that a zarr store lacks, and those that are damaged.
+
+Zarr reads the first as its fill value, often 0, and says nothing. Of the second it names no file.
+"""
 
 import json
 import math
@@ -6,6 +9,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from operator import getitem
 from typing import Any, Self
 
 import numpy as np
@@ -14,19 +18,11 @@ import zarr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from dask_cgp.clusters.shared_stores import chunk_bounds
 from dask_cgp.engine.codec import digest
-from dask_cgp.errors import counted, listing, warn
+from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.io.locations import Location
 from dask_cgp.numerics.arrays import Flags, Ints
-
-
-def chunk_bounds(array: zarr.Array) -> list[Ints]:
-    """Return, for each axis, where its files begin and end. A shard is one file."""
-    try:
-        lengths = array.shards or array.chunks
-    except NotImplementedError:  # They differ in length.
-        return [np.cumsum([0, *sizes]) for sizes in getattr(array, "write_chunk_sizes")]  # noqa: B009
-    return [np.arange(0, n + step, step) for n, step in zip(array.shape, lengths, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,3 +135,54 @@ class _Slices(BackendArray):
             for n, part, ends in axes
         ]
         return np.where(self._absent[np.ix_(*cells)].reshape(values.shape), np.nan, values)
+
+
+def naming_damage(values: xr.Variable, array: zarr.Array, store: Location) -> xr.Variable:
+    """Return the `values` of a stored array, still lazy, to fail with the name of a bad chunk."""
+    lazy = indexing.LazilyIndexedArray(_Decoded(values, array, str(store)))
+    return xr.Variable(values.dims, lazy, values.attrs, values.encoding)
+
+
+class _Decoded(BackendArray):
+    def __init__(self, values: xr.Variable, array: zarr.Array, store: str) -> None:
+        self._values, self._array, self._store = values, array, store
+        self.shape, self.dtype = values.shape, values.dtype
+
+    def __getitem__(self, key: Any) -> Any:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.OUTER, self._read
+        )
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        try:
+            return self._values[key].values
+        except ExceptionGroup as group:  # Zarr wraps the faults of its requests for a shard.
+            raise group.exceptions[0] from None
+        except Exception as error:  # Each codec fails on bad bytes in its own way.
+            if _is_damage(error):
+                self._read_each_chunk(key)
+            raise
+
+    def _read_each_chunk(self, key: tuple[Any, ...]) -> None:
+        axes = []
+        for size, part, bounds in zip(self.shape, key, chunk_bounds(self._array), strict=True):
+            places = np.ravel(np.arange(size)[part])
+            cells = np.searchsorted(bounds, places, "right") - 1
+            axes.append({int(cell): places[cells == cell] for cell in np.unique(cells)})
+        for cell in product(*axes):
+            try:
+                self._values[tuple(map(getitem, axes, cell))].load()
+            except Exception as error:
+                if not _is_damage(error):
+                    raise
+                name = (self._array.store_path / self._array.metadata.encode_chunk_key(cell)).path
+                raise InputError(
+                    f"The chunk {name} of {self._store} is cut short or damaged ({error}). Restore "
+                    "it from a copy, or write the store again."
+                ) from error
+
+
+def _is_damage(error: Exception) -> bool:
+    """The faults of a disk or a server may pass."""
+    others = InputError | ConnectionError | TimeoutError | MemoryError | ExceptionGroup
+    return not (isinstance(error, others) or getattr(error, "errno", None))

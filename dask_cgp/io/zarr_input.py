@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from dask_cgp.clusters.shared_stores import chunk_bounds
 from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.io.cf_times import decoded
 from dask_cgp.io.locations import Location
@@ -17,8 +18,8 @@ from dask_cgp.io.selection import selected_places
 from dask_cgp.io.variables import chosen_variables, pick_variables
 from dask_cgp.io.zarr_chunks import (
     StoredChunks,
-    chunk_bounds,
     lazy_variable,
+    naming_damage,
     with_absent_chunks_missing,
 )
 from dask_cgp.options import ReadOptions
@@ -78,7 +79,7 @@ def bare_values(location: Location, options: ReadOptions) -> xr.Variable:
     array = zarr.open_array(location.store, path=given.path, mode="r", zarr_format=version)
     _refuse_pickles({given.name: array}, location)
     dims = ["time", "node", *map(str, range(2, array.ndim))][: array.ndim]
-    values = lazy_variable(array, dims, chunk_bounds(array))
+    values = _lazy(array, dims, location)
     if options.absent_chunks != "missing" or values.dtype.kind not in "biuf":
         return values
     read: Any = dict(zip(dims, map(np.arange, array.shape), strict=True))
@@ -92,7 +93,10 @@ def stored_arrays(store: Any) -> dict[str, zarr.Array]:
 
 
 def _arrays_of(node: Any) -> dict[str, zarr.Array]:
-    return {"x": node} if isinstance(node, zarr.Array) else dict(node.arrays())
+    if isinstance(node, zarr.Array):
+        return {"x": node}
+    # Those that are listed come as their requests end, and another order would pass for new data.
+    return dict(node.arrays() if node.metadata.consolidated_metadata else sorted(node.arrays()))
 
 
 def _open_current(location: Location, options: ReadOptions) -> Opened:
@@ -141,7 +145,7 @@ def _open(
                 root = zarr.open_group(store, mode="r", use_consolidated=False)
             node = _group_with_data(root, location, options.group)
             _refuse_pickles(arrays := _arrays_of(node), location)
-            raw = _open_raw(store, node, arrays)
+            raw = _open_raw(store, node, arrays, location)
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, FileNotFoundError, NotImplementedError) as error:
@@ -205,16 +209,21 @@ def _group_with_data(root: Any, location: Location, group: str | None) -> Any:
     )
 
 
-def _open_raw(store: Any, node: Any, arrays: dict[str, zarr.Array]) -> xr.Dataset:
+def _open_raw(
+    store: Any, node: Any, arrays: dict[str, zarr.Array], location: Location
+) -> xr.Dataset:
     if isinstance(node, zarr.Group) and all(_dimensions(a) is not None for a in arrays.values()):
-        return xr.open_zarr(
+        raw = xr.open_zarr(
             store,
             group=node.path or None,
             chunks=None,
             decode_cf=False,
             zarr_format=node.metadata.zarr_format,
             consolidated=node.metadata.consolidated_metadata is not None,
+            create_default_indexes=False,  # They would read the labels.
         )
+        named = {n: naming_damage(raw.variables[n], own, location) for n, own in arrays.items()}
+        return xr.Dataset(named, attrs=raw.attrs)
     # Written without xarray: a table is (time, node), and a list labels the axis of its length.
     tables = {name: array for name, array in arrays.items() if array.ndim >= 2}
     variables = {}
@@ -224,12 +233,13 @@ def _open_raw(store: Any, node: Any, arrays: dict[str, zarr.Array]) -> xr.Datase
             if array.ndim == 2
             else ["time", *(f"axis_{n}" for n in range(1, array.ndim))]
         )
-        variables[name] = lazy_variable(array, _dimensions(array) or usual, chunk_bounds(array))
+        variables[name] = _lazy(array, _dimensions(array) or usual, location)
     dataset = xr.Dataset(variables)
     for name, array in arrays.items():
         fitting = [dim for dim, size in dataset.sizes.items() if array.shape == (size,)]
         if name in fitting or len(fitting) == 1:
-            dim, values = name if name in fitting else fitting[0], array[:]
+            dim = name if name in fitting else fitting[0]
+            values = _lazy(array, [dim], location).values
             names_nodes = (
                 dim == "node"
                 and "node" not in arrays
@@ -238,6 +248,10 @@ def _open_raw(store: Any, node: Any, arrays: dict[str, zarr.Array]) -> xr.Datase
             )
             dataset.coords["node" if names_nodes else name] = dim, values, dict(array.attrs)
     return dataset
+
+
+def _lazy(array: zarr.Array, dims: Sequence[Hashable], location: Location) -> xr.Variable:
+    return naming_damage(lazy_variable(array, dims, chunk_bounds(array)), array, location)
 
 
 def _dimensions(array: Any) -> list[str] | None:

@@ -127,6 +127,17 @@ def test_input_that_a_worker_cannot_see_is_refused(blind_cluster, hidden, counts
     refused(blind_cluster, hidden, cgp.fit, READ_BY_WORKERS[kind](counts, hidden), **LASSO)
 
 
+@pytest.mark.skipif(not hasattr(zarr.Array, "write_chunk_sizes"), reason="needs zarr 3.2")
+def test_chunks_of_unequal_lengths(blind_cluster, hidden, counts, tmp_path):
+    expected = cgp.fit(counts.values, **LASSO)
+    with zarr.config.set({"array.rectilinear_chunks": True}):
+        for folder in (tmp_path, hidden):
+            zarr.create_array(folder / "x", data=counts.values, chunks=[[50, 250, 100], [12]])
+        with Client(blind_cluster.address):
+            assert_same_model(cgp.fit(tmp_path / "x", **LASSO), expected)
+        refused(blind_cluster, hidden, cgp.fit, hidden / "x", **LASSO)
+
+
 @pytest.mark.parametrize("side", ["exog", "where", "coordinate"])
 def test_so_is_what_goes_with_the_series(blind_cluster, hidden, counts, side):
     along = (counts[:, 0] > 0).drop_vars("node").rename("side")

@@ -1,5 +1,6 @@
 """Stores as other programs and public archives leave them."""
 
+import asyncio
 import json
 
 import numpy as np
@@ -99,3 +100,17 @@ def test_stored_pickles_are_refused(store):
     path.write_text(json.dumps(metadata))
     with pytest.raises(cgp.InputError, match="pickle"):
         cgp.fit(store, lags=2)
+
+
+def test_the_order_in_which_arrays_arrive_is_no_change(data, tmp_path, monkeypatch):
+    data.to_zarr(tmp_path / "x", consolidated=False)
+    get, statuses = zarr.storage.LocalStore.get, []
+    for late in ("time/", "node/"):
+
+        async def delayed(self, key, *arguments, late=late, **options):
+            await asyncio.sleep(0.03 * (key == f"{late}zarr.json"))
+            return await get(self, key, *arguments, **options)
+
+        monkeypatch.setattr(zarr.storage.LocalStore, "get", delayed)
+        statuses.append(cgp.run(job(tmp_path))["status"])
+    assert statuses == ["published", "unchanged"]
