@@ -96,7 +96,7 @@ def _covariances(design: Design, targets: Ints, coefs: csr_array, precisions: Fl
         own = slice(*coefs.indptr[row : row + 2])
         information = precisions[target] * design.moments(target, coefs.indices[own])[:-1, :-1]
         blocks.append(np.linalg.inv(information + np.diag(1 / (1 + coefs.data[own] ** 2))))
-    return csr_array(sparse.block_diag(blocks))
+    return csr_array(sparse.block_diag(list(map(sparse.coo_array, blocks))))
 
 
 def _eased(estimate: Estimate, coefs: csr_array, layout: Columns, rows: Rows) -> Estimate:

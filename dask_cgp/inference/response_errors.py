@@ -92,7 +92,7 @@ class Uncertainty:
                     ratios[:] = max(np.median(ratios), self.crowding)
                 factor *= ratios[:, None]
             factors.append(factor)
-        return csr_array(sparse.block_diag(factors))
+        return csr_array(sparse.block_diag(list(map(sparse.coo_array, factors))))
 
     def _c_factor(self, block: TimeBlock) -> Floats:
         if self.dynamics.c is None or len(self.dynamics.c) == 1:
