@@ -35,7 +35,8 @@ def open_zarr_array(
 
     `period` gives the steps that will be read of them, so that no others are looked for.
     """
-    dataset, arrays, names = _open_current(location, _within(location.member, options))
+    options = _within(location.member, options)
+    dataset, arrays, names = _open_current(location, options)
     places, stored = selected_places(dataset, options.select), []
     for name in names:
         _warn_of_open_fill(dataset[name], arrays[name], options)

@@ -29,8 +29,9 @@ def test_pictures_show_what_they_are_given(small):
     largest = abs(bands["response"].drop_sel(node=source)).max()
     assert abs(plot.responses(bands).lines[0].get_ydata()).max() == largest
     changed = cgp.compare(model, cgp.fit(data[::-1].reset_index(drop=True)))
-    points = plot.differences(changed).collections[-1].get_offsets()
-    np.testing.assert_allclose(points[:, 0], changed["weight_b"])
+    points = {own.get_label(): own.get_offsets() for own in plot.differences(changed).collections}
+    np.testing.assert_allclose(points["model b"][:, 0].filled(np.nan), changed["weight_b"])
+    assert len(points["not selected"]) == changed["difference"].isna().sum() > 0
     plot.same_step(links[:0]), plot.differences(changed[:0]), plot.coherence(spectra[:0])
     for number in plt.get_fignums():
         plt.figure(number).savefig(io.BytesIO(), dpi=30)
