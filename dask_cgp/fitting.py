@@ -9,12 +9,13 @@ import numpy as np
 import xarray as xr
 
 from dask_cgp._version import __version__
-from dask_cgp.choosing.announcements import announce_terms, announce_treatment
-from dask_cgp.choosing.choices import Choices, records_its_choices
-from dask_cgp.choosing.design import ModelDesign, build_design, treatment_of
+from dask_cgp.choosing.announcements import announce_terms
+from dask_cgp.choosing.choices import Choices
+from dask_cgp.choosing.design import ModelDesign, build_design
 from dask_cgp.choosing.like import as_start, defaults_from_like, follow, reading_for
 from dask_cgp.choosing.regions import in_regions
 from dask_cgp.choosing.steps import choose
+from dask_cgp.domains import check_number, check_whole, is_auto
 from dask_cgp.engine.checkpoints import keeping_work
 from dask_cgp.engine.codec import digest
 from dask_cgp.engine.reduction import Reducer, reduce_series
@@ -53,13 +54,13 @@ from dask_cgp.keywords import (
     Transforms,
 )
 from dask_cgp.model import build_model
-from dask_cgp.options import FitOptions, check_number, check_whole, is_auto
+from dask_cgp.options import FitOptions
 from dask_cgp.prepare.constraints import LabelledConstraints
 from dask_cgp.prepare.missing_values import report_suspected_marks, report_unmet_marks
-from dask_cgp.prepare.node_transforms import asked_transform
 from dask_cgp.prepare.panel import Panel
-from dask_cgp.prepare.passes import Passes
+from dask_cgp.prepare.passes import Growth, Passes
 from dask_cgp.progress import part, showing_progress
+from dask_cgp.stored import StoredModel
 
 # The ends of a path that is given by its length, in standard errors of a gradient: from only the
 # surest edges to well past the best prediction.
@@ -106,7 +107,9 @@ def fit(
     transform: Transforms = FitOptions.transform,
     season: float | Sequence[float] | Auto | None = FitOptions.season,
     despike: bool | Auto = FitOptions.despike,
+    outages: bool | Auto = FitOptions.outages,
     run_levels: bool | Auto = FitOptions.run_levels,
+    run_profile: bool | Auto = FitOptions.run_profile,
     stable: bool | Auto = FitOptions.stable,
     missing: MissingPolicy = FitOptions.missing,
     max_gap: int = FitOptions.max_gap,
@@ -211,12 +214,18 @@ def fit(
     despike : bool or "auto", default "auto"
         For the refined method: replace a lone reading that is far from both its neighbours by their
         mean. "auto" does so unless such readings come in bursts, or have effects on other nodes.
+    outages : bool or "auto", default "auto"
+        For the refined method: take a stretch that was filled with the last reading for a gap.
+        "auto" leaves series that repeat by nature, as a pump's state or a rounded reading does.
     stable : bool or "auto", default "auto"
         The refined method moves the weights of an explosive estimate until it is stable, where
         the fit minds least. The tests of edges are made before that. False leaves it as it is.
     run_levels : bool or "auto", default "auto"
         Give each of several runs its own mean, as subjects have. With "auto", the refined method
         does so if the runs differ beyond chance. `predict` follows each new run's level.
+    run_profile : bool or "auto", default "auto"
+        Take off the mean that all runs share at each of their steps, such as a response to a
+        stimulus. With "auto", the refined method does so if six or more runs share one.
     missing : {"auto", "fill", "split", "drop", "raise"}, default "auto"
         What to do with missing values. "auto" interpolates a few short gaps, and otherwise fits
         each node on its own steps. The others always interpolate, skip the steps for all nodes,
@@ -331,23 +340,22 @@ def fit_panel(
     start: xr.Dataset | None = None,
     survey: Survey | None = None,
     reducer: Reducer = reduce_series,
-    growing: bool = False,
+    growth: Growth | None = None,
 ) -> xr.Dataset:
     """Do the main job on data that have been opened.
 
     Overlapping windows `start` from the model before, and share a `survey`. A scheduled update
-    has a `reducer` that remembers the earlier steps of series that are `growing`, which `like` is
-    a model of.
+    has a `reducer` that remembers the earlier steps, and a `growth` from the model that is `like`.
     """
     known = LabelledConstraints(panel, options)
-    passes = Passes(panel, options, known.candidates, reducer, like if growing else None)
+    passes = Passes(panel, options, known.candidates, reducer, growth)
     is_refined = options.algorithm == "refined"
     kind = "refined" if is_refined else "tuned" if options.cross_validates else "given"
     chosen_at, solved_at = MILESTONES[kind]
 
     with part(0.0, chosen_at, solves=SOLVES_TO_CHOOSE):
-        if like is not None and records_its_choices(like):
-            choices, first = follow(like, passes, known, with_pilot=start is None and not growing)
+        if like is not None and StoredModel(like).records_its_choices:
+            choices, first = follow(like, passes, known, with_pilot=start is None and not growth)
         else:
             choices, first = choose(passes, known)
         design = _with_notes(build_design(passes, known, choices), passes, known, choices)
@@ -479,38 +487,28 @@ def _with_notes(
     """Warn of what was done to the data and found in them, and note that for the model."""
     panel, options, prepared = passes.panel, passes.options, design.prepared
     passes.keep_only(prepared)
-    transform = passes.transform(treatment_of(choices))
-    report_suspected_marks(panel, passes.suspected_marks(transform, prepared))
-    if passes.earlier is None:
+    report_suspected_marks(panel, passes.suspected_marks(choices.pipeline, prepared))
+    passes.drop_records()
+    if passes.growth is None:
         report_unmet_marks(options, passes.held_panel.marks_met(options.sentinels))
     prepared.report(panel, options)
-    replaced = passes.replaced_readings(transform)
-    announce_treatment(choices, panel, options, replaced)
+    choices.pipeline.announce(panel.names, options)
     walks = model_checks.random_walks(
-        prepared.problem, panel.names(prepared.nodes.used), options, passes.asked
+        prepared.problem, panel.names(prepared.nodes.used), options, choices.pipeline.asked
     )
     if design.search:
         choices = replace(choices, depth=design.search.problem.lags)
-    variables = choices.as_variables(
-        prepared.problem, panel.series.nodes, transform.spike_limits, replaced
-    )
     attrs = prepared.attrs | walks | choices.as_attrs(calendar_rule(options.where))
-    return replace(
-        design, prepared=replace(prepared, attrs=attrs), variables=variables | known.records()
-    )
-
-
-def _are_differences(panel: Panel, design: ModelDesign, options: FitOptions) -> bool:
-    """Say whether most nodes were differenced, on request or not."""
-    unasked = design.variables.get("differenced", (None, False))[1]
-    return bool(np.mean((asked_transform(options, panel.coords).orders > 0) | unasked) > 0.5)
+    variables = choices.as_variables(prepared.problem) | known.records()
+    prepared = replace(prepared, attrs=attrs)
+    return replace(design, prepared=prepared, variables=variables, pipeline=choices.pipeline)
 
 
 def to_dataset(
     panel: Panel, design: ModelDesign, found: Estimate, options: FitOptions
 ) -> xr.Dataset:
     """Check the estimate, and give it the nodes' labels and the data's units."""
-    prepared, nodes = design.prepared, design.prepared.nodes
+    prepared, nodes, transform = design.prepared, design.prepared.nodes, design.pipeline.transform
     attrs = {
         "method": options.algorithm,
         "options": options.as_record(),
@@ -518,7 +516,7 @@ def to_dataset(
         "end_step": panel.end_step,
         **prepared.attrs,
         **model_checks.convergence(found, panel.names(nodes.used), options.tol),
-        **model_checks.stability(found, _are_differences(panel, design, options), options),
+        **model_checks.stability(found, bool(np.mean(transform.orders > 0) > 0.5), options),
     }
     own_past = autoregression_errors(prepared.problem, found.dynamics.lags)
     own_past = own_past * nodes.scale[nodes.used] ** 2
@@ -532,5 +530,7 @@ def to_dataset(
     if nodes.inputs:
         attrs["last_instant"] = float(panel.time_axes[-1].instants[-1])
     lags = 1 if is_auto(options.lags) else int(options.lags)
-    model = build_model(nodes, found.noting({}, **records), attrs, lags)
+    # A difference that the user did not ask for counts among the lags that predictions need.
+    lags = max(lags, found.dynamics.lags + (transform.differenced is not None))
+    model = design.pipeline.stored_in(build_model(nodes, found.noting({}, **records), attrs, lags))
     return panel.regions.added_to(model) if panel.regions else model

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from dask_cgp.domains import check_whole
 from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.model import USED, adjacency_of, check_model, is_polynomial
 from dask_cgp.numerics.graph_filters import HIGHEST_POWER
 from dask_cgp.numerics.sparse_products import rescaled
-from dask_cgp.options import check_whole
 
 __all__ = [
     "fourier_basis",

@@ -84,7 +84,9 @@ class PathKeywords(ReadKeywords, total=False):
     transform: Transforms
     season: float | Sequence[float] | Auto | None
     despike: bool | Auto
+    outages: bool | Auto
     run_levels: bool | Auto
+    run_profile: bool | Auto
     stable: bool | Auto
     missing: MissingPolicy
     max_gap: int

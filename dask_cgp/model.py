@@ -17,8 +17,8 @@ from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, FreeTerms, coefficient_table
 from dask_cgp.numerics.term_columns import Columns
 
-FORMAT_VERSION, READABLE_VERSIONS = 3, (1, 2, 3)
-USED = "used"
+FORMAT_VERSION, READABLE_VERSIONS = 4, (1, 2, 3, 4)
+USED, MOSTLY_EMPTY = "used", "mostly empty"  # Two of the statuses that a node can have.
 
 DESCRIPTIONS = {
     "position": "place of the node along the node dimension",
@@ -64,11 +64,6 @@ DESCRIPTIONS = {
     "loading_target": "position of the node that is driven",
     "loading_weight": "effect of one unit of the factor, in the data's units",
     "placebo_correction": "what the standard errors of the edges into the node were multiplied by",
-    "differenced": "whether the node was found to be a random walk, and differenced",
-    "counter": "whether the node was found to be a running total, whose falls are resets",
-    "jumps": "number of jumps in level that were taken off",
-    "spike_limit": "how far from both its neighbours a reading may lie",
-    "despiked": "number of lone bad readings that were replaced",
     "own_order": "number of own lags that the series alone calls for",
     "forbidden_source": "position of a node that was forbidden to drive a target",
     "forbidden_target": "position of that target",
@@ -123,7 +118,7 @@ _DIMENSIONS = (
 )
 IN_WEIGHTS_UNITS = ("std_error", "debiased", "run_error")
 EVIDENCE = ("z", "q_value", *IN_WEIGHTS_UNITS)
-RESERVED_NAMES = frozenset({*DESCRIPTIONS, *_DIMENSIONS})
+RESERVED_NAMES = frozenset({*DESCRIPTIONS, *_DIMENSIONS})  # The treatments add their own.
 
 
 class Doubt(IntFlag):
@@ -183,8 +178,7 @@ def build_model(
         target, source = listed.coords
         return used[source], used[target], listed.data * scale[target] / scale[source]
 
-    # A difference that the user did not ask for counts among the lags that predictions need.
-    lags = max(lags, estimate.dynamics.lags + ("differenced" in estimate.records))
+    lags = max(lags, estimate.dynamics.lags)
     c = coefficient_table(lags, np.nan) if estimate.c is None else estimate.c
     source, target, weight = entries(estimate.adjacency)
     variables: dict[str, Any] = {
@@ -242,7 +236,7 @@ def build_model(
     }
     header = {
         "dask_cgp": "result",
-        "format_version": _format_for(variables, attrs),
+        "format_version": _format_for(attrs),
         "package_version": __version__,
         "nodes": len(nodes.status),
         "lags": lags,
@@ -253,11 +247,13 @@ def build_model(
     return model
 
 
-def _format_for(variables: Mapping[str, Any], attrs: Mapping[str, Any]) -> int:
-    """A model keeps to format 2 unless a release that reads only that would mispredict from it."""
+def _format_for(attrs: Mapping[str, Any]) -> int:
+    """A model has the oldest format whose readers predict rightly from it.
+
+    Its treatments and its regions may each call for a later one.
+    """
     by_node = isinstance(attrs.get("options", {}).get("transform"), Mapping)
-    is_new = {"counter", "jumps"} & variables.keys() or {"run_levels", "calendar"} & attrs.keys()
-    return FORMAT_VERSION if is_new or by_node else 2
+    return 4 if "one_clock" in attrs else 3 if by_node else 2
 
 
 def _on_all_nodes(factors: Floats, nodes: NodeFacts) -> Floats:

@@ -4,17 +4,18 @@ from typing import Any, Unpack
 
 import xarray as xr
 
-from dask_cgp.choosing.choices import records_its_choices
 from dask_cgp.choosing.like import defaults_from_like, reading_for
 from dask_cgp.choosing.regions import in_regions
+from dask_cgp.domains import check_whole
 from dask_cgp.errors import InputError, WarningTally
 from dask_cgp.fitting import fit_panel
 from dask_cgp.inference.edge_tests import Survey
 from dask_cgp.io.sources import Data, open_arrays
 from dask_cgp.keywords import FitKeywords
-from dask_cgp.options import FitOptions, check_whole
+from dask_cgp.options import FitOptions
 from dask_cgp.prepare.panel import Panel
 from dask_cgp.progress import part, showing_progress
+from dask_cgp.stored import StoredModel
 
 MOST_UNSURVEYED = 0.2  # of a window's steps
 
@@ -78,7 +79,7 @@ def fit_windows(
     check_whole("size", size, 2, panel.series.steps, "the steps in the data")
     check_whole("step", stride := size if step is None else step, 1)
     count, tally = (panel.series.steps - size) // stride + 1, WarningTally()
-    model = like if like is not None and records_its_choices(like) else None
+    model = like if like is not None and StoredModel(like).records_its_choices else None
     models: list[xr.Dataset] = []
     survey, surveyed_at = Survey(), 0
     with showing_progress(progress):

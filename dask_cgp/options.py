@@ -1,16 +1,21 @@
-"""Options: their defaults and their checks. They are checked once, then passed round as a value."""
+"""Each option, declared once: its default, its values, its help and what `like` does with it.
 
-import codecs
-import difflib
+Options are checked once, and then passed round as a value. The flags and the keys of a job file
+come from here. The signature of `fit` and the types in `keywords.py` repeat them for editors, and
+tests hold those to this file.
+"""
+
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 
+from dask_cgp import domains
+from dask_cgp.domains import Domain, is_auto, nearest_hint, number, one_of, or_auto, whole
 from dask_cgp.errors import InputError, warn
 from dask_cgp.keywords import (
     Auto,
@@ -21,7 +26,6 @@ from dask_cgp.keywords import (
     MethodName,
     MissingPolicy,
     Route,
-    TransformName,
     Transforms,
 )
 
@@ -47,51 +51,50 @@ CALENDAR_FIELDS = {
 }
 PAPER_METHODS = ("simplified", "base", "extended")
 _PENALISED = ("refined", *PAPER_METHODS, "lasso_var", "svar")
-CHOICES = {
-    "method": get_args(MethodName),
-    "route": get_args(Route),
-    "missing": get_args(MissingPolicy),
-    "loss": get_args(Loss),
-    "a_from": get_args(GraphSource),
-    "c_from": get_args(CoefficientSource),
-}
-# Options that only some methods have. Given to another, they would be ignored in silence.
-METHODS_WITH = {
-    **dict.fromkeys(("lambda1", "density", "l1_ratio"), _PENALISED),
-    **dict.fromkeys(("forbidden", "unpenalized", "max_distance"), _PENALISED),
-    **dict.fromkeys(("a_from", "c_from"), PAPER_METHODS),
-    **dict.fromkeys(("neighbors", "length_scale"), ("distance",)),
-    "concavity": ("refined",),
-}
-RANGES: dict[str, tuple[Any, Any]] = {
-    **dict.fromkeys(("lambda1", "lambda2", "lambda3", "max_distance"), (0.0, math.inf)),
-    **dict.fromkeys(("concavity", "density"), (0.0, 1.0)),
-    "l1_ratio": (0.01, 1.0),
-    "huber_threshold": (0.1, 100.0),
-    "length_scale": (1e-100, math.inf),
-    "tol": (1e-15, 1.0),
-}
-WHOLE_RANGES: dict[str, tuple[Any, Any]] = {
-    "lags": (1, 100),
-    "factors": (0, 100),
-    "max_gap": (0, math.inf),
-    **dict.fromkeys(("neighbors", "max_iter"), (1, math.inf)),
-}
-# Each transform's code in FRED-MD.
-TRANSFORM_CODES: dict[Any, int] = {"auto": 1, None: 1, "difference": 2, "log": 4, "log_return": 5}
-TRANSFORM_CODES |= {code: code for code in range(1, 8)}
-PREPARING = ("detrend", "transform", "season", "missing", "max_gap")
-# How one file is spelled says nothing of the next, so only these carry over from a fit.
-REMEMBERED = ("variable", "time", "trial", "node", "na_values")
-TABLES = ("forbidden", "unpenalized", "graph", "attributes", "exog", "where")
-MAX_LAGS = WHOLE_RANGES["lags"][1]
-MAX_DEGREE, LONGEST_LAG, MOST_MODES = 20, 2000, 1000
 # The most that is looked for unasked. The manual promises each.
 MOST_LAGS, LONGEST_OWN_LAG, LONGEST_DELAY, MOST_FACTORS = 8, 48, 8, 12
 
 
-def is_auto(value: object) -> bool:
-    return is_word(value, "auto")
+# The panels of --help, in their order.
+MODEL, PENALTIES, KNOWN = "Model", "Penalties", "What you know of the graph"
+DATA, CLUSTER = "Preparation", "Where to run"
+INPUT = "Reading the input, where it does not explain itself"
+
+
+@dataclass(frozen=True)
+class Option:
+    """All about an option but its name and default."""
+
+    help: str | None  # None if it has no flag
+    domain: Domain = domains.ANY
+    panel: str = INPUT
+    # With `like`, the model's value is "carried" unless another is given. A "settled" one cannot be
+    # changed, as the model's choices answer it. A "forgotten" one, such as how one file is spelled,
+    # says nothing of the next data.
+    like: Literal["carried", "settled", "forgotten"] = "carried"
+    methods: tuple[str, ...] = ()  # the only ones that take it; any other refuses it
+    is_refined_only: bool = False  # other methods warn that it has no effect
+    prepares: bool = False  # it applies to the new data of a stored model too
+
+
+def option(default: Any, *about: Any, **rules: Any) -> Any:
+    """Declare a field. The further arguments are those of `Option`."""
+    declared = Option(*about, **rules)
+    return field(default=default, metadata={Option: declared}, repr=declared.help is not None)
+
+
+def _spelling(help: str | None, domain: Domain = domains.ANY, default: Any = None) -> Any:
+    return option(default, help, domain, like="forgotten")
+
+
+def _edges(help: str, methods: tuple[str, ...] = ()) -> Any:
+    text = f"{help}: a CSV file of source and target."
+    return option(None, text, domains.EDGES, KNOWN, like="forgotten", methods=methods)
+
+
+def _searched(help: str, domain: Domain, panel: str = MODEL) -> Any:
+    """Declare what the refined method chooses unless it is given."""
+    return option("auto", help, domain, panel, like="settled", is_refined_only=True)
 
 
 def byte_count(size: int | str) -> int:
@@ -116,120 +119,87 @@ def configured_seconds(name: str, default: float) -> float:
     raise InputError(f'{name} must be a time, such as "90s", "10m" or "6h"; got {given!r}.')
 
 
-def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
-    if isinstance(value, str) and value in choices:
-        return
-    hint = nearest_hint(value, choices)
-    raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.{hint}")
-
-
-def nearest_hint(word: object, choices: Sequence[str]) -> str:
-    nearest = difflib.get_close_matches(str(word).lower(), choices, n=1)
-    return f" Did you mean {nearest[0]!r}?" if nearest else ""
-
-
-def check_whole(
-    name: str, value: Any, lowest: int, highest: float = math.inf, other: str = ""
-) -> None:
-    if isinstance(value, bool) or not (
-        isinstance(value, Integral) and lowest <= int(value) <= highest
-    ):
-        raise _out_of_range(name, value, "a whole number", lowest, highest, other)
-
-
-def check_number(
-    name: str, value: Any, lowest: float, highest: float = math.inf, other: str = ""
-) -> None:
-    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-    if not (is_number and lowest <= value <= highest):
-        raise _out_of_range(name, value, "a finite number", lowest, highest, other)
-
-
-def _out_of_range(
-    name: str, value: object, kind: str, lowest: float, highest: float, other: str
-) -> InputError:
-    limits = f"of {lowest:g} or more" if highest == math.inf else f"from {lowest:g} to {highest:g}"
-    return InputError(f"{name} must be {kind} {limits}{other and ', ' + other}; got {value!r}.")
-
-
-def is_word(value: object, word: str) -> bool:
-    return isinstance(value, str) and value == word
-
-
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     """The manual's page on input says what each means."""
 
     is_side_file: ClassVar[bool] = False
 
-    variable: Hashable | Sequence[Hashable] | None = None
-    time: Any = None  # a name or, in a table, a list of them; so too the next
-    trial: Any = None
-    exog: Any = None
-    where: Any = None
-    node: Hashable | Sequence[Hashable] | None = None
-    time_in: str | None = None
-    attributes: Any = None
-    na_values: Any = None
-    absent_chunks: str = "missing"
-    revision: str | None = None
-    group: str | None = None
-    sheet: str | None = None
-    header: int | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    encoding: str | None = None
-    select: Mapping[Hashable, Any] | None = None
-    anonymous: bool = False
-    requester_pays: bool = False
-    storage_options: dict[str, Any] | None = field(default=None, repr=False)
+    variable: Hashable | Sequence[Hashable] | None = option(
+        None, "The variable or value column; several with commas."
+    )
+    # Each of these two is a name or, in a table, a list of them.
+    time: Any = option(None, "The time dimension or column; several columns with commas.")
+    trial: Any = option(
+        None, "The dimension, axis or columns of separate runs; several with commas."
+    )
+    exog: Any = _spelling("Measured outside drivers, read as the input is.", domains.TABLE)
+    where: Any = _spelling(
+        "The steps to use: by their dates, or a table of 0 and 1.", domains.STEPS
+    )
+    node: Hashable | Sequence[Hashable] | None = option(
+        None, "The column that names the nodes; several with commas."
+    )
+    time_in: str | None = _spelling("Which way the steps run.", one_of("rows", "columns"))
+    attributes: Any = _spelling("A table of facts by node, such as lat and lon.", domains.TABLE)
+    na_values: Any = option(None, "Values that mean missing.", domains.names("-9999,M"))
+    absent_chunks: str = _spelling(
+        "What chunks that a store lacks hold.", one_of("missing", "fill_value"), "missing"
+    )
+    revision: str | None = _spelling(
+        "The Icechunk branch, tag or snapshot. Default: main.", domains.REVISION
+    )
+    group: str | None = _spelling("The zarr or NetCDF group.")
+    sheet: str | None = _spelling("The workbook's sheet.")
+    header: int | None = _spelling(
+        "The header's line, or 0 for none. Picks among tables.",
+        whole(0, other="the header's line, or 0 for none"),
+    )
+    separator: str | None = _spelling("What parts the fields; \\t for a tab.", domains.CHARACTER)
+    decimal: str | None = _spelling("The decimal mark.", one_of(".", ","))
+    date_order: str | None = _spelling("How to read 01/02/2024.", one_of("dmy", "mdy"))
+    encoding: str | None = _spelling("The text's encoding, such as cp1251.", domains.ENCODING)
+    select: Mapping[Hashable, Any] | None = _spelling(
+        "Read only this region and period; several with commas, or the flag again.",
+        domains.SELECTION,
+    )
+    anonymous: bool = _spelling("Read a public bucket with no credentials.", domains.FLAG, False)
+    requester_pays: bool = _spelling(
+        "Pay for reading a bucket that asks for that.", domains.FLAG, False
+    )
+    # It may hold credentials, so it has no flag and is never printed.
+    storage_options: dict[str, Any] | None = _spelling(None, domains.STORAGE)
 
     def __post_init__(self) -> None:
         for name in ("time", "trial"):
             if isinstance(names := getattr(self, name), list) and len(names) < 2:
                 object.__setattr__(self, name, names[0] if names else None)
-        if not isinstance(self.storage_options, dict | None):
-            raise InputError("storage_options must be a dict of the file system's options.")
-        if not isinstance(self.select, Mapping | None):
-            raise InputError('select must be a dict by coordinate, such as {"lat": slice(50, 60)}.')
-        for name in ("anonymous", "requester_pays"):
-            if not isinstance(getattr(self, name), bool):
-                raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        for name, own in self.declared().items():
+            if own.domain.check and self.is_given(name):
+                own.domain.check(name, getattr(self, name))
         if self.anonymous and self.requester_pays:
             raise InputError("One who pays cannot be anonymous. Give one or the other.")
-        check_choice("absent_chunks", self.absent_chunks, ("missing", "fill_value"))
-        pairs = {
-            "decimal": (".", ","),
-            "date_order": ("dmy", "mdy"),
-            "time_in": ("rows", "columns"),
-        }
-        for name, choices in pairs.items():
-            if getattr(self, name) is not None:
-                check_choice(name, getattr(self, name), choices)
-        if self.revision is not None and not (isinstance(self.revision, str) and self.revision):
-            raise InputError(
-                f"revision must name a branch, tag or snapshot; got {self.revision!r}."
-            )
-        if self.header is not None:
-            check_whole("header", self.header, 0, other="the header's line, or 0 for none")
-        if self.separator is not None and len(str(self.separator)) != 1:
-            raise InputError(f"separator must be one character; got {self.separator!r}.")
-        try:
-            codecs.lookup(self.encoding or "utf-8")
-        except (LookupError, TypeError):
-            raise InputError(f"encoding={self.encoding!r} is unknown. One is 'cp1252'.") from None
+
+    @classmethod
+    def declared(cls, wanted: Callable[[Option], object] = bool) -> dict[str, Option]:
+        """Return the options by name: all, or those that are wanted."""
+        found = ((own.name, own.metadata.get(Option)) for own in fields(cls))
+        return {name: own for name, own in found if own and wanted(own)}
+
+    def is_given(self, name: str) -> bool:
+        value, default = getattr(self, name), getattr(FitOptions, name)
+        return type(value) is not type(default) or value != default
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any], **further: Any) -> Self:
         """Pick the options out of a function's arguments."""
-        names = {option.name for option in fields(cls)} & arguments.keys()
+        names = cls.declared().keys() & arguments.keys()
         return cls.named(**{name: arguments[name] for name in names}, **further)
 
     @classmethod
     def named(cls, **given: Any) -> Self:
         """Build the options from a caller's `**options`, naming any that does not exist."""
-        known = [option.name for option in fields(cls)]
+        known = list(cls.declared())
         for name in given.keys() - known:
             raise InputError(f"There is no option {name!r}.{nearest_hint(name, known)}")
         return cls(**given)
@@ -284,7 +254,7 @@ class ReadingKnownSeries(ReadOptions):
 
     @classmethod
     def of(cls, options: ReadOptions, series: Iterable[Hashable]) -> Self:
-        reading = {option.name: getattr(options, option.name) for option in fields(ReadOptions)}
+        reading = {name: getattr(options, name) for name in ReadOptions.declared()}
         return cls(**reading, series=frozenset(map(str, series)))
 
     def is_node(self, column: Hashable) -> bool:
@@ -318,88 +288,176 @@ def _is_number(text: str) -> bool:
 class EstimatorOptions:
     """What the estimators and the penalty search see. `dask_cgp.fit` says what each means."""
 
-    method: MethodName = "refined"
-    lambda1: float | Auto = "auto"
-    lambda2: float | Auto = "auto"
-    lambda3: float | Auto = "auto"
-    concavity: float | Auto = "auto"
-    density: float | None = None
-    l1_ratio: float = 1.0
-    loss: Loss = "squared"
-    huber_threshold: float = 1.345
-    a_from: GraphSource = "first"
-    c_from: CoefficientSource = "data"
-    tol: float = 1e-4
-    max_iter: int | None = None
+    method: MethodName = option(
+        "refined",
+        f"One of: {', '.join(get_args(MethodName))}.",
+        one_of(*get_args(MethodName), metavar="NAME"),
+        MODEL,
+        like="settled",
+    )
+    lambda1: float | Auto = option(
+        "auto", "Penalty on the graph.", or_auto(number(0)), PENALTIES, methods=_PENALISED
+    )
+    lambda2: float | Auto = option(
+        "auto", "Penalty on the filter coefficients.", or_auto(number(0)), PENALTIES
+    )
+    lambda3: float | Auto = option(
+        "auto", "Penalty on the commutators.", or_auto(number(0)), PENALTIES
+    )
+    concavity: float | Auto = option(
+        "auto",
+        "How fast the penalty fades for strong edges, 0 to 1.",
+        or_auto(number(0, 1)),
+        PENALTIES,
+        methods=("refined",),
+    )
+    density: float | None = option(
+        None,
+        "Share of all possible edges to keep, in place of lambda1.",
+        number(0, 1),
+        PENALTIES,
+        methods=_PENALISED,
+    )
+    l1_ratio: float = option(
+        1.0,
+        "Share of lambda1 that is l1; the rest is a ridge.",
+        number(0.01, 1),
+        PENALTIES,
+        methods=_PENALISED,
+    )
+    loss: Loss = option("squared", "How residuals count.", one_of(*get_args(Loss)), MODEL)
+    huber_threshold: float = option(
+        1.345, "Where Huber's loss turns linear, in robust deviations.", number(0.1, 100), MODEL
+    )
+    a_from: GraphSource = option(
+        "first",
+        "How A comes from the filters.",
+        one_of(*get_args(GraphSource)),
+        MODEL,
+        methods=PAPER_METHODS,
+    )
+    c_from: CoefficientSource = option(
+        "data",
+        "What c is fitted to.",
+        one_of(*get_args(CoefficientSource)),
+        MODEL,
+        methods=PAPER_METHODS,
+    )
+    tol: float = option(
+        1e-4, "Optimality violation allowed, over lambda1.", number(1e-15, 1), MODEL
+    )
+    max_iter: int | None = option(
+        None, "Most rounds or sweeps of an iterative method.", whole(1), MODEL
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitOptions(ReadOptions, EstimatorOptions):
     """All the options of `dask_cgp.fit`, which takes its defaults from here."""
 
-    lags: int | Auto = "auto"
-    own_lags: Lags = "auto"
-    max_delay: Lags = "auto"
-    factors: int | Auto = "auto"
-    graph: Any = None
-    neighbors: int = 8
-    length_scale: float | None = None
-    forbidden: Any = None
-    unpenalized: Any = None
-    max_distance: float | None = None
-    coordinates: Sequence[str] | None = None
-    detrend: Literal["constant"] | int | None = "constant"
-    standardize: bool = True
-    transform: Transforms = "auto"
-    season: float | Sequence[float] | Auto | None = "auto"
-    despike: bool | Auto = "auto"
-    run_levels: bool | Auto = "auto"
-    stable: bool | Auto = "auto"
-    missing: MissingPolicy = "auto"
-    max_gap: int = 5
-    route: Route = "auto"
-    regions: Any = None
+    lags: int | Auto = option(
+        "auto",
+        "How many past steps act on the present.",
+        or_auto(whole(1, domains.MAX_LAGS)),
+        MODEL,
+        like="settled",
+    )
+    own_lags: Lags = _searched(
+        "Each node's own lags: up to a number, or these too; 0 for none.", domains.LAGS
+    )
+    max_delay: Lags = _searched(
+        "Longest delay of a direct edge, or these delays too; 0 for none.", domains.LAGS
+    )
+    factors: int | Auto = _searched("Hidden common factors; 0 for none.", or_auto(whole(0, 100)))
+    regions: Any = option(
+        None,
+        "Fit the means of regions: so many that are found, or those that a coordinate, a column "
+        "of --attributes or a NetCDF mask gives.",
+        domains.REGIONS,
+        MODEL,
+    )
+    neighbors: int = option(
+        8, "Neighbours per node in the distance graph.", whole(1), MODEL, methods=("distance",)
+    )
+    length_scale: float | None = option(
+        None,
+        "Unit of distance in the distance graph.",
+        number(1e-100),
+        MODEL,
+        methods=("distance",),
+    )
+    route: Route = option("auto", "Force a route.", one_of(*get_args(Route)), CLUSTER)
+
+    graph: Any = _edges("The whole graph, to fit c alone, with or without weight")
+    forbidden: Any = _edges("Edges to rule out", _PENALISED)
+    unpenalized: Any = _edges("Edges to always keep", _PENALISED)
+    max_distance: float | None = option(
+        None,
+        "Longest edge allowed; in km, given lat and lon.",
+        number(0),
+        KNOWN,
+        methods=_PENALISED,
+    )
+    coordinates: Sequence[str] | None = option(
+        None, "Node coordinates to measure by.", domains.names("A,B"), KNOWN
+    )
+
+    transform: Transforms = option(
+        "auto",
+        "Fit these, not the values: auto, none, difference, log or log_return. By node: "
+        "CPI=log,GS10=none, a table of node and transform, or FRED-MD's own file.",
+        domains.TRANSFORMS,
+        DATA,
+        like="settled",
+        prepares=True,
+    )
+    season: float | Sequence[float] | Auto | None = option(
+        "auto",
+        "Remove cycles of these many steps.",
+        domains.PERIODS,
+        DATA,
+        like="settled",
+        prepares=True,
+    )
+    despike: bool | Auto = _searched("Replace lone bad readings.", domains.SWITCH, DATA)
+    outages: bool | Auto = option(
+        "auto", "Take a stuck reading for a gap.", domains.SWITCH, DATA, is_refined_only=True
+    )
+    run_levels: bool | Auto = option("auto", "Give each run its own mean.", domains.SWITCH, DATA)
+    run_profile: bool | Auto = option(
+        "auto", "Take off the course that all runs share.", domains.SWITCH, DATA
+    )
+    stable: bool | Auto = option(
+        "auto", "Keep the model from exploding.", domains.SWITCH, DATA, is_refined_only=True
+    )
+    missing: MissingPolicy = option(
+        "auto",
+        "What to do with missing values.",
+        one_of(*get_args(MissingPolicy)),
+        DATA,
+        prepares=True,
+    )
+    max_gap: int = option(5, "Longest gap to interpolate, in steps.", whole(0), DATA, prepares=True)
+    detrend: Literal["constant"] | int | None = option(
+        "constant", "Trend to remove.", domains.DEGREE, DATA, prepares=True
+    )
+    standardize: bool = option(True, "Fit on series of unit variance.", domains.FLAG, DATA)
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        if hasattr(self.transform, "items"):
-            by_node = {node: _transform(node, name) for node, name in self.transform.items()}  # type: ignore[union-attr]
+        if hasattr(given := self.transform, "items"):
+            by_node = {node: domains.node_transform(node, name) for node, name in given.items()}  # type: ignore[union-attr]
             object.__setattr__(self, "transform", by_node)
-        elif self.transform is not None:
-            check_choice("transform", self.transform, ("auto", *get_args(TransformName)))
-        for name in filter(self.is_given, ("own_lags", "max_delay")):
-            many = isinstance(given := getattr(self, name), list | tuple | range | np.ndarray)
-            for lag in given if many else [given]:
-                highest = LONGEST_LAG if many else MAX_LAGS
-                check_whole(name, lag, int(many), highest, 'a list of lags, or "auto"')
-        for name in ("despike", "run_levels", "stable"):
-            if not (is_auto(given := getattr(self, name)) or isinstance(given, bool | np.bool_)):
-                raise InputError(f'{name} must be "auto", True or False, not {given!r}.')
-        if isinstance(self.regions, Real):
-            check_whole("regions", self.regions, 2, MOST_MODES, '"auto", or a label for each node')
-        for period in self.periods:
-            check_number("season", period, 2.0, other="the steps in a cycle")
-        for name, choices in CHOICES.items():
-            check_choice(name, getattr(self, name), choices)
-        for check, ranges in ((check_number, RANGES), (check_whole, WHOLE_RANGES)):
-            for name in filter(self.is_given, ranges):
-                other = 'or "auto"' if is_auto(getattr(FitOptions, name)) else ""
-                lowest, highest = ranges[name]
-                check(name, getattr(self, name), lowest, highest, other)
+        super().__post_init__()
         self._check_together()
-        if not (self.detrend is None or is_word(self.detrend, "constant")):
-            check_whole("detrend", self.detrend, 0, MAX_DEGREE, other='or "constant" or None')
-        if not isinstance(self.standardize, bool | np.bool_):
-            raise InputError(f"standardize must be True or False, not {self.standardize!r}.")
 
     def _check_together(self) -> None:
         if self.graph is not None and self.is_given("method"):
             raise InputError("With a known graph only c is fitted. Leave method out.")
-        for name in filter(self.is_given, METHODS_WITH):
-            if self.algorithm not in METHODS_WITH[name]:
+        for name, own in self.declared(lambda own: own.methods).items():
+            if self.is_given(name) and self.algorithm not in own.methods:
                 chosen = "A known graph" if self.graph is not None else f"method={self.method!r}"
                 raise InputError(
-                    f"{chosen} has no use for {name}. It serves: {', '.join(METHODS_WITH[name])}."
+                    f"{chosen} has no use for {name}. It serves: {', '.join(own.methods)}."
                 )
         huber_var = self.algorithm == "lasso_var" and self.loss == "huber"
         if self.exog is not None and (self.algorithm not in ("refined", "lasso_var") or huber_var):
@@ -422,7 +480,7 @@ class FitOptions(ReadOptions, EstimatorOptions):
         serves = {
             **{
                 name: (method == "refined" or not np.any(getattr(self, name)), 'method="refined"')
-                for name in ("own_lags", "max_delay", "factors", "despike", "stable")
+                for name in self.declared(lambda own: own.is_refined_only)
             },
             "lambda2": (method not in ("lasso_var", "svar"), "the methods that fit c"),
             "lambda3": (commutes, 'base, extended and a_from="commutator"'),
@@ -433,10 +491,6 @@ class FitOptions(ReadOptions, EstimatorOptions):
         for name, (used, where) in serves.items():
             if self.is_given(name) and not used:
                 warn(f"{name} has no effect here. It is for {where}.")
-
-    def is_given(self, name: str) -> bool:
-        value, default = getattr(self, name), getattr(FitOptions, name)
-        return type(value) is not type(default) or value != default
 
     @property
     def algorithm(self) -> str:
@@ -459,10 +513,8 @@ class FitOptions(ReadOptions, EstimatorOptions):
     @classmethod
     def preparing_like(cls, attrs: Mapping[str, Any]) -> Self:
         """Return options that prepare data as they were for the model with these attrs."""
-        recorded = attrs.get("options", {})
-        return cls(
-            lags=attrs["lags"], **{name: recorded[name] for name in PREPARING if name in recorded}
-        )
+        recorded, preparing = attrs.get("options", {}), cls.declared(lambda own: own.prepares)
+        return cls(lags=attrs["lags"], **{n: recorded[n] for n in preparing if n in recorded})
 
     @property
     def degree(self) -> int:
@@ -500,25 +552,16 @@ class FitOptions(ReadOptions, EstimatorOptions):
 
     def as_record(self) -> dict[str, Any]:
         """Return the options as plain JSON values. Of a table, only that it was given."""
-        record = {field.name: getattr(self, field.name) for field in fields(self)}
-        del record["storage_options"]
+        record = {name: getattr(self, name) for name in self.declared(lambda own: own.help)}
         record |= {name: record[name] is not None for name in TABLES}
         if not isinstance(self.regions, Integral | str | None):
             record["regions"] = True
         return {name: _plain(value) for name, value in record.items()}
 
 
-def _transform(node: Any, given: Any) -> Any:
-    """Check one node's transform. A file has no None, and a table reads a code as a float."""
-    name = None if is_word(given, "none") else given
-    if isinstance(name, bool | np.bool_) or not (
-        isinstance(name, Hashable) and name in TRANSFORM_CODES
-    ):
-        raise InputError(
-            f"The transform of {node!r} must be one of 'auto', 'difference', 'log', 'log_return', "
-            f"None, or a code of FRED-MD from 1 to 7; got {given!r}."
-        )
-    return int(name) if isinstance(name, Real) else name
+TABLES = tuple(FitOptions.declared(lambda own: own.domain.is_table))
+# What a stored model's way of reading says of new data.
+REMEMBERED = tuple(ReadOptions.declared(lambda own: own.like != "forgotten"))
 
 
 def _plain(value: Any) -> Any:

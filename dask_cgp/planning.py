@@ -8,12 +8,13 @@ from dask.utils import format_bytes
 
 from dask_cgp.choosing.reach import largest_shape
 from dask_cgp.choosing.regions import cost_of_regions
+from dask_cgp.domains import check_whole
 from dask_cgp.engine.routes import choose_route
 from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import aligned, counted
 from dask_cgp.io.sources import Data, open_arrays
 from dask_cgp.keywords import FitKeywords
-from dask_cgp.options import FitOptions, byte_count, check_whole
+from dask_cgp.options import FitOptions, byte_count
 from dask_cgp.prepare.constraints import LabelledConstraints
 from dask_cgp.prepare.panel import Panel
 

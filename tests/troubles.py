@@ -5,6 +5,7 @@ from dask_cgp.io.sources import open_arrays
 from dask_cgp.options import FitOptions
 from dask_cgp.prepare.panel import Panel
 from dask_cgp.prepare.passes import Passes
+from dask_cgp.treatments.pipeline import rival_pipelines
 from tests.reference import pairs
 
 SMALL = {"nodes": 40, "steps": 1500}
@@ -39,3 +40,8 @@ def passes_over(data, **given):
     """Return what a single choice is made from."""
     options = FitOptions(**given)
     return Passes(Panel.of(open_arrays(data, options), options), options)
+
+
+def sought(kind, data, **given):
+    """Return the decision on one treatment, after those that come before it."""
+    return rival_pipelines(passes_over(data, **given).record)[0][1][kind.name]

@@ -13,7 +13,6 @@ from dask_cgp.errors import InputError
 from dask_cgp.io.sources import Data
 from dask_cgp.keywords import StepKeywords
 from dask_cgp.model import adjacency_of, check_model, is_polynomial, pairs_of
-from dask_cgp.numerics.transforms import Transform
 from dask_cgp.prepare.dimensions import node_identities
 
 
@@ -80,7 +79,7 @@ def score(
         panel, options = open_like(model, data, {"exog": exog, **reading})
         steps = slice(None) if panel.where is None else panel.where
         predicted = predicted_values(model, panel, options)[steps]
-        actual = panel.transformed(Transform(sentinels=options.sentinels)).series.values[steps]
+        actual = panel.with_marks_missing(options.sentinels).values[steps]
         scores["mean_squared_error"] = float(np.nanmean((predicted - actual) ** 2))
         if truth is not None:
             ideal = predicted_values(truth, panel, options)[steps]

@@ -9,15 +9,16 @@ from dask_cgp.analysis.forecasting import LONGEST_HORIZON
 from dask_cgp.analysis.grids import node_coordinates
 from dask_cgp.analysis.new_data import ALL_STEPS, Recent
 from dask_cgp.analysis.outlook import MOST_ORIGINS, TRACKED_VALUES, Outlook
+from dask_cgp.domains import check_number, check_whole
 from dask_cgp.errors import InputError, counted, warn
 from dask_cgp.io.sources import Data
 from dask_cgp.keywords import ReadKeywords
 from dask_cgp.numerics.arrays import Flags, Ints
 from dask_cgp.numerics.autoregression import Autoregressions
 from dask_cgp.numerics.level_forecasts import most_lags
-from dask_cgp.options import check_number, check_whole
+from dask_cgp.stored import StoredModel
 
-# Time: the track record behind the forecasts is brought up to date only so often.
+# Time: the intervals are calibrated again at only so many points of the backtest.
 RECORDS = 4
 # The steps before the first origin, on which the autoregressions are fitted, are at least so many.
 FEWEST_STEPS_BEFORE = 20
@@ -75,7 +76,7 @@ def backtest(
     """
     check_whole("steps", steps, 1, LONGEST_HORIZON)
     check_number("level", level, 0.01, 0.9999)
-    recent = Recent.of(model, data, reading, ALL_STEPS)
+    recent = Recent.of(model, data, reading, ALL_STEPS, causally=True)
     length, unseen = len(recent.depth), _unseen(model, recent)
     start = _first_judged(np.flatnonzero(recent.picked), unseen)
     reached, nodes = int(min(steps, length - start)), model.sizes["node"]
@@ -138,16 +139,11 @@ def _first_judged(picked: Ints, unseen: Flags) -> int:
 def _unseen(model: xr.Dataset, recent: Recent) -> Flags:
     """Flag the steps that lie outside those that the model was fitted on."""
     attrs, length = model.attrs, len(recent.depth)
-    if "steps" not in attrs:
+    if not (stored := StoredModel(model)).is_fitted:
         return np.ones(length, bool)
-    # A model that kept another's choices may be of a job's window, which has moved on since the
-    # start of its clock. Unless it records how far, any step may be one of its own.
-    may_have_moved = "end_step" not in attrs and attrs.get("choices", {}).get("like")
-    if attrs["runs"] > 1 or recent.panel.run_count > 1 or may_have_moved:
+    if attrs["runs"] > 1 or recent.panel.run_count > 1 or (end := stored.end_step) is None:
         return np.zeros(length, bool)
     (axis,) = recent.panel.time_axes
     placed = axis.positions_on(attrs["clock"])
-    fitted = attrs["steps"] + attrs["steps_skipped"] + attrs["lags"]
-    end = max(attrs["trend_span"], fitted, attrs.get("end_step", 0))
     positions = (axis.positions if placed is None else placed)[-length:]
     return (positions >= end) | (positions < 0)

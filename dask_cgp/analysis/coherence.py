@@ -14,12 +14,12 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from dask_cgp.analysis.graph import edges
+from dask_cgp.domains import check_whole
 from dask_cgp.errors import InputError
 from dask_cgp.model import dynamics_of
 from dask_cgp.numerics.arrays import Floats
 from dask_cgp.numerics.calendars import DAY, HOUR
 from dask_cgp.numerics.graph_filters import filter_columns
-from dask_cgp.options import check_whole
 
 SOURCES_AT_ONCE = 256
 _UNITS = {"year": 365.25 * DAY, "month": 30.4375 * DAY, "day": DAY, "hour": HOUR, "minute": 60.0}

@@ -16,14 +16,14 @@ from scipy import sparse, special
 
 from dask_cgp.analysis.graph import labelled_pairs
 from dask_cgp.choosing.choices import Choices
+from dask_cgp.domains import check_number
 from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.model import USED, check_model, dynamics_of, own_steps_of, random_walks_of
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, filter_columns
 from dask_cgp.numerics.significance import LEVEL, normal_scores, q_values, sidak
-from dask_cgp.options import check_number
 from dask_cgp.prepare.dimensions import node_identities
-from dask_cgp.prepare.node_transforms import transform_of
+from dask_cgp.stored import StoredModel
 
 KEY = ["source", "target", "lag"]
 
@@ -97,7 +97,7 @@ def compare(model_a: xr.Dataset, model_b: xr.Dataset, *, fdr: float = 0.05) -> p
     doubts += np.abs(np.subtract(*through))
     difference = weights[1] - weights[0]
     z = np.sign(difference) * (np.abs(difference) - doubts).clip(0) / np.hypot(*errors)
-    if any("run_error" in model for model in models):
+    if any(StoredModel(model).has_run_errors for model in models):
         # Welch's (1947) degrees of freedom. An error from the steps alone has plenty.
         counts = np.array(
             [[model.attrs.get("runs_compared", model.attrs["steps"])] for model in models]
@@ -120,11 +120,11 @@ def compare(model_a: xr.Dataset, model_b: xr.Dataset, *, fdr: float = 0.05) -> p
 def _shared_nodes(a: xr.Dataset, b: xr.Dataset) -> tuple[Ints, Ints]:
     for model in (a, b):
         check_model(model)
-        if "std_error" not in model:
+        if not StoredModel(model).has_errors:
             raise InputError(
                 'compare needs standard errors. Fit both again, with method="refined".'
             )
-        if model.attrs["runs"] > 1 and "doubted_for" not in model:
+        if model.attrs["runs"] > 1 and not StoredModel(model).has_doubts:
             warn(
                 "A model is from a release that did not compare its runs, so what differs between "
                 "subjects may pass for a difference between the groups. Fit it again."
@@ -136,7 +136,9 @@ def _shared_nodes(a: xr.Dataset, b: xr.Dataset) -> tuple[Ints, Ints]:
         if model.attrs["clock"]["kind"] == "calendar"
     ]
     codes = [
-        pd.Series(transform_of(model).codes, node_identities(model, a).to_flat_index())
+        pd.Series(
+            StoredModel(model).pipeline.asked.codes, node_identities(model, a).to_flat_index()
+        )
         for model in (a, b)
     ]
     if (codes[0] - codes[1]).abs().max() > 0:
@@ -170,7 +172,7 @@ def _terms(model: xr.Dataset, nodes: Ints) -> pd.DataFrame:
         "source": "source",
         "target": "target",
         "weight": "debiased",
-        "error": "run_error" if "run_error" in model else "std_error",
+        "error": "run_error" if StoredModel(model).has_run_errors else "std_error",
         "fitted": "weight",
         "q_value": "q_value",
     }

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_cgp.choosing.announcements import profile_in_words
 from dask_cgp.choosing.choices import Choices, FreeForm, reasons
+from dask_cgp.domains import is_auto
 from dask_cgp.errors import InputError, counted
-from dask_cgp.model import USED, check_model, random_walks_of
-from dask_cgp.options import is_auto
+from dask_cgp.model import USED, check_model
 from dask_cgp.prepare.dimensions import node_identities
+from dask_cgp.stored import StoredModel
+from dask_cgp.treatments.pipeline import TREATMENTS
 
 COLUMNS = ["choice", "value", "tried", "evidence", "option"]
 
@@ -48,7 +49,7 @@ def choices(model: xr.Dataset) -> pd.DataFrame:
     (0, ['0', '1', '2'], 'factors')
     """
     check_model(model)
-    if "options" not in model.attrs:
+    if not StoredModel(model).is_fitted:
         raise InputError("This model was not fitted, so it chose nothing. Pass one from fit.")
     options = model.attrs["options"]
     rows = [
@@ -91,19 +92,13 @@ def _by_the_data(model: xr.Dataset) -> Iterator[tuple[str, Any, str]]:
     """Yield each choice's name, its value and the option that overrules it."""
     chosen, attrs, names = Choices.of_model(model), model.attrs, node_identities(model)
     if chosen.own_orders is not None:
-        replaced = np.flatnonzero(model.get("despiked", 0))
-        yield "spikes", tuple(names[replaced].tolist()), "despike"
-        yield (
-            "counters",
-            tuple(names[np.flatnonzero(model.get("counter", 0))].tolist()),
-            "transform",
-        )
-        if attrs["runs"] > 1:
-            yield "run levels", chosen.run_levels, "run_levels"
-        yield "jumps", tuple(names[np.flatnonzero(model.get("jumps", 0))].tolist()), "transform"
-        yield "differences", tuple(names[random_walks_of(model)].tolist()), "transform"
-        yield "seasons", chosen.seasons, "season"
-        yield "calendar", profile_in_words(chosen.profile) if chosen.profile else "none", "season"
+        for kind in TREATMENTS:
+            if attrs["runs"] > 1 or not kind.between_runs:
+                own = chosen.pipeline.get(kind)
+                value = (
+                    own.describe(lambda flags: names[flags].tolist()).value if own else kind.absent
+                )
+                yield kind.name, value, kind.option
         yield "own lags in tests", int(chosen.own_orders.max()), "own_lags"
         yield "delays", chosen.longest_delay, "max_delay"
         yield "own lags", chosen.longest_own_lag, "own_lags"

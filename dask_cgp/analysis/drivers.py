@@ -7,6 +7,7 @@ import xarray as xr
 from dask_cgp.errors import InputError
 from dask_cgp.model import check_model
 from dask_cgp.numerics.significance import q_values
+from dask_cgp.stored import StoredModel
 
 
 def driver_effects(model: xr.Dataset) -> pd.DataFrame:
@@ -35,7 +36,7 @@ def driver_effects(model: xr.Dataset) -> pd.DataFrame:
     2.0
     """
     check_model(model)
-    if "exog_weight" not in model:
+    if not StoredModel(model).has_drivers:
         raise InputError("This model has no outside drivers. Fit it with exog= (--exog).")
     weights, errors = (model[f"exog_{n}"].values.swapaxes(0, 1) for n in ("weight", "std_error"))
     driver, target, lag = np.nonzero(fitted := np.isfinite(errors))

@@ -17,7 +17,7 @@ from dask_cgp.analysis.nonlinear_links import LinearRows
 from dask_cgp.analysis.retesting import Retest
 from dask_cgp.analysis.same_step import link_scores
 from dask_cgp.choosing.contest import at_usual_penalty
-from dask_cgp.choosing.design import treatment_of
+from dask_cgp.domains import check_choice
 from dask_cgp.engine.rows import lazy_columns
 from dask_cgp.errors import InputError
 from dask_cgp.estimators.interface import Estimate, Request, Terms
@@ -32,7 +32,7 @@ from dask_cgp.model import USED, dynamics_of
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import Linearisation
 from dask_cgp.numerics.sparse_rows import side_by_side
-from dask_cgp.options import EstimatorOptions, check_choice
+from dask_cgp.options import EstimatorOptions
 from dask_cgp.prepare.own_gaps import Presence
 from dask_cgp.prepare.passes import Prepared
 
@@ -144,7 +144,7 @@ def _at_lag_one(retest: Retest) -> tuple[da.Array, Prepared]:
     model, passes, choices, wanted = retest.model, retest.passes, retest.choices, retest.wanted
     if passes.panel.inputs is not None:
         raise InputError('With outside drivers, only method="refined" has scores. Fit with that.')
-    prepared = passes.prepare(treatment_of(choices), model.attrs["lags"])
+    prepared = passes.prepare(choices.pipeline, model.attrs["lags"])
     prepared.report(passes.panel, passes.options)
     problem, used = prepared.problem, wanted[prepared.nodes.used]
     scale, inliers = prepared.nodes.scale[prepared.nodes.used], np.ones(len(used), float)

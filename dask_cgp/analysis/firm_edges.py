@@ -10,6 +10,7 @@ import xarray as xr
 from dask_cgp.errors import counted
 from dask_cgp.model import Doubt, pairs_of
 from dask_cgp.numerics.significance import LEVEL
+from dask_cgp.stored import StoredModel
 
 Pairs: TypeAlias = Mapping[str, np.ndarray]  # as `pairs_of` returns them
 
@@ -28,21 +29,21 @@ UNKNOWN = "a doubt that only a later release can name"
 
 def why_unexamined(model: xr.Dataset) -> str:
     """Return why a model knows nothing of doubts, and the way out; or nothing."""
-    if "q_value" not in model:
+    if not StoredModel(model).has_tests:
         return (
             f'method {model.attrs["method"]!r} does not test its edges. Fit with method="refined".'
         )
-    if "doubted_for" not in model:
+    if not StoredModel(model).has_doubts:
         return "this model is from a release that looked for no doubts. Fit it again."
     return ""
 
 
 def doubts_in_words(model: xr.Dataset, pairs: Pairs) -> np.ndarray:
     """Return the doubts about each of these edges, joined by semicolons."""
-    if "q_value" not in model:
+    if not StoredModel(model).has_tests:
         return np.full(len(pairs["lag"]), UNTESTED, object)
     words = np.full(len(pairs["lag"]), UNEXAMINED, object)
-    if "doubted_for" in model:
+    if StoredModel(model).has_doubts:
         known = dict(
             zip(_keys(model, model, "doubted_"), model["doubted_for"].values.tolist(), strict=True)
         )

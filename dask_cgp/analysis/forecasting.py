@@ -10,16 +10,17 @@ import xarray as xr
 
 from dask_cgp.analysis.new_data import Recent, input_columns, open_like, predictor_for
 from dask_cgp.analysis.outlook import MOST_PAST_STEPS, Outlook
+from dask_cgp.domains import check_number, check_whole
 from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.io.sources import Data, open_beside
 from dask_cgp.keywords import ReadKeywords
 from dask_cgp.numerics.arrays import Floats
-from dask_cgp.numerics.calendars import COMPACT, DAY, HOUR, compact_seconds
+from dask_cgp.numerics.calendars import COMPACT, DAY, HOUR, UNITS, compact_seconds
 from dask_cgp.numerics.levels import LEVEL_WINDOWS
-from dask_cgp.options import check_number, check_whole
 from dask_cgp.prepare.beside import SideSeries
 from dask_cgp.prepare.panel import Part
-from dask_cgp.prepare.time_axis import UNITS, as_numbers
+from dask_cgp.prepare.time_axis import as_numbers
+from dask_cgp.stored import StoredModel
 
 LONGEST_HORIZON = 100_000
 
@@ -99,7 +100,7 @@ def _recent_and_pushes(
     model: xr.Dataset, data: Data, reading: dict[str, Any], steps: int
 ) -> tuple[Recent, Floats | None]:
     """Return the data's last steps, and what outside drivers add to each (step, node) ahead."""
-    if "exog_weight" not in model or reading.get("exog") is None:
+    if not StoredModel(model).has_drivers or reading.get("exog") is None:
         return Recent.of(model, data, reading, MOST_PAST_STEPS), None
     # The data alone say which steps come next.
     alone = open_like(model.drop_vars("exog_weight"), data, reading | {"exog": None})
@@ -135,9 +136,9 @@ def _recent_and_pushes(
         raise InputError("exog has missing values in the steps ahead. Supply them.")
     positions = recent.positions[-1] + np.arange(1 - len(past), steps + 1)
     predictor, one_run = recent.predictor, np.zeros((len(inputs), 1), int)
-    pushes = np.asarray(replace(predictor, run_levels=False).driven(inputs, positions, one_run))
+    pushes = predictor.pushes(inputs, positions, one_run)
     # What the drivers have added so far is in the run's level.
-    so_far = pushes[:-steps][-LEVEL_WINDOWS[-1] :].mean(axis=0) if predictor.run_levels else 0.0
+    so_far = pushes[:-steps][-LEVEL_WINDOWS[-1] :].mean(axis=0) if predictor.has_run_levels else 0.0
     return recent, pushes[-steps:] - so_far
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from dask_cgp.analysis.firm_edges import doubts_in_words, stand_ins_of, why_unexamined
+from dask_cgp.domains import check_number, check_whole
 from dask_cgp.errors import InputError
 from dask_cgp.model import (
     adjacency_of,
@@ -19,8 +20,8 @@ from dask_cgp.model import (
 )
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import filter_matrices
-from dask_cgp.options import check_number, check_whole
 from dask_cgp.prepare.geometry import globe_names
+from dask_cgp.stored import StoredModel
 
 NORMAL_95 = 1.959964
 
@@ -141,7 +142,7 @@ def _discovered(model: xr.Dataset, fdr: float | None) -> dict[str, np.ndarray]:
     if fdr is None:
         return pairs
     check_number("fdr", fdr, 0.0, 1.0)
-    if "q_value" not in model:
+    if not StoredModel(model).has_tests:
         raise InputError(
             f"A model from method {model.attrs['method']!r} has no q-values. Fit with "
             'method="refined", or leave fdr out.'

@@ -16,12 +16,13 @@ from dask_cgp.io.sources import Data, open_arrays, open_beside
 from dask_cgp.model import USED, check_model
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
-from dask_cgp.numerics.calendars import DAY, SERIAL_DATES, SPREADSHEET_EPOCH, are_years
+from dask_cgp.numerics.signals import mean_of_known
 from dask_cgp.options import REMEMBERED, ReadOptions
 from dask_cgp.prepare.dimensions import comparable, node_identities
-from dask_cgp.prepare.last_steps import mean_of_known
 from dask_cgp.prepare.panel import Panel
 from dask_cgp.prepare.region_maps import RegionMap
+from dask_cgp.stored import StoredModel
+from dask_cgp.treatments.treatment import Steps
 
 MOST_RECENT_VALUES, FEWEST_SHOCKS = 2**24, 20
 NOTABLE_SHARE = 0.05  # of a node's steps, for a warning that they are missing
@@ -49,7 +50,7 @@ def open_like(
         panel = _with_drivers_of(model, panel)
         return _at_steps_of(model, panel) if keeps_rule else panel, options
 
-    fitted = model.attrs.get("options", {})
+    fitted = StoredModel(model).options
     given = {name: value for name, value in given.items() if value is not None}
     options = ReadOptions.named(**{name: fitted.get(name) for name in REMEMBERED} | given)
     plain = ReadOptions.named(**{"na_values": fitted.get("na_values")} | given)
@@ -81,7 +82,7 @@ def _at_steps_of(model: xr.Dataset, panel: Panel) -> Panel:
 
 
 def _with_drivers_of(model: xr.Dataset, panel: Panel) -> Panel:
-    if "exog_weight" not in model:
+    if not StoredModel(model).has_drivers:
         if panel.inputs is not None:
             warn("exog has no effect, as the model has no outside drivers.")
         return replace(panel, inputs=None)
@@ -132,7 +133,8 @@ def match_nodes(model: xr.Dataset, panel: Panel) -> Ints:
     columns = present.get_indexer(wanted)
     if (columns < 0).all() and wanted.nlevels == 1:  # A CSV header turns 7 into "7".
         columns = present.astype(str).get_indexer(wanted.astype(str))
-    if (columns < 0).all() and "input" not in model.attrs and wanted.equals(pd.RangeIndex(count)):
+    lacks_names = not StoredModel(model).understood_input and wanted.equals(pd.RangeIndex(count))
+    if (columns < 0).all() and lacks_names:
         # Such a model may be of a polars or a Dask frame, from before their names were read.
         columns = np.arange(count) if len(present) == count else columns
         warn("The model's nodes have no names, so they are matched to the data's in order.")
@@ -156,9 +158,18 @@ class Recent:
 
     @classmethod
     def of(
-        cls, model: xr.Dataset, data: Data, reading: Mapping[str, Any], steps: int, ahead: int = 0
+        cls,
+        model: xr.Dataset,
+        data: Data,
+        reading: Mapping[str, Any],
+        steps: int,
+        ahead: int = 0,
+        causally: bool = False,
     ) -> Self:
-        """Read up to `steps` steps, or fewer of very many nodes."""
+        """Read up to `steps` steps, or fewer of very many nodes.
+
+        `causally`, bad readings are told only by the steps up to the one after them.
+        """
         check_model(model)
         panel, options = open_like(model, data, reading, ahead)
         predictor, series = predictor_for(model, panel, options), panel.series
@@ -166,8 +177,9 @@ class Recent:
         first = max(series.steps - steps - predictor.memory, 0)
         runs = spans.enclosing(series.runs, np.arange(first, series.steps)) - first
         values = series.last_steps(series.steps - first)
-        levels = predictor.despiked(as_read := predictor.levels(values, runs), runs)
         positions = trend_positions(model, panel, predictor)[first:]
+        as_read = predictor.levels(values, positions, runs)
+        levels = predictor.pipeline.revised(as_read, Steps.within(runs, positions), causally)
         process = predictor.process(levels, levels, positions, runs, reach=len(runs))
         depth = np.arange(len(runs)) - runs[:, 0].clip(0)
         return cls(panel, predictor, process, positions, depth, as_read).last(steps)
@@ -247,12 +259,16 @@ class Recent:
 
 
 def predictor_for(model: xr.Dataset, panel: Panel, reading: ReadOptions) -> Predictor:
-    return Predictor.of(model, panel, reading, match_nodes(model, panel))
+    return Predictor.of(model, reading, match_nodes(model, panel))
 
 
 def trend_positions(model: xr.Dataset, panel: Panel, predictor: Predictor) -> Ints:
     """Return where each step of the panel lies along the model's trend and cycles."""
-    clock, axes = _clock(model, panel), panel.time_axes
+    stored, axes = StoredModel(model), panel.time_axes
+    clock, has_cycles = (
+        stored.clock_for(panel.parts[0]),
+        predictor.basis.size > model.sizes["degree"],
+    )
     if clock and (own := axes[0].as_record())["kind"] == clock["kind"] == "calendar":
         ratio = own["step"] / clock["step"]
         if axes[0].positions.any() and not 0.6 < ratio < 1.5:
@@ -260,14 +276,11 @@ def trend_positions(model: xr.Dataset, panel: Panel, predictor: Predictor) -> In
                 f"These data's steps are {ratio:.3g} times as long as those the model was fitted "
                 "on."
             )
-    if (
-        not clock
-        or (model.sizes["degree"] == 1 and "cycle" not in model)
-        or model.attrs["runs"] > 1
-    ):
+    is_flat = predictor.basis.size == 1 and not predictor.pipeline.needs_one_clock
+    if not clock or is_flat or not stored.is_on_one_clock:
         return panel.series.positions
     placed = [axis.positions_on(clock) for axis in axes]
-    if "cycle" in model and panel.run_count == 1:
+    if has_cycles and panel.run_count == 1:
         (places,) = placed
         # Dates are sure. Row numbers may have started again, most of all if they start at 0.
         if places is None:
@@ -289,26 +302,14 @@ def trend_positions(model: xr.Dataset, panel: Panel, predictor: Predictor) -> In
     )
 
 
-def _clock(model: xr.Dataset, panel: Panel) -> dict[str, Any] | None:
-    """Return the fit's clock. A fit with no `input` read no serial dates or index of years."""
-    clock, part = model.attrs.get("clock"), panel.parts[0]
-    if not clock or "input" in model.attrs or clock["kind"] != "number":
-        return clock
-    if part.time.kind == "calendar" and SERIAL_DATES[0] <= clock["start"] < SERIAL_DATES[1]:
-        start = (clock["start"] - SPREADSHEET_EPOCH) * DAY
-        return clock | {"kind": "calendar", "start": start, "step": clock["step"] * DAY}
-    by_index = "the index" in part.original.encoding.get("layout", [""])[0]
-    if by_index and clock["start"] == 0 and are_years(part.time.instants):
-        return part.time.as_record()
-    return clock
-
-
 def _in_phase(model: xr.Dataset, panel: Panel, predictor: Predictor, positions: Ints) -> Ints:
     """Place data on the model's cycles and trend by their values."""
     raw = panel.series.last_steps(min(PHASE_STEPS, MOST_RECENT_VALUES // panel.series.nodes))
     own, span = positions[-len(raw) :], model.attrs["trend_span"]
     levels, scale = predictor.transform.levels(raw[:, predictor.columns]), model["scale"].values
-    signal = predictor.transform.signal(levels, np.vstack([levels[:1] * np.nan, levels[:-1]]))
+    signal = predictor.pipeline.signal(
+        levels, Steps.within(np.zeros((len(own), 1), int), own), levels
+    )
     signal, waves = (
         (signal - predictor.baseline[0]) / scale,
         np.nan_to_num(predictor.baseline[1:] / scale),

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from dask_cgp.analysis.graph import labelled_pairs
 from dask_cgp.analysis.retesting import Retest
+from dask_cgp.domains import check_number
 from dask_cgp.engine.problem import columns_of
 from dask_cgp.engine.rows import Rows
 from dask_cgp.errors import InputError, counted, listing, warn
@@ -23,7 +24,7 @@ from dask_cgp.keywords import ReadKeywords
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.moments.time_blocks import WideDesign
 from dask_cgp.numerics.significance import q_values
-from dask_cgp.options import EstimatorOptions, check_number
+from dask_cgp.options import EstimatorOptions
 from dask_cgp.prepare.constraints import node_positions
 
 

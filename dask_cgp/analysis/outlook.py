@@ -21,6 +21,8 @@ from dask_cgp.numerics.arrays import TINY, Floats, Ints
 from dask_cgp.numerics.level_forecasts import LevelForecasts
 from dask_cgp.numerics.track_records import STRETCHES, best_shares, widening
 from dask_cgp.numerics.transforms import CHANGE_IN_GROWTH
+from dask_cgp.stored import StoredModel
+from dask_cgp.treatments.counters import Counters
 
 # The steps that are looked back on; and the fewest and most that give the shocks' correlations.
 MOST_PAST_STEPS, FEWEST_RESIDUALS, MOST_RESIDUALS = 2000, 50, 500
@@ -140,8 +142,7 @@ class Outlook:
 
     @property
     def _is_checked(self) -> bool:
-        """A simulated model is exact, and one from before this was done keeps its forecasts."""
-        return "stable" in self.model.attrs.get("options", {})
+        return StoredModel(self.model).keeps_a_track_record
 
     @cached_property
     def _fitted_steps(self) -> Floats:
@@ -152,7 +153,7 @@ class Outlook:
         """Fit it on the steps before `stop`, and set it against the model's forecasts."""
         recent, predictor, walks = self.recent, self.recent.predictor, random_walks_of(self.model)
         # It sees levels less the model's cycles. Those of a walk are sums, without its drift.
-        baseline = predictor.basis.at(recent.positions) @ predictor.baseline
+        baseline = predictor.curves(recent.positions)
         ahead, drift = self._baselines(origins, len(means)), baseline[:stop].mean(axis=0)
         offsets = recent.process.offsets
         past = np.where(walks, np.cumsum(baseline - drift, axis=0), baseline + offsets)
@@ -160,7 +161,7 @@ class Outlook:
         ahead = np.where(walks, summed, ahead + offsets[origins])
         # Differences that were asked for, and counters, are meant never to come back.
         is_open = predictor.used & (walks | (predictor.transform.orders == 0))
-        is_open &= ~np.asarray(self.model.get("counter", False))
+        is_open &= ~counters.flags if (counters := predictor.pipeline.get(Counters)) else True
         values, start = recent.process.levels - past, max(origins[0] + 1 - MOST_PAST_STEPS, 0)
         seen = np.where(np.isnan(recent.as_read) | ~is_open, np.nan, values)[start:stop]
         rival = LevelForecasts.of(seen, walks)
@@ -173,7 +174,7 @@ class Outlook:
     def _baselines(self, origins: Ints, steps: int) -> Floats:
         predictor, ahead = self.recent.predictor, np.arange(1, steps + 1)[:, None]
         positions = self.recent.positions[origins] + ahead
-        baselines = predictor.basis.at(positions.ravel()) @ predictor.baseline
+        baselines = predictor.curves(positions.ravel())
         return baselines.reshape(steps, len(origins), -1)
 
     @cached_property
@@ -253,7 +254,7 @@ class Outlook:
         ages = self.recent.process.gap_ages[origin].clip(max=MOST_RESIDUALS)
         if predictor.carry is None or not ages.any():
             return 0.0
-        own = np.nan_to_num(model.get("own_past_variance", model["noise_variance"]).values)
+        own = np.nan_to_num(StoredModel(model).own_past_variance)
         # An own autoregression's response to each shock that went unseen, as a value and as a sum.
         unseen = np.arange(ages.max())[:, None] < ages
         responses = predictor.carry ** np.arange(ages.max())[:, None] * unseen

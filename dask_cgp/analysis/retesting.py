@@ -13,16 +13,15 @@ from dask_cgp.analysis.grids import node_coordinates
 from dask_cgp.analysis.new_data import match_nodes, open_like
 from dask_cgp.choosing.choices import Choices
 from dask_cgp.choosing.design import deep_problem, search_in
-from dask_cgp.choosing.treatment import placed_on
 from dask_cgp.estimators.interface import Constraints, Estimate, Search
 from dask_cgp.io.sources import Data
 from dask_cgp.model import USED, check_model, dynamics_of
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import FreeTerms
 from dask_cgp.numerics.term_columns import Columns
-from dask_cgp.options import FitOptions
 from dask_cgp.prepare.constraints import EdgesOf, LabelledConstraints
 from dask_cgp.prepare.passes import Passes, Prepared
+from dask_cgp.stored import StoredModel
 
 
 @dataclass(frozen=True)
@@ -46,16 +45,16 @@ class Retest:
         )
         first = replace(panel.parts[0], coords=labels.isel(node=wanted))
         panel = replace(panel, parts=[first, *panel.parts[1:]])
-        recorded = model.attrs.get("options", {})
+        recorded = (stored := StoredModel(model)).options
         kept = {n: recorded[n] for n in ("loss", "max_distance", "coordinates") if n in recorded}
-        given = (name for name in ("forbidden", "unpenalized") if f"{name}_source" in model)
-        kept |= dict.fromkeys(given, EdgesOf(model, wanted))
+        kept |= dict.fromkeys(stored.given_edges, EdgesOf(model, wanted))
         choices = Choices.of_model(model).of_nodes(wanted)
         if choices.own_orders is not None:
             kept |= {name: recorded[name] for name in ("lags", "own_lags", "max_delay")}
-        options = FitOptions.preparing_like(model.attrs)
+        options = stored.preparation
         passes = Passes(panel, replace(options, lambda1=0.0, na_values=read.na_values, **kept))
-        return cls(model, passes, placed_on(passes, choices), wanted)
+        pipeline = choices.pipeline.refitted(passes.record, seeks_events=False)
+        return cls(model, passes, replace(choices, pipeline=pipeline), wanted)
 
     @cached_property
     def prepared(self) -> Prepared:
@@ -74,8 +73,8 @@ class Retest:
 
     @cached_property
     def search(self) -> Search:
-        factors = self.model.get("tested_factor_weights")
-        stored = None if factors is None else factors.values[:, self.used] * self.scale
+        factors = StoredModel(self.model).optional("tested_factor_weights")
+        stored = None if factors is None else factors[:, self.used] * self.scale
         return search_in(self.prepared, self.passes, self._searching, stored)
 
     @cached_property
@@ -92,8 +91,8 @@ class Retest:
         return known.by_position(prepared, quiet=True)
 
     def thresholds(self, used: Ints, scale: Floats) -> Floats | None:
-        stored = self.model.get("huber_threshold")
-        return None if stored is None else stored.values[used] / scale
+        stored = StoredModel(self.model).optional("huber_threshold")
+        return None if stored is None else stored[used] / scale
 
     @property
     def _searching(self) -> Choices:

@@ -10,13 +10,13 @@ from scipy.sparse import csr_array
 
 from dask_cgp.analysis.graph import labelled_pairs
 from dask_cgp.analysis.new_data import ALL_STEPS, Recent
+from dask_cgp.domains import check_number
 from dask_cgp.inference.directions import direction_scores
 from dask_cgp.inference.partial_correlations import partial_correlations
 from dask_cgp.io.sources import Data
 from dask_cgp.keywords import ReadKeywords
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.significance import q_values
-from dask_cgp.options import check_number
 
 PAIR_VALUES = 2**20
 

@@ -12,6 +12,7 @@ from scipy import special
 from dask_cgp.analysis.forecasting import LONGEST_HORIZON
 from dask_cgp.analysis.grids import node_coordinates
 from dask_cgp.analysis.new_data import ALL_STEPS, Recent
+from dask_cgp.domains import check_number, check_whole
 from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.inference.local_projections import local_projections
 from dask_cgp.inference.response_errors import Uncertainty, as_rows
@@ -21,8 +22,9 @@ from dask_cgp.model import check_model, dynamics_of, random_walks_of
 from dask_cgp.numerics import propagation
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics
-from dask_cgp.options import ReadOptions, check_number, check_whole
+from dask_cgp.options import ReadOptions
 from dask_cgp.prepare.constraints import node_positions
+from dask_cgp.stored import StoredModel
 
 Sources: TypeAlias = Hashable | list[Any]
 MOST_GROWTH = 1.005
@@ -173,12 +175,12 @@ def _centre_and_errors(model: xr.Dataset, respond: Any) -> tuple[Floats, Floats]
             for kind in ("", "direct_")
             if kind + column in model
         }
-        if column == "std_error" and "loading_weight" in model:  # Those were not tested.
+        if column == "std_error" and StoredModel(model).has_factors:  # Those were not tested.
             swaps["loading_weight"] = -abs(model["loading_weight"])
         return dynamics_of(model.assign(swaps)).of_nodes(every, scale)
 
     errors = None
-    if "std_error" in model:
+    if StoredModel(model).has_errors:
         errors = as_rows(standardised("std_error"))
     else:
         warn(
@@ -195,6 +197,6 @@ def _centre_and_errors(model: xr.Dataset, respond: Any) -> tuple[Floats, Floats]
     )
     # The tests had factors of their own, so their weights do not go with the model's loadings.
     centre = respond(
-        standardised("weight" if "loading_weight" in model else "debiased"), shocks=shocks
+        standardised("weight" if StoredModel(model).has_factors else "debiased"), shocks=shocks
     )
     return centre * scale[:, None], spread * scale[:, None]

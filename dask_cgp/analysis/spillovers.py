@@ -14,6 +14,7 @@ import xarray as xr
 
 from dask_cgp.analysis.grids import node_coordinates, pair_coordinates
 from dask_cgp.analysis.new_data import ALL_STEPS, Recent
+from dask_cgp.domains import check_whole
 from dask_cgp.engine.rows import lazy_columns
 from dask_cgp.errors import ChoiceWarning, warn
 from dask_cgp.io.sources import Data
@@ -23,7 +24,6 @@ from dask_cgp.numerics import propagation
 from dask_cgp.numerics.arrays import Flags, Floats
 from dask_cgp.numerics.graph_filters import Dynamics
 from dask_cgp.numerics.significance import STEPS_PER_SEARCH
-from dask_cgp.options import check_whole
 
 LONGEST_HORIZON = 1000
 MOST_EAGER_NODES, MOST_VALUES, COLUMNS_AT_ONCE = 2048, 2**27, 64

@@ -9,14 +9,14 @@ import xarray as xr
 from dask_cgp.analysis.drivers import driver_effects
 from dask_cgp.analysis.firm_edges import doubt_counts, why_unexamined
 from dask_cgp.analysis.graph import edges
-from dask_cgp.choosing.announcements import profile_in_words
 from dask_cgp.choosing.choices import Choices
 from dask_cgp.choosing.cross_validation import BLOCKS
 from dask_cgp.errors import aligned, counted, listing, printable
 from dask_cgp.estimators.interface import geometric_mean
-from dask_cgp.model import USED, Doubt, check_model, random_walks_of
+from dask_cgp.model import USED, Doubt, check_model
 from dask_cgp.numerics.arrays import Floats
 from dask_cgp.prepare.dimensions import readable_names
+from dask_cgp.stored import StoredModel
 
 STRONGEST, FDR = 5, 0.05
 LEAST_SAME_STEP_GAIN = 0.02
@@ -105,11 +105,11 @@ def summary(model: xr.Dataset) -> Summary:
 
 def usual_fdr(model: xr.Dataset) -> float | None:
     """Return the rate at which to show a model's edges, or None if it has no q-values."""
-    return FDR if "q_value" in model else None
+    return FDR if StoredModel(model).has_tests else None
 
 
 def _firm_lines(model: xr.Dataset) -> list[tuple[str, str]]:
-    if "q_value" not in model:
+    if not StoredModel(model).has_tests:
         return []
     if reason := why_unexamined(model):
         return [("Firm", f"not known: {reason}")]
@@ -140,38 +140,22 @@ def _term_lines(model: xr.Dataset) -> list[tuple[str, str]]:
     terms += [f"own lags up to {lag[own].max()}"] if own.any() else []
     terms += [f"edges with delays up to {lag[~own].max()}"] if not own.all() else []
     if factors := chosen.factors:
-        use = "" if "factor_weights" in model else " (in the tests only)"
+        use = "" if StoredModel(model).has_factors else " (in the tests only)"
         terms.append(counted(factors, "common factor") + use)
     return [("Terms", "; ".join(terms))]
 
 
 def _treatment_lines(model: xr.Dataset) -> list[tuple[str, str]]:
-    names, lines = readable_names(model), []
-    if "despiked" in model and (counts := model["despiked"].values).any():
-        where = listing(names[counts > 0], most=5)
-        lines.append(("Despiked", f"{counted(counts.sum(), 'lone reading')} in {where}"))
-    if len(walks := names[random_walks_of(model) & (model["status"].values == USED)]):
-        every = len(walks) == (model["status"].values == USED).sum()
-        which = "all that were used" if every else listing(walks, most=5)
-        lines.append(("Walks", f"{counted(len(walks), 'node')} differenced: {which}"))
-    if len(counters := names[np.flatnonzero(model.get("counter", 0))]):
-        lines.append(("Counters", f"of those, {listing(counters, most=5)}; a fall is a reset"))
-    if (chosen := Choices.of_model(model)).run_levels:
-        lines.append(("Levels", "each run has its own"))
-    if chosen.has_jumps and (counts := model["jumps"].values).any():
-        where = listing(names[counts > 0], most=5)
-        lines.append(("Jumps", f"{counts.sum():,} in level, taken off {where}"))
-    if chosen.profile:
-        lines.append(("Calendar", f"{profile_in_words(chosen.profile)}, taken off"))
-    if periods := chosen.seasons:
-        lines.append(
-            ("Seasons", f"{listing(f'{period:.4g}' for period in periods)} steps, taken off")
-        )
-    return lines
+    names = readable_names(model)
+    return [
+        (own.heading, text)
+        for own in StoredModel(model).pipeline
+        if (text := own.describe(lambda flags: names[flags].tolist()).summary)
+    ]
 
 
 def _driver_lines(model: xr.Dataset) -> list[tuple[str, str]]:
-    if "exog_weight" not in model:
+    if not StoredModel(model).has_drivers:
         return []
     sure = driver_effects(model).query(f"q_value <= {FDR}")
     moved = ((n, sure["target"][sure["driver"] == n].nunique()) for n in model["input"].values)
@@ -195,7 +179,7 @@ def _hints(model: xr.Dataset) -> list[tuple[str, str]]:
         text = f"{bent} of {counted(rows, 'sampled node')} had a source that acts nonlinearly"
         lines.append(("Nonlinear", f"{text}, which edges may miss: see nonlinear_links"))
     axes = [key for key in model.attrs["node_keys"] if model[key].dtype.kind in "iuf"]
-    if len(axes) > 1 and "doubted_for" in model:
+    if len(axes) > 1 and StoredModel(model).has_doubts:
         unsure = np.count_nonzero(model["doubted_for"].values & Doubt.STAND_INS)
         if 2 * unsure > doubt_counts(model)[0]:
             text = "other cells would do as well for most edges"
@@ -267,7 +251,7 @@ def _data_lines(model: xr.Dataset) -> list[tuple[str, str]]:
         skipped = f"; {attrs['steps_skipped']:,} skipped for gaps" if attrs["steps_skipped"] else ""
         chosen = ", as chosen by where" * attrs["options"].get("where", False)
         lines.append(("Steps", f"{attrs['steps']:,} predicted{runs}{chosen}{skipped}"))
-    if "run_error" in model:
+    if StoredModel(model).has_run_errors:
         lines.append(
             ("Runs", "their weights differ; the q-values speak of these runs, not of others")
         )

@@ -18,7 +18,7 @@ from dask_cgp.choosing.cross_validation import (
     structure_folds,
     train_test_parts,
 )
-from dask_cgp.choosing.design import deep_problem, request_for, search_in, terms_of, treatment_of
+from dask_cgp.choosing.design import deep_problem, request_for, search_in, terms_of
 from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.estimators.interface import (
     Estimate,
@@ -65,7 +65,7 @@ class Contest:
         """Later choices may have fewer lags and factors than these, and no more."""
         self.passes, self._known, self._first = passes, known, choices
         if choices.own_orders is None:
-            self.prepared = passes.prepare(treatment_of(choices), choices.order, blocked_folds)
+            self.prepared = passes.prepare(choices.pipeline, choices.order, blocked_folds)
         else:
             self.prepared = deep_problem(passes, choices, structure_folds)
         self.problem = self.prepared.problem

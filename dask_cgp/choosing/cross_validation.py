@@ -30,6 +30,7 @@ from dask_cgp.estimators.methods import method_of
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.moments.covariances import own_past_weights
+from dask_cgp.numerics.significance import CLEAR_NATS
 from dask_cgp.numerics.solvers.working_set import least_squares
 from dask_cgp.numerics.sparse_rows import one_above_another
 from dask_cgp.options import FitOptions
@@ -63,10 +64,9 @@ class Margin(NamedTuple):
         return max(2 * self.nats / values, self.share)
 
 
-# What a richer model must gain: a factor, or the free form. Kass and
-# Raftery (1995, JASA 90) call over five nats very strong evidence. The share keeps a long
-# record from taking terms that move its standard errors by under 0.05%.
-CLEAR_GAIN = Margin(nats=6.0, share=1e-3)
+# What a richer model must gain: a factor, or the free form. The share keeps a long record from
+# taking terms that move its standard errors by under 0.05%.
+CLEAR_GAIN = Margin(nats=CLEAR_NATS, share=1e-3)
 
 
 def splitter_for(options: FitOptions) -> Splitter:

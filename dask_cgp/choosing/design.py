@@ -1,20 +1,23 @@
 """Turn choices into the regression that is solved, and the one that its edges are tested on."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from dask_cgp.choosing.choices import Choices, FreeForm, Variables
+from dask_cgp.choosing.choices import Choices, FreeForm
 from dask_cgp.choosing.reach import given_order, longest_named
+from dask_cgp.domains import LONGEST_LAG, is_auto
 from dask_cgp.engine.problem import Splitter, Timeline
 from dask_cgp.engine.routes import NEGLIGIBLE_STEPS
 from dask_cgp.errors import InputError
 from dask_cgp.estimators.interface import Request, Search, Terms
 from dask_cgp.numerics.arrays import Floats, Ints
-from dask_cgp.options import LONGEST_LAG, FitOptions, is_auto
+from dask_cgp.options import FitOptions
 from dask_cgp.prepare.constraints import LabelledConstraints
-from dask_cgp.prepare.passes import FreeLags, Passes, Prepared, Treatment
+from dask_cgp.prepare.passes import FreeLags, Passes, Prepared
+from dask_cgp.treatments.pipeline import Pipeline
+from dask_cgp.treatments.treatment import Variables
 
 
 @dataclass(frozen=True)
@@ -23,13 +26,13 @@ class ModelDesign:
     request: Request  # with no penalty yet
     search: Search | None = None  # where the refined method tests its edges
     variables: Variables = field(default_factory=dict)  # what the model is to record of all this
+    pipeline: Pipeline = field(default_factory=Pipeline)
 
 
 def build_design(passes: Passes, known: LabelledConstraints, choices: Choices) -> ModelDesign:
     """Read the series as the choices say, unless the last pass did just that."""
-    treatment = treatment_of(choices)
     if passes.options.algorithm != "refined":
-        prepared = passes.prepare(treatment, choices.order)
+        prepared = passes.prepare(choices.pipeline, choices.order)
         return ModelDesign(prepared, request_for(passes.options, known, prepared))
     deep = deep_problem(passes, choices)
     search, request = search_in(deep, passes, choices), request_for(passes.options, known, deep)
@@ -40,12 +43,10 @@ def build_design(passes: Passes, known: LabelledConstraints, choices: Choices) -
     lost = (deep.problem.lags - choices.order) * len(passes.panel.series.runs)
     if lost < NEGLIGIBLE_STEPS * deep.problem.steps:
         return ModelDesign(deep.up_to(choices.order), request, search)
-    shallow = passes.prepare(treatment, choices.order, stay_wide=deep.attrs["route"] == "wide")
+    shallow = passes.prepare(
+        choices.pipeline, choices.order, stay_wide=deep.attrs["route"] == "wide"
+    )
     return ModelDesign(shallow, request, search)
-
-
-def treatment_of(choices: Choices) -> Treatment:
-    return Treatment(**{own.name: getattr(choices, own.name) for own in fields(Treatment)})
 
 
 def request_for(
@@ -58,7 +59,7 @@ def deep_problem(passes: Passes, choices: Choices, split: Splitter = Timeline.wh
     """Return the problem with all the lags at which terms are looked for."""
     asked = given_order(passes.options, choices) or 1, longest_named(passes.options)
     free = FreeLags(choices.order, max(*asked, choices.fewest_lags))
-    return passes.prepare(treatment_of(choices), choices.depth, split, free)
+    return passes.prepare(choices.pipeline, choices.depth, split, free)
 
 
 def search_in(

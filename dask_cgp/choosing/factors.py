@@ -6,12 +6,14 @@ its variance alone, it would swallow real flows, such as weather that moves east
 
 from dataclasses import replace
 
-from dask_cgp.choosing.choices import Choices, Decision
+from dask_cgp.choosing.choices import Choices
 from dask_cgp.choosing.contest import Contest
 from dask_cgp.choosing.cross_validation import BLOCKS, CLEAR_GAIN, ERROR_RATIOS, PATIENCE, Trial
+from dask_cgp.domains import is_auto
 from dask_cgp.estimators.interface import FACTOR_LAGS
 from dask_cgp.numerics.significance import STEPS_PER_SEARCH
-from dask_cgp.options import MOST_FACTORS, FitOptions, is_auto
+from dask_cgp.options import MOST_FACTORS, FitOptions
+from dask_cgp.treatments.treatment import Decision
 
 # A factor of fewer nodes than this is little more than those nodes. Ablation: "nodes per factor".
 NODES_PER_FACTOR = 4

@@ -5,14 +5,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from dask_cgp.choosing.choices import Choices, Decision, FreeForm, GraphForm
+from dask_cgp.choosing.choices import Choices, FreeForm, GraphForm
 from dask_cgp.choosing.contest import Contest
 from dask_cgp.choosing.cross_validation import CLEAR_GAIN, ERROR_RATIOS, Trial
 from dask_cgp.choosing.penalty import choose_concavity
+from dask_cgp.domains import is_auto
 from dask_cgp.engine.problem import columns_of
 from dask_cgp.estimators.interface import node_variances, own_carry
 from dask_cgp.numerics.significance import bonferroni
-from dask_cgp.options import MOST_LAGS, is_auto
+from dask_cgp.options import MOST_LAGS
+from dask_cgp.treatments.treatment import Decision
 
 # Above this order it is the graph process that must gain, and this share: its many entries of c
 # then stand in for delays, and blur them over all edges. Ablation: "high orders".

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dask_cgp.choosing.choices import Decision, GraphForm
+from dask_cgp.choosing.choices import GraphForm
 from dask_cgp.choosing.contest import Contest, at_usual_penalty
 from dask_cgp.choosing.cross_validation import (
     ERROR_RATIOS,
@@ -17,6 +17,7 @@ from dask_cgp.choosing.cross_validation import (
 from dask_cgp.estimators.refined import order_errors
 from dask_cgp.options import PAPER_METHODS
 from dask_cgp.prepare.passes import USUAL_LAGS
+from dask_cgp.treatments.treatment import Decision
 
 # The paper's methods, whose results are kept as released, choose their order by this.
 FURTHER_LAG = Margin(nats=4.0, share=2e-4)

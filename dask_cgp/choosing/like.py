@@ -2,44 +2,37 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
-from dask_cgp.choosing.choices import Choices, GraphForm, records_its_choices, where_rule
+from dask_cgp.choosing.choices import Choices, GraphForm
 from dask_cgp.choosing.contest import Contest
 from dask_cgp.choosing.design import ModelDesign
 from dask_cgp.choosing.factors import most_factors
 from dask_cgp.choosing.penalty import with_penalty
-from dask_cgp.choosing.treatment import placed_on
 from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.estimators.interface import Estimate, Terms
 from dask_cgp.estimators.methods import METHODS
-from dask_cgp.model import USED, check_model, dynamics_of, random_walks_of
+from dask_cgp.model import check_model, dynamics_of
 from dask_cgp.options import (
-    REMEMBERED,
-    TABLES,
     FitOptions,
     ReadingKnownSeries,
     ReadOptions,
-    is_auto,
 )
 from dask_cgp.prepare.constraints import EdgesOf, LabelledConstraints
-from dask_cgp.prepare.last_steps import carry_of, mean_of_known
-from dask_cgp.prepare.missing_values import MOSTLY_EMPTY
-from dask_cgp.prepare.node_transforms import transform_of
 from dask_cgp.prepare.panel import UNLABELLED_SUBSET, Panel
 from dask_cgp.prepare.passes import Passes
 from dask_cgp.prepare.region_maps import RegionMap
+from dask_cgp.stored import StoredModel
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# The model's choices answer these, so it can be followed only if they stay as they were.
-SETTLED = "method lags own_lags max_delay factors transform season despike".split()
+SETTLED = FitOptions.declared(lambda option: option.like == "settled")
 # Only where the optimum is unique can the start not change it.
 CONVEX_METHODS = ("lasso_var", "svar", "simplified")
 
@@ -62,16 +55,14 @@ def defaults_from_like(function: Callable[Arguments, Result]) -> Callable[Argume
 def options_like(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the model's options, with those that were given in their place."""
     check_model(model)
-    if "options" not in model.attrs or "lambda1" not in model.attrs:
+    if not (stored := StoredModel(model)).is_fitted:
         raise InputError("like must be a model that fit made. A simulated one chose nothing.")
-    if ("exog_weight" in model) != (given.get("exog") is not None):
+    if stored.has_drivers != (given.get("exog") is not None):
         raise InputError("Give exog if the model given as like has outside drivers, and only then.")
-    names = {option.name for option in fields(FitOptions)}
-    own = {name: value for name, value in given.items() if name in names}
-    spelling = {option.name for option in fields(ReadOptions)} - {*REMEMBERED}
-    recorded = model.attrs["options"]
-    options = {name: recorded[name] for name in recorded.keys() & names - spelling - {*TABLES}}
-    if "cell_region" in model:
+    own = {name: given[name] for name in FitOptions.declared() if name in given}
+    recorded, carried = stored.options, FitOptions.declared(lambda own: own.like != "forgotten")
+    options = {name: recorded[name] for name in carried if name in recorded}
+    if stored.has_regions:
         if FitOptions(regions=own.get("regions")).as_record()["regions"] not in (
             None,
             options["regions"],
@@ -80,12 +71,12 @@ def options_like(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
         own["regions"] = model["cell_region"] if options["regions"] is True else options["regions"]
     for name in _settled_otherwise(recorded, own):
         warn(f"{name}={own.pop(name)!r} has no effect, as like settles it: {recorded[name]!r}.")
-    options |= {n: EdgesOf(model) for n in ("forbidden", "unpenalized") if f"{n}_source" in model}
+    options |= dict.fromkeys(stored.given_edges, EdgesOf(model))
     if model.attrs["method"] == "known" and own.get("graph") is None:
         own["graph"] = EdgesOf(model)
     if "where" not in own:
         options["where"] = carried_where(model)
-    if not records_its_choices(model):
+    if not stored.records_its_choices:
         options |= {name: model.attrs[name] for name in ("lags", "lambda1", "concavity")}
         options |= {"own_lags": 0, "max_delay": 0, "factors": 0, "despike": False, "density": None}
     if "lambda1" in own or own.get("density") is not None:
@@ -95,7 +86,8 @@ def options_like(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
 
 def carried_where(model: xr.Dataset) -> str | None:
     """Return the rule that picked the model's steps. Warn if something else picked them."""
-    if (rule := where_rule(model)) is None and model.attrs.get("options", {}).get("where"):
+    stored = StoredModel(model)
+    if (rule := stored.where_rule) is None and stored.options.get("where"):
         warn(
             "The model does not record which steps where picked, so all are used here. Pass where "
             "again, or where=None to confirm that."
@@ -130,10 +122,13 @@ def follow(
     The graph process is not convex. From a pilot, it finds on the model's data the model again.
     """
     options, series = passes.options, passes.panel.series
-    choices = _with_newcomers(_for_nodes(model, passes.panel), model, passes)
-    choices = placed_on(passes, choices, keep_days=passes.earlier is not None)
-    if not is_auto(options.run_levels):
-        choices = replace(choices, run_levels=bool(options.run_levels))
+    choices = _for_nodes(model, passes.panel)
+    if passes.growth:
+        pipeline = choices.pipeline.carried_on(passes.record, passes.recent_record)
+    else:
+        pipeline = choices.pipeline.refitted(passes.record)
+    pipeline.announce_new(choices.pipeline, passes.panel.names)
+    choices = replace(choices, pipeline=pipeline)
     if options.algorithm != "refined":
         choices = replace(choices, own_orders=None, form=GraphForm(model.attrs["lags"]))
     if (most := most_factors(options, series.nodes, series.steps)) < choices.factors:
@@ -157,10 +152,8 @@ def _for_nodes(model: xr.Dataset, panel: Panel) -> Choices:
     choices = Choices.of_model(model)
     if (places := panel.places_in(model)) is not None:
         return choices.of_nodes(places)
-    by_node = choices.despiked, choices.differenced, choices.counters
-    if any(own is not None and np.ptp(own * 1) for own in by_node) or np.ndim(
-        transform_of(model).codes
-    ):
+    by_node = [choices.pipeline.asked.codes, *(own.nodes for own in choices.pipeline)]
+    if any(own is not None and len(np.unique(own)) > 1 for own in by_node):
         raise InputError(UNLABELLED_SUBSET)
     warn(
         "These nodes have no labels, so it is not known which of like's they are. Each is tested "
@@ -168,18 +161,6 @@ def _for_nodes(model: xr.Dataset, panel: Panel) -> Choices:
     )
     longest = 0 if choices.own_orders is None else choices.own_orders.argmax()
     return replace(choices, row_scales=None).of_nodes(np.full(panel.series.nodes, longest))
-
-
-def _with_newcomers(choices: Choices, model: xr.Dataset, passes: Passes) -> Choices:
-    """A node that was absent from the model's data is differenced if most others are."""
-    status, places = model["status"].values, passes.panel.places_in(model)
-    most_walk = 2 * random_walks_of(model)[status == USED].sum() > np.sum(status == USED)
-    if choices.differenced is None or places is None or not most_walk:
-        return choices
-    if (absent := (status[places] == MOSTLY_EMPTY) & passes.open_nodes).any():
-        levels = passes.last_steps.levels
-        absent &= carry_of(levels - mean_of_known(levels)) > 0.5
-    return replace(choices, differenced=choices.differenced | absent)
 
 
 def as_start(model: xr.Dataset, design: ModelDesign) -> Estimate | None:

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from dask_cgp.choosing.choices import Choices, Decision, FreeForm
+from dask_cgp.choosing.choices import Choices, FreeForm
 from dask_cgp.choosing.contest import Contest
 from dask_cgp.choosing.cross_validation import ERROR_RATIOS, Margin, Trial
 from dask_cgp.errors import warn
 from dask_cgp.estimators.interface import Estimate
 from dask_cgp.estimators.methods import concavities
+from dask_cgp.treatments.treatment import Decision
 
 # The walk takes at most so many paces, each of this ratio, and longer ones after every few. The
 # results of the paper's methods, which are kept as released, rest on these.

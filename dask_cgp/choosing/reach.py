@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from dask_cgp.choosing.choices import Choices, Decision
+from dask_cgp.choosing.choices import Choices
 from dask_cgp.choosing.cross_validation import blocked_folds, splitter_for, structure_folds
+from dask_cgp.domains import is_auto
 from dask_cgp.engine.routes import Shape, fitting_route
 from dask_cgp.engine.series import Series
 from dask_cgp.engine.workers import Workers
 from dask_cgp.numerics.significance import STEPS_PER_SEARCH
-from dask_cgp.options import LONGEST_DELAY, LONGEST_OWN_LAG, MOST_LAGS, FitOptions, is_auto
+from dask_cgp.options import LONGEST_DELAY, LONGEST_OWN_LAG, MOST_LAGS, FitOptions
 from dask_cgp.prepare.panel import Panel
 from dask_cgp.prepare.passes import USUAL_LAGS
+from dask_cgp.treatments.treatment import Decision
 
 # Each run loses its first lags, so none may exceed one part in so many of the longest run. An order
 # and an own lag each need so many steps in all. Ablation: "reach of own lags".
@@ -43,7 +45,7 @@ def given_order(options: FitOptions, choices: Choices) -> int | None:
     """Return the lags that were given, less the one that an automatic difference takes."""
     if is_auto(options.lags):
         return None
-    return int(options.lags) - (choices.differenced is not None)
+    return int(options.lags) - bool(choices.differenced_count)
 
 
 def longest_named(options: FitOptions) -> int:

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_cgp.choosing.choices import Choices
-from dask_cgp.choosing.treatment import rival_treatments
+from dask_cgp.domains import is_auto
 from dask_cgp.engine.problem import Timeline
 from dask_cgp.engine.reduction import reduce_series
 from dask_cgp.engine.routes import Cost, choose_route, room_to_hold
@@ -23,15 +22,20 @@ from dask_cgp.io.region_labels import region_labels
 from dask_cgp.numerics.arrays import ROUNDING, Flags, Floats
 from dask_cgp.numerics.modes import regions_of, varimax
 from dask_cgp.numerics.preprocessing import Basis
+from dask_cgp.numerics.signals import mean_of_known
 from dask_cgp.numerics.significance import STEPS_PER_WEIGHT
 from dask_cgp.numerics.transforms import Transform
-from dask_cgp.options import FitOptions, is_auto
+from dask_cgp.options import FitOptions
 from dask_cgp.prepare.components import leading_modes
 from dask_cgp.prepare.geometry import cell_areas
 from dask_cgp.prepare.missing_values import check_values, report_suspected_marks
 from dask_cgp.prepare.panel import Panel
-from dask_cgp.prepare.passes import Passes, Treatment
+from dask_cgp.prepare.passes import Passes
 from dask_cgp.prepare.region_maps import PARTLY_SEEN, RegionMap
+from dask_cgp.treatments.counters import Counters
+from dask_cgp.treatments.differences import Differences
+from dask_cgp.treatments.pipeline import Pipeline, rival_pipelines
+from dask_cgp.treatments.whole_record import NodeRecords
 
 # "auto" keeps the modes that hold this share of the variance, the top of the usual range (Jolliffe
 # 2002, Principal Component Analysis, section 6.1.1); and at most so many, which one map can name.
@@ -53,8 +57,12 @@ def in_regions(panel: Panel, options: FitOptions, like: xr.Dataset | None = None
     level, missing = _cell_means(panel, options)
     seen, part, evidence = panel.series.steps - missing, panel.parts[0], ""
     areas = cell_areas(part.original, part.roles.nodes, panel.coords)
+    usable = _well_seen(seen, 0 * seen)
+    sample = _sample(panel, options, usable)
+    counters, rises = _counters(panel, sample, options)
     if labels is None:
-        labels, evidence = _found(panel, options, _well_seen(seen, 0 * seen), areas)
+        pipeline = _for_all_cells(sample, len(usable)).with_(counters)
+        labels, evidence = _found(panel, options, pipeline, usable, areas)
     kept = (labels.codes >= 0) & _well_seen(seen, labels.codes) & (areas > 0)
     if (lost := ~kept & (seen > 0)).any():
         warn(
@@ -67,6 +75,14 @@ def in_regions(panel: Panel, options: FitOptions, like: xr.Dataset | None = None
     if len(labels.remove_unused_categories().categories) < 2:
         raise InputError("Fewer than two regions have values. Check regions, or leave it out.")
     regions = RegionMap.of(panel.coords, labels, areas, level, evidence)
+    if counters:
+        regions = regions.with_counters(counters.flags, rises)
+        warn(
+            f"{counted(counters.flags.sum(), 'cell')} ({listing(panel.names(counters.flags))}) "
+            "only rise but for resets, so their regions are running totals of their mean "
+            "increments. transform=None averages the values.",
+            ChoiceWarning,
+        )
     if evidence and len(regions.names) != options.regions:
         hint = "Pass regions to set it yourself." if is_auto(options.regions) else ""
         warn(
@@ -81,8 +97,8 @@ def cost_of_regions(panel: Panel, options: FitOptions, workers: Workers) -> tupl
     is_found = _are_found(options)
     count = _most(panel, options) if is_found else len(_given_labels(panel, options).categories)
     cost = choose_route(panel.shape(1, Timeline.whole, 0), _for_anomalies(options), workers)
-    # The cells' means and the regions'; to find regions, also a sample and the clean anomalies.
-    reads = 2 + is_found * (1 + cost.reads)
+    # The cells' means, any sample and the regions' means; to find regions, the anomalies too.
+    reads = 2 + (options.algorithm == "refined") + is_found * cost.reads
     return count, replace(cost, reads=1 if _fits(panel.series, workers) else reads)
 
 
@@ -114,7 +130,7 @@ def _in_small_blocks(panel: Panel) -> Panel:
 
 def _cell_means(panel: Panel, options: FitOptions) -> tuple[Floats, np.ndarray]:
     """Return also each cell's count of missing values. A mean would hide what is amiss in them."""
-    series = panel.transformed(Transform(sentinels=options.sentinels)).series
+    series = panel.with_marks_missing(options.sentinels)
     recipe = Recipe(0, Basis(series.steps, 0), 0, series.runs, with_moments=False)
     statistics = reduce_series(series, recipe, np.empty(0, int))[0]
     missing = statistics.missing * (statistics.missing < series.steps)  # A mask is no gap.
@@ -147,27 +163,58 @@ def _for_anomalies(options: FitOptions) -> FitOptions:
     return FitOptions(method="lasso_var", lambda1=0.0, route="wide", transform=transform, **kept)
 
 
-def _treatment(field: Panel, options: FitOptions, usable: Flags) -> Treatment:
+def _sample(field: Panel, options: FitOptions, usable: Flags) -> Passes | None:
+    """Return some cells that show how to treat all, unless the method treats nothing unasked."""
+    if options.algorithm != "refined" or not len(cells := np.flatnonzero(usable)):
+        return None
+    sample = replace(field, inputs=None).of_nodes(cells[:: -(-len(cells) // SAMPLED_CELLS)])
+    return Passes(sample, _for_cells(options))
+
+
+def _for_cells(options: FitOptions) -> FitOptions:
+    """Return the options that bear on the cells' treatment. Any by node are for the regions."""
+    kept = "detrend", "season", "na_values", "run_levels", "run_profile", "lags", "missing"
+    transform = "auto" if isinstance(options.transform, dict) else options.transform
+    asked = {name: getattr(options, name) for name in kept}
+    return FitOptions(transform=transform, despike=False, outages=False, **asked)
+
+
+def _counters(
+    field: Panel, sample: Passes | None, options: FitOptions
+) -> tuple[Counters | None, Floats]:
+    """Find the cells that are counters, and each cell's mean change. A mean would hide resets."""
+    if sample and sample.record.decision(Counters).value:
+        record = Passes(replace(field, inputs=None), _for_cells(options)).record
+        if isinstance(found := record.decision(Counters).value, Counters):
+            return found, record.by_node("Measuring the rises", _mean_change, counters=found)[0]
+    return None, np.empty(0)
+
+
+def _mean_change(records: NodeRecords, counters: Counters) -> tuple[Floats]:
+    changes = records.levels - records.steps.before(records.levels)
+    return (mean_of_known(counters.of_nodes(records.nodes).apply(changes, records.steps)),)
+
+
+def _for_all_cells(sample: Passes | None, cells: int) -> Pipeline:
     """Treat all cells as most of a sample call for. In doubt, take differences, which are local."""
-    if options.algorithm != "refined":
-        return Treatment()
-    cells = np.flatnonzero(usable)
-    sample = field.of_nodes(cells[:: -(-len(cells) // SAMPLED_CELLS)])
-    asked = replace(_for_anomalies(options), despike=False, run_levels=options.run_levels)
-    rivals = rival_treatments(Passes(sample, asked), Choices())
-    chosen = max(rivals, key=lambda own: own.walks(sample.series.nodes).sum())
-    differenced = np.ones_like(usable) if chosen.walks(sample.series.nodes).mean() > 0.5 else None
-    return Treatment(None, differenced, chosen.seasons, None, chosen.run_levels, chosen.profile)
+    if sample is None:
+        return Pipeline()
+    rivals = [pipeline for pipeline, _ in rival_pipelines(sample.record)]
+    chosen = max(rivals, key=lambda own: np.mean(own.transform.orders))
+    shared = chosen.keeping(lambda own: own.on_signal and own.nodes is None)
+    most_walk = np.mean(replace(chosen, asked=Transform()).transform.orders) > 0.5
+    return shared.with_(Differences(np.ones(cells, bool)) if most_walk else None)
 
 
 def _found(
-    panel: Panel, options: FitOptions, usable: Flags, areas: Floats
+    panel: Panel, options: FitOptions, pipeline: Pipeline, usable: Flags, areas: Floats
 ) -> tuple[pd.Categorical, str]:
     if not usable.any():
         raise InputError("No cell has a value, so there are no regions to find.")
     field, count = replace(panel, inputs=None), _most(panel, options)
     passes = Passes(field, _for_anomalies(options), candidates=0)
-    prepared = passes.prepare(_treatment(field, options, usable), 1)
+    pipeline = replace(pipeline, asked=passes.untreated.asked).settled(passes.record)
+    prepared = passes.prepare(pipeline, 1)
     used, problem = prepared.nodes.used, prepared.problem
     weights = areas[used] * usable[used] / (areas[used] @ usable[used])
     variances, modes = leading_modes(problem, count, np.sqrt(weights))

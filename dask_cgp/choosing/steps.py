@@ -9,20 +9,21 @@ from dask_cgp.choosing.design import terms_of
 from dask_cgp.choosing.factors import choose_factors, most_factors
 from dask_cgp.choosing.form import choose_form, why_free
 from dask_cgp.choosing.lag_order import choose_graph_order, choose_order
-from dask_cgp.choosing.own_lags import choose_longest_own_lag
+from dask_cgp.choosing.own_lags import choose_longest_own_lag, choose_own_orders
 from dask_cgp.choosing.penalty import choose_concavity, with_penalty
-from dask_cgp.choosing.random_walks import better_treatment
 from dask_cgp.choosing.reach import choose_longest_delay, given_order, largest_shape
-from dask_cgp.choosing.treatment import rival_treatments
+from dask_cgp.choosing.rival_treatments import better_treatment
+from dask_cgp.domains import LONGEST_LAG, is_auto
 from dask_cgp.engine.routes import Shape, choose_route
 from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import warn
 from dask_cgp.estimators.interface import Estimate
 from dask_cgp.estimators.methods import METHODS
-from dask_cgp.options import LONGEST_LAG, is_auto
 from dask_cgp.prepare.constraints import LabelledConstraints
 from dask_cgp.prepare.node_transforms import check_named_nodes
 from dask_cgp.prepare.passes import Passes
+from dask_cgp.treatments.pipeline import rival_pipelines
+from dask_cgp.treatments.treatment import Log
 
 
 def choose(passes: Passes, known: LabelledConstraints) -> tuple[Choices, Estimate | None]:
@@ -32,12 +33,12 @@ def choose(passes: Passes, known: LabelledConstraints) -> tuple[Choices, Estimat
     largest = largest_shape(passes.panel, options, workers, known.candidates)
     if choose_route(largest, options, workers).holds_series:  # What cannot fit is refused unread.
         passes.hold()
-    insists = not is_auto(options.run_levels) and options.run_levels and passes.panel.run_count > 1
-    choices = Choices(form=GraphForm(largest.order or largest.lags), run_levels=bool(insists))
+    choices = Choices(form=GraphForm(largest.order or largest.lags))
     if options.algorithm == "refined":
         choices, contest = _treated(passes, known, choices, largest)
         choices = _with_form(contest, _with_free_terms(contest, choices))
         return with_penalty(contest.under(options.loss), choices)
+    choices = replace(choices, pipeline=rival_pipelines(passes.record)[0][0])
     if is_auto(options.lags):
         form = choices.log.note(choose_order(Contest(passes, known, choices, options.loss)))
         choices = replace(choices, form=form)
@@ -51,7 +52,7 @@ def _treated(
 ) -> tuple[Choices, Contest]:
     """Choose what is done to the series. Where differences are in doubt, held-out steps decide."""
     log, series = choices.log, passes.panel.series
-    warn_of_constant_sum(passes.last_steps)
+    warn_of_constant_sum(passes.record)
     choices = replace(
         choices,
         longest_own_lag=LONGEST_LAG,
@@ -59,8 +60,12 @@ def _treated(
         factors=most_factors(passes.options, series.nodes, series.steps),
         concavity=METHODS["refined"].shapes(passes.options)[0],
     )
-    treatments = (_with_depth(passes, own, largest) for own in rival_treatments(passes, choices))
-    rivals = [(rival, Contest(passes, known, rival)) for rival in treatments]
+    rivals = []
+    for pipeline, decisions in rival_pipelines(passes.record):
+        rival = replace(choices, pipeline=pipeline, log=Log(log | decisions))
+        rival = replace(rival, own_orders=rival.log.note(choose_own_orders(passes, rival)))
+        rival = _with_depth(passes, rival, largest)
+        rivals.append((rival, Contest(passes, known, rival)))
     choices, contest = better_treatment(rivals)
     passes.keep_only(contest.prepared)
     return choices, contest

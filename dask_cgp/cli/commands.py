@@ -161,6 +161,7 @@ def edges(
     """Print a result's edges as CSV, largest first."""
     from dask_cgp.analysis.firm_edges import passing_in_words
     from dask_cgp.io.csv_output import write_csv
+    from dask_cgp.stored import StoredModel
 
     model, key = cgp.load(result), cast(Literal["weight", "strength"], sort)  # `edges` checks it.
     table = cgp.edges(model, fdr, details=details, firm=firm, sort=key)[:top]
@@ -171,7 +172,7 @@ def edges(
             ]
         )
     write_csv(table, sys.stdout, guard_formulas=not raw_names)
-    if "q_value" in model and not firm:
+    if StoredModel(model).has_tests and not firm:
         doubts = cgp.edges(model, fdr, details=True, sort=key)["doubt"][:top]
         say(passing_in_words(doubts.to_numpy()))
 

@@ -15,7 +15,7 @@ import typer
 
 from dask_cgp import FitWarning, InputError, __version__
 from dask_cgp.cli.commands import COMMANDS
-from dask_cgp.cli.flags import FIT_FLAGS, READING_FLAGS
+from dask_cgp.cli.flags import FIT_FLAGS
 from dask_cgp.cli.messages import as_json, say
 from dask_cgp.cli.questions import QUESTIONS
 from dask_cgp.cli.stopping import stopping_on_signals
@@ -57,7 +57,7 @@ def _register(command: Callable[..., None], panel: str | None = None) -> None:
     def guarded(context: typer.Context, debug: bool, **arguments: Any) -> None:
         as_json.set(False)
         # An option that was not typed is left out, so that a stored model's own can stand in.
-        for name in arguments.keys() & (FIT_FLAGS | READING_FLAGS):
+        for name in arguments.keys() & FIT_FLAGS:
             if (source := context.get_parameter_source(name)) and source.name == "DEFAULT":
                 del arguments[name]
         try:

@@ -81,7 +81,8 @@ class IncrementalReducer:
         # What fills a node's gaps follows the trend of all steps, so their sums are never kept.
         zones = recipe.own_gaps.zones if recipe.own_gaps else np.empty((0, 2), int)
         plain = replace(recipe, own_gaps=None)
-        seal = max(int(np.searchsorted(series.positions, self._settled, "right")) - plain.halo, 0)
+        settled = int(np.searchsorted(series.positions, self._settled, "right"))
+        seal = max(settled - plain.halo - series.lookahead, 0)
         lasting = spans.within(np.array([[0, seal]]), ~spans.covered(zones, series.steps))
         known = self._usable(series, plain, cuts, lasting)
         bounds = {0, series.steps, *lasting.ravel().tolist(), *cuts.tolist()}

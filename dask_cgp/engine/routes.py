@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from dask.utils import format_bytes
 
+from dask_cgp.domains import is_auto
 from dask_cgp.engine.allocator import ROOMY_TRIM
 from dask_cgp.engine.gram_route import FEW_LAGS, FEW_REGRESSORS
 from dask_cgp.engine.problem import OWN_PRODUCT_LAGS
@@ -15,7 +16,7 @@ from dask_cgp.errors import InputError
 from dask_cgp.numerics.graph_filters import all_terms
 from dask_cgp.numerics.moments.time_blocks import MOST_PACKED_BYTES
 from dask_cgp.numerics.preprocessing import Basis
-from dask_cgp.options import LONGEST_DELAY, FitOptions, is_auto
+from dask_cgp.options import LONGEST_DELAY, FitOptions
 
 # Python with Dask and Numba loaded, the compiler's peak included.
 IDLE_BYTES = 420 * 2**20
@@ -241,9 +242,12 @@ def room_to_hold(values: int, cost: Cost | None, workers: Workers) -> bool:
 
 
 def _with_reads(cost: Cost, shape: Shape, workers: Workers) -> Cost:
-    """The wide route sums the series, and then cleans them. A graph process may need them again."""
-    again = shape.order is not None and shape.lags >= NEGLIGIBLE_STEPS * shape.steps
-    reads, values = 1 + (cost.route == "wide") + again, shape.nodes * shape.steps
+    """The wide route sums the series, and then cleans them. The refined method first reads them to
+    find their treatment, and a graph process may need them again.
+    """
+    is_refined = shape.order is not None
+    again = is_refined and shape.lags >= NEGLIGIBLE_STEPS * shape.steps
+    reads, values = is_refined + 1 + (cost.route == "wide") + again, shape.nodes * shape.steps
     if reads == 1 or not room_to_hold(values, cost, workers):
         return replace(cost, reads=reads)
     peak = cost.peak_bytes + 8 * values // workers.count

@@ -6,7 +6,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
 
@@ -23,7 +23,6 @@ from dask_cgp.engine.workers import active_client
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.interpolation import FADE_STEPS, OwnGaps, interpolate_short_gaps
-from dask_cgp.numerics.levels import half_runs, run_offsets, sums_by
 from dask_cgp.numerics.moments.time_blocks import TimeBlock
 from dask_cgp.numerics.preprocessing import Basis
 
@@ -59,6 +58,7 @@ class Series:
 
     joins_chunks: bool = True  # if not, reading some steps reads no chunk beyond them
     treatment: str = ""  # a digest of what was done to the values, to tell their kept sums apart
+    lookahead: int = 0  # how many later steps a treated value depends on
 
     @property
     def steps(self) -> int:
@@ -94,6 +94,11 @@ class Series:
             return self
         return replace(self, values=da.concatenate([part for part in parts if len(part)]))
 
+    def starting_with(self, values: NDArray[Any]) -> Self:
+        """Return lazy series whose first steps are these, and so are not read."""
+        later = self.values[len(values) :]
+        return replace(self, values=da.concatenate([da.from_array(values, -1), later]))
+
     def beside(self, columns: Floats) -> Self:
         """Return the series with more columns after its own."""
         if isinstance(self.values, np.ndarray):
@@ -113,31 +118,29 @@ class Series:
             yield start, held[start - first :][:size]
 
     def mapped(
-        self, work: Callable[..., Any], wanted: Ints, halo: tuple[int, int] = (1, 0), **plain: Any
+        self, work: Callable[..., Any], given: Any, wanted: Ints, halo: tuple[int, int] = (1, 0)
     ) -> NDArray[Any] | da.Array:
-        """Return `work(window, first, **plain)` over blocks of time, lazily if the values are lazy.
+        """Return `work(window, first, given)` over blocks of time, lazily if the values are lazy.
 
         A window starts at step `first`, and has a `halo` of steps before and after its block.
         `work` returns a row for each of its steps. The rows of the steps within `wanted` are kept.
         """
+        shared = None if isinstance(self.values, np.ndarray) else share(given)
         parts: list[Any] = []
-        for start, stop in self.blocks(longest=max(BLOCK_VALUES // self.nodes, 2)):
+        for start, stop in self.blocks(longest=max(BLOCK_VALUES // self.nodes, 2, sum(halo))):
             first, last = max(start - halo[0], 0), min(stop + halo[1], self.steps)
             kept = np.flatnonzero(
                 spans.covered(spans.clip(wanted, start, stop) - first, stop - first)
             )
-            own = {"work": partial(work, first=first, **plain), "kept": spans.as_slice(kept)}
+            own: dict[str, Any] = {"work": work, "first": first, "kept": spans.as_slice(kept)}
             if not kept.size:
                 continue
-            if isinstance(self.values, np.ndarray):
-                parts.append(_apply(self.values[first:last], **own))
+            if shared is None:
+                parts.append(_apply(given, self.values[first:last], **own))
             else:
-                parts.append(
-                    lazy_array(
-                        task(_apply, *self.window(first, last), **own), (len(kept), self.nodes)
-                    )
-                )
-        return (np if isinstance(self.values, np.ndarray) else da).concatenate(parts)
+                block = task(_apply, shared, *self.window(first, last), **own)
+                parts.append(lazy_array(block, (len(kept), self.nodes)))
+        return (np if shared is None else da).concatenate(parts)
 
     def filtered(
         self, work: Callable[..., Floats], given: Any, halo: int, width: int = 0
@@ -160,16 +163,6 @@ class Series:
                 block = task(work, shared, *self.window(first, stop), **frame)
                 parts.append(lazy_array(block, (stop - start, width or self.nodes)))
         return (np if shared is None else da).concatenate(parts)
-
-    def less_run_levels(self, runs: Ints) -> Self:
-        """Take off each run's own level, given each step's run. That takes a pass."""
-        halves, sums = half_runs(runs), np.zeros((2, 2 * (runs[-1] + 1), self.nodes))
-        blocks = self.blocks(longest=max(BLOCK_VALUES // self.nodes, 2))
-        tasks = [task(_sums_by, *self.window(*b), groups=halves[slice(*b)]) for b in blocks]
-        for (start, _), own in zip(blocks, gather("Finding the runs' levels", tasks), strict=True):
-            sums[:, halves[start] :][:, : own.shape[1]] += own
-        values = replace(self, positions=runs).filtered(_less_offsets, run_offsets(sums), 0)
-        return replace(self, values=values, treatment=f"{self.treatment}, less run levels")
 
     def last_steps(self, count: int) -> Floats:
         """Bring the last values to the client. It is the workers that read them."""
@@ -251,16 +244,8 @@ class Series:
         return list(da.rechunk(self.values, (lengths, -1), method="tasks").to_delayed().ravel())
 
 
-def _apply(*pieces: NDArray[Any], work: Any, kept: Any) -> Floats:
-    return work(np.concatenate(pieces))[kept]
-
-
-def _sums_by(*pieces: NDArray[Any], groups: Ints) -> Floats:
-    return sums_by(np.concatenate(pieces), groups - groups[0], groups[-1] - groups[0] + 1)
-
-
-def _less_offsets(offsets: Floats, *pieces: NDArray[Any], positions: Ints, **_: Any) -> Floats:
-    return np.concatenate(pieces) - offsets[positions]
+def _apply(given: Any, *pieces: NDArray[Any], work: Any, first: int, kept: Any) -> Floats:
+    return work(np.concatenate(pieces), first, given)[kept]
 
 
 def _tested(*pieces: NDArray[Any], test: Callable[[NDArray[Any]], Flags]) -> Flags:
@@ -406,11 +391,10 @@ class CleanSeries:
         gaps, used = self.recipe.own_gaps, self.normalisation.used
         return None if gaps is None else np.sqrt(gaps.variance[used]) / self.normalisation.scale
 
-    def runs_of(self, timeline: Timeline, of_excerpt: bool) -> Ints:
-        """Return the run of each predicted step, or of each that the moments keep."""
+    def predicted_steps(self, timeline: Timeline, of_excerpt: bool) -> Ints:
+        """Return the steps that are predicted, or those of them that the moments keep."""
         steps = np.flatnonzero(spans.covered(np.vstack(timeline.parts), self.series.steps))
-        runs = np.append(0, np.cumsum(np.diff(self.series.positions) <= 0))
-        return runs[steps[_in_excerpt(steps, self.recipe)] if of_excerpt else steps]
+        return steps[_in_excerpt(steps, self.recipe)] if of_excerpt else steps
 
     def time_blocks(self, timeline: Timeline, folder: str | None = None) -> list[list[Handle]]:
         """Return `TimeBlock`s for each part of the timeline, in files if given a folder."""

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
+from dask_cgp.domains import is_auto
 from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.estimators.huber import any_loss
 from dask_cgp.estimators.interface import (
@@ -25,7 +26,6 @@ from dask_cgp.numerics.arrays import Floats
 from dask_cgp.numerics.graph_filters import coefficient_table, free_terms
 from dask_cgp.numerics.moments.covariances import TermProducts
 from dask_cgp.numerics.solvers.lasso import solve_lasso
-from dask_cgp.options import is_auto
 
 LAMBDA2_SHARES = np.append(np.geomspace(1, 1e-4, 17), 0)  # of the penalty that makes c zero
 ROWS_AT_ONCE = 512

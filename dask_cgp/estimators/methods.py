@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
+from dask_cgp.domains import is_auto
 from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.estimators.filter_coefficients import known_graph
 from dask_cgp.estimators.interface import Estimate, Estimator, Request
 from dask_cgp.estimators.paper import base, extended, simplified, simplified_path
 from dask_cgp.estimators.refined import refined
 from dask_cgp.estimators.sparse_var import lasso_var, svar, var_path
-from dask_cgp.options import EstimatorOptions, is_auto
+from dask_cgp.options import EstimatorOptions
 
 PathEstimator: TypeAlias = Callable[[LaggedProblem, Request, Sequence[float]], list[Estimate]]
 

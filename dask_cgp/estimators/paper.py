@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from dask_cgp.domains import is_auto
 from dask_cgp.engine.execution import Resident
 from dask_cgp.engine.gram_route import GramProblem
 from dask_cgp.engine.problem import LaggedProblem
@@ -36,7 +37,6 @@ from dask_cgp.numerics.solvers.commutators import (
     sweep,
 )
 from dask_cgp.numerics.solvers.working_set import RowFit
-from dask_cgp.options import is_auto
 
 ROUGH_SWEEPS, PATIENCE = 3, 3
 

@@ -22,6 +22,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csr_array
 
+from dask_cgp.domains import is_auto
 from dask_cgp.engine.problem import LaggedProblem
 from dask_cgp.estimators.alternating_descent import Objective, Point, descend
 from dask_cgp.estimators.filter_coefficients import CoefficientProblem
@@ -49,7 +50,6 @@ from dask_cgp.numerics.moments.covariances import TermProducts, own_past_weights
 from dask_cgp.numerics.solvers.penalties import Penalty
 from dask_cgp.numerics.solvers.working_set import Design, RowFit, least_squares, solve_rows
 from dask_cgp.numerics.sparse_rows import among_empty_rows, places_of
-from dask_cgp.options import is_auto
 
 # Left alone, c undoes the shrinkage of weak edges and magnifies their noise. So a unit of an entry
 # of c, squared and halved, costs this many nats for each. Ablation: "ridge on c".

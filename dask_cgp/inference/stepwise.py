@@ -374,7 +374,7 @@ def _stepwise(
             _sweep_operator(moments, inside, j, room)
             count += 1
     sure = 0
-    for _ in range(2 * 2 * size + 1):  # Each term may come and go twice, which ends any cycle.
+    for _ in range(4 * size + 1):  # Each term may come and go twice, which ends any cycle.
         left = max(moments[size, size], floors[size])
         weakest, strongest, lowest, highest = NONE, NONE, HYSTERESIS, 0.0
         for j in range(size):

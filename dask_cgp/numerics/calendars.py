@@ -8,6 +8,7 @@ import numpy as np
 from dask_cgp.numerics.arrays import Flags, Floats
 
 HOUR, DAY = 3600.0, 86400.0
+UNITS = {"year": 365.25 * DAY, "month": 30.44 * DAY, "week": 7 * DAY, "day": DAY, "hour": HOUR}
 MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
 YEARS = 1700, 2200  # that a bare number may be taken for
 SPREADSHEET_EPOCH = 25569  # 1970-01-01, in days since 1899-12-30

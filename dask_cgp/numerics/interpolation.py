@@ -82,12 +82,12 @@ def carry_forward(values: Floats, runs: Ints, max_gap: int) -> None:
     values[step[fill], node[fill]] = values[before[fill], node[fill]]
 
 
-def bridge(values: Floats, first: int, gaps: Ints, ends: Floats) -> Floats:
+def bridge(values: Floats, first: int, given: tuple[Ints, Floats]) -> Floats:
     """Return a block from step `first` with straight lines across (node, start, stop) gaps.
 
-    `ends` holds the values just before and just after each.
+    Those are `given`, with the values just before and just after each.
     """
-    values = np.array(values, float)
+    values, (gaps, ends) = np.array(values, float), given
     near = (gaps[:, 1] < first + len(values)) & (gaps[:, 2] > first)
     for (node, start, stop), (before, after) in zip(gaps[near], ends[near], strict=True):
         steps = np.arange(max(start, first), min(stop, first + len(values)))

@@ -17,23 +17,11 @@ LASTING_STEPS = 7
 
 
 @dataclass(frozen=True)
-class Jumps:
-    """From each step on, a node's level is higher by the size."""
-
-    steps: Ints
-    nodes: Ints
-    sizes: Floats
-
-    def taken_off(self, values: Floats, first: int) -> Floats:
-        """Bring a block that starts at step `first` to each node's last level."""
-        changes = np.zeros((len(values) + 1, values.shape[1]))
-        np.add.at(changes, ((self.steps - first).clip(0, len(values)), self.nodes), self.sizes)
-        return values + changes[:0:-1].cumsum(axis=0)[::-1]
-
-
-@dataclass(frozen=True)
 class Profile:
-    """A level for each time of day and kind of day. A year of months is a day with one kind."""
+    """Seasonal dummies, by place in a cycle and kind of day.
+
+    The cycle is called a day. Monthly data have a cycle of 12 steps, and one kind.
+    """
 
     day: int  # in steps
     start: int = 0  # the position at which day 0 begins
@@ -104,20 +92,27 @@ def run_offsets(by_half: Floats) -> Floats:
     return np.where(counts > 0, sums / counts.clip(1) - grand, 0.0)
 
 
-def recent_levels(values: Floats, runs: Ints, tolerances: Floats) -> Floats:
+def recent_levels(
+    values: Floats, runs: Ints, tolerances: Floats, newest: Floats | None = None
+) -> Floats:
     """Return each node's level at each step, from that step and those before it in its run.
 
     It is the mean of the longest window that every shorter one agrees with (Lepski 1990), to
     within the node's tolerance over the root of that one's steps. With no value, it is 0.
+    Where `newest` is given, each window ends in that and not in the step's own value.
     """
-    known, stops, starts = ~np.isnan(values), np.arange(1, len(values) + 1), runs[:, 0].clip(0)
-    lasting = _running_median(values, starts) if np.isfinite(tolerances).any() else values
-    totals = np.pad(
-        np.where(known, [values, lasting, known], 0.0).cumsum(axis=1), [(0, 0), (1, 0), (0, 0)]
-    )
+    stops, starts = np.arange(1, len(values) + 1), runs[:, 0].clip(0)
+
+    def terms(own: Floats) -> Floats:
+        lasting = _running_median(values, own, starts) if np.isfinite(tolerances).any() else own
+        return np.where(known := ~np.isnan(own), [own, lasting, known], 0.0)
+
+    settled = terms(values)
+    totals = np.pad(settled.cumsum(axis=1), [(0, 0), (1, 0), (0, 0)])
+    ends = totals[:, stops] + (0.0 if newest is None else terms(newest) - settled)
     levels, lowest, highest = (np.full(values.shape, start) for start in (0.0, -np.inf, np.inf))
     for window in LEVEL_WINDOWS:
-        *sums, counts = totals[:, stops] - totals[:, np.maximum(stops - window, starts)]
+        *sums, counts = ends - totals[:, np.maximum(stops - window, starts)]
         mean, middle = sums / counts.clip(1)
         agrees = (lowest <= middle) & (middle <= highest)
         reach = np.where(counts > 0, tolerances / np.sqrt(counts.clip(1)), np.inf)
@@ -127,8 +122,9 @@ def recent_levels(values: Floats, runs: Ints, tolerances: Floats) -> Floats:
     return levels
 
 
-def _running_median(values: Floats, starts: Ints) -> Floats:
+def _running_median(values: Floats, newest: Floats, starts: Ints) -> Floats:
     """Return the median of what is known of each step and those just before it in its run."""
-    steps = np.arange(len(values)) - np.arange(LASTING_STEPS)[:, None]
-    last = np.sort(np.where((steps >= starts)[..., None], values[steps.clip(0)], np.nan), axis=0)
+    steps = np.arange(len(values)) - np.arange(1, LASTING_STEPS)[:, None]
+    before = np.where((steps >= starts)[..., None], values[steps.clip(0)], np.nan)
+    last = np.sort(np.vstack([newest[None], before]), axis=0)
     return np.take_along_axis(last, np.count_nonzero(~np.isnan(last), axis=0)[None] // 2, 0)[0]

@@ -9,12 +9,18 @@ from dask_cgp.numerics.arrays import ROUNDING, Floats
 LEVEL = 0.05
 # A normal score that chance reaches once in a thousand times: Shewhart's (1931) three sigma.
 SURE_Z = 3.0
+# A gain in log-likelihood that Kass and Raftery (1995, JASA 90) call very strong evidence, with a
+# nat to spare.
+CLEAR_NATS = 6.0
 # The fewest steps for each unpenalised weight (Vittinghoff and McCulloch 2007, Am. J. Epidemiol.).
 STEPS_PER_WEIGHT = 5
 # The fewest for each factor or delay that is searched for. Ablation: "reach of delays".
 STEPS_PER_SEARCH = 20
 # The median absolute deviation of a standard normal, which is its upper quartile.
 NORMAL_MAD = float(special.ndtri(0.75))
+# The highest quantile of a series' changes that the two around each of 5% of wild readings cannot
+# reach. It sizes the changes of a rounded series, whose median change may be 0.
+HIGH_QUANTILE = 0.9
 
 
 def bonferroni(tests: float) -> float:

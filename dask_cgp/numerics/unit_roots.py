@@ -1,9 +1,11 @@
 """Which series are random walks: the augmented test of Dickey and Fuller (1979), over a panel."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from dask_cgp.numerics.arrays import ROUNDING, TINY, Flags, Floats, Ints
 from dask_cgp.numerics.moments.covariances import own_past_errors, own_past_weights
+from dask_cgp.numerics.significance import STEPS_PER_WEIGHT
 
 # The test's 5% point with a mean taken off, and about how far each degree of trend moves it
 # (MacKinnon 2010, "Critical values for cointegration tests": -2.86, -3.41, -3.83).
@@ -16,6 +18,9 @@ CRITICAL_T_AMONG_WALKS = -4.5
 # squares finds about 1 - 5 / T in a walk of T steps, which is 0.87 at the fewest that are tested.
 # Where most series are no walks, one must carry the higher share. Ablation: "a few walks".
 LEAST_CARRY, LEAST_CARRY_OF_A_FEW = 0.8, 0.98
+# Memory: the test takes at most so many of a node's last steps. On those it can tell a carry of
+# 0.9998 from 1, and differences do no harm to a series that is nearer still.
+MOST_TESTED_STEPS = 2**16
 
 
 def dickey_fuller(products: Floats, steps: Ints | int) -> Floats:
@@ -41,3 +46,25 @@ def random_walks(t: Floats, carry: Floats, degree: int | None) -> Flags:
         return (t > CRITICAL_T_AMONG_WALKS) & (carry > LEAST_CARRY)
     persistent = carry > LEAST_CARRY_OF_A_FEW
     return walks & persistent & (2 * walks[persistent].sum() > persistent.sum())
+
+
+def unit_root_scores(levels: Floats, lags: int) -> Floats:
+    """Return the test's t for each column, with so many lagged differences. NaN parts stretches."""
+    products, steps = (
+        np.zeros((levels.shape[1], lags + 2, lags + 2)),
+        np.zeros(levels.shape[1], int),
+    )
+    for node, series in enumerate(np.ascontiguousarray(levels.T)):
+        stop = max(len(series) - np.isfinite(series)[::-1].argmax(), MOST_TESTED_STEPS)
+        series = series[stop - MOST_TESTED_STEPS : stop]
+        table = sliding_window_view(series, len(series) - lags - 1)[::-1]  # as (lag, step)
+        if np.isnan(series).any():
+            paired = table[:, ~np.isnan(table[0] + table[1])]
+            if 2 * (table := table[:, ~np.isnan(table.sum(axis=0))]).size < paired.size:
+                # Gaps leave few whole stretches, as weekends do. A missing change is then 0.
+                changes = np.nan_to_num(np.diff(paired, axis=0)).cumsum(axis=0)
+                table = paired[:1] + np.pad(changes, ((1, 0), (0, 0)))
+        if (count := table.shape[1]) >= STEPS_PER_WEIGHT * (lags + 2):
+            table = table - table.mean(axis=1, keepdims=True)
+            products[node], steps[node] = table @ table.T / count, count
+    return np.where(steps > 0, dickey_fuller(products, steps), -np.inf)

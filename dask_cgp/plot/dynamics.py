@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from dask_cgp.analysis import drivers
 from dask_cgp.analysis.backtests import by_step
 from dask_cgp.analysis.graph import NORMAL_95
+from dask_cgp.domains import check_whole
 from dask_cgp.errors import InputError
-from dask_cgp.options import check_whole
 from dask_cgp.plot.style import GREY, SERIES, axes_or_new, label_of, legend_beside, pair_label
 
 DASHES = "-", "--", ":"

@@ -18,6 +18,7 @@ from dask_cgp.model import USED
 from dask_cgp.numerics.arrays import Floats
 from dask_cgp.plot.style import BLUE, GREY, INK, ORANGE, axes_or_new, label_of
 from dask_cgp.prepare.geometry import coordinate_names, globe_names
+from dask_cgp.stored import StoredModel
 
 
 def flow_map(
@@ -62,7 +63,7 @@ def flow_map(
     >>> plt.close()
     """
     source, target, strength, total = strongest_entries(model, fdr, top)
-    regions = Placement.of(model, fdr, coordinates) if "cell_region" in model else None
+    regions = Placement.of(model, fdr, coordinates) if StoredModel(model).has_regions else None
     names = (
         list(regions.axes) if regions and regions.patches else coordinate_names(model, coordinates)
     )

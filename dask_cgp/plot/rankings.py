@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
+from dask_cgp.domains import check_whole
 from dask_cgp.errors import InputError
-from dask_cgp.options import check_whole
 from dask_cgp.plot.style import BLUE, GREY, INK, ORANGE, axes_or_new, label_of, pair_label
 
 SURE_DIRECTION = 2.0

@@ -14,6 +14,7 @@ from dask_cgp.labels import plain_spelling
 from dask_cgp.model import RESERVED_NAMES
 from dask_cgp.options import MAX_NODES, TIME_NAMES, TRIAL_NAMES
 from dask_cgp.prepare.time_axis import is_calendar
+from dask_cgp.treatments.pipeline import STORED_NAMES
 
 
 @dataclass(frozen=True)
@@ -161,7 +162,7 @@ def comparable(one: pd.Index, other: pd.Index) -> tuple[pd.Index, pd.Index]:
 
 def free_name(name: Hashable) -> str:
     text = str(name).replace("/", "_").lstrip(".")
-    return f"node_{text}" if text in RESERVED_NAMES or not text else text
+    return f"node_{text}" if text in RESERVED_NAMES or text in STORED_NAMES or not text else text
 
 
 def _storable(variable: xr.Variable) -> np.ndarray:

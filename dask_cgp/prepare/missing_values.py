@@ -9,18 +9,20 @@ import numpy as np
 from dask_cgp.engine.reduction import ColumnStatistics
 from dask_cgp.engine.series import Series
 from dask_cgp.errors import InputError, counted, listing, warn
-from dask_cgp.model import USED, NodeFacts
+from dask_cgp.model import MOSTLY_EMPTY, USED, NodeFacts
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.calendars import DAY
 from dask_cgp.numerics.interpolation import bridge
-from dask_cgp.numerics.preprocessing import TrendSums, held
+from dask_cgp.numerics.preprocessing import TrendSums, held, suspected_sentinels
 from dask_cgp.numerics.significance import STEPS_PER_SEARCH
+from dask_cgp.numerics.transforms import Transform
 from dask_cgp.options import FitOptions, ReadOptions
 from dask_cgp.prepare.node_transforms import asked_transform
 from dask_cgp.prepare.panel import Panel
+from dask_cgp.treatments.whole_record import NodeRecords, Record
 
-MOSTLY_EMPTY, HOLES, CONSTANT = "mostly empty", "holes", "constant"
+HOLES, CONSTANT = "holes", "constant"
 SLOWER = "seen only every"
 SLOWER_CLOCKS = {1: "weekly", 4: "monthly", 13: "quarterly", 52: "yearly"}  # by their weeks
 # A node is tested if so many of its steps follow a seen one, or in a short record a quarter of all.
@@ -78,14 +80,21 @@ def _plan_own_gaps(statistics: ColumnStatistics, runs: Ints) -> MissingValuePlan
     )
 
 
-def name_slower_series(status: np.ndarray, levels: Floats) -> None:
+def name_slower_series(status: np.ndarray, record: Record) -> None:
     """Tell the nodes that are seen on a slower clock from those that are mostly empty."""
-    for node in np.flatnonzero((status == MOSTLY_EMPTY) & ~np.isnan(levels).all(axis=0)):
-        strides = np.diff(np.flatnonzero(~np.isnan(levels[:, node])))
+    (strides,) = record.by_node("Looking at gaps", _strides, is_sparse=status == MOSTLY_EMPTY)
+    status[strides > 1] = [f"{SLOWER} {own} steps" for own in strides[strides > 1]]
+
+
+def _strides(records: NodeRecords, is_sparse: Flags) -> tuple[Ints]:
+    """Return the steps between the values of each sparse node, if they are regular; else 0."""
+    regular, is_seen = np.zeros(len(records.nodes), int), ~np.isnan(records.levels)
+    for node in np.flatnonzero(is_sparse[records.nodes] & is_seen.any(axis=0)):
         # Months differ in length by a tenth, and a few values may be missing besides.
-        if len(strides) > 2 and (usual := int(np.median(strides))) > 1:
-            is_regular = np.mean(np.abs(strides - usual) <= usual / 10) > 0.75
-            status[node] = f"{SLOWER} {usual} steps" if is_regular else status[node]
+        if len(strides := np.diff(np.flatnonzero(is_seen[:, node]))) > 2:
+            usual = int(np.median(strides))
+            regular[node] = usual * (np.mean(np.abs(strides - usual) <= usual / 10) > 0.75)
+    return (regular,)
 
 
 def plan_missing_values(
@@ -145,7 +154,7 @@ def bridged(series: Series, pieces: Ints) -> Series:
     places = np.where(inside, steps, steps[:, ::-1]).clip(runs[:, :1], runs[:, 1:] - 1).ravel()
     order, ends = np.argsort(places), np.empty(len(places))
     ends[order] = series.at(places[order], gaps[:, 0].repeat(2)[order])
-    values = series.mapped(bridge, series.runs, gaps=gaps, ends=ends.reshape(-1, 2))
+    values = series.mapped(bridge, (gaps, ends.reshape(-1, 2)), series.runs)
     return replace(series, values=values)
 
 
@@ -189,6 +198,16 @@ def check_some_used(status: np.ndarray, options: FitOptions) -> None:
             f"No node can be used ({reasons}). Check that this is the right variable, or choose "
             f"another policy than missing={options.missing!r}."
         )
+
+
+def suspected_marks(record: Record) -> Floats:
+    """Return, by node, a value that seems to mean "missing", or NaN."""
+    return record.by_node("Looking for marks", _suspected_marks)[0]
+
+
+def _suspected_marks(records: NodeRecords) -> tuple[Floats]:
+    as_read = Transform(sentinels=records.pipeline.asked.sentinels).levels(records.raw)
+    return (suspected_sentinels(as_read),)
 
 
 def report_suspected_marks(panel: Panel, marks: Floats | None) -> None:

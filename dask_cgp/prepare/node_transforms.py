@@ -5,11 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
+from dask_cgp.domains import TRANSFORM_CODES, is_auto
 from dask_cgp.errors import InputError, listing
 from dask_cgp.labels import plain_spelling
 from dask_cgp.numerics.arrays import Flags, Ints
 from dask_cgp.numerics.transforms import AS_THEY_ARE, Transform
-from dask_cgp.options import TRANSFORM_CODES, FitOptions, is_auto
+from dask_cgp.options import FitOptions
 from dask_cgp.prepare.dimensions import node_identities
 
 
@@ -24,11 +25,6 @@ def asked_transform(options: FitOptions, coords: xr.Dataset) -> Transform:
         if place >= 0:
             codes[place] = TRANSFORM_CODES[name]
     return Transform(codes, options.sentinels)
-
-
-def transform_of(model: xr.Dataset) -> Transform:
-    """Return what a model's fit was asked for."""
-    return asked_transform(FitOptions.preparing_like(model.attrs), model)
 
 
 def open_nodes(options: FitOptions, coords: xr.Dataset) -> Flags:

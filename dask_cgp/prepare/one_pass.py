@@ -17,6 +17,7 @@ from dask_cgp.numerics.interpolation import OwnGaps
 from dask_cgp.numerics.significance import STEPS_PER_WEIGHT
 from dask_cgp.options import LONGEST_OWN_LAG
 from dask_cgp.prepare.own_gaps import forecast_rule
+from dask_cgp.treatments.whole_record import Record
 
 # Memory: an update keeps moments for each stretch between the gaps, so near gaps count as one.
 MOST_ZONES = 8
@@ -60,10 +61,10 @@ class Pass:
         trend[0] += level
         return trend, (sums.squares / sums.own_steps - level**2).clip(0)
 
-    def own_gaps(self, gappy: Flags, signal: Floats, trend: Floats, variance: Floats) -> OwnGaps:
-        """`signal` is the last steps, and `trend` and `variance` are of all columns."""
+    def own_gaps(self, gappy: Flags, record: Record, trend: Floats, variance: Floats) -> OwnGaps:
+        """`trend` and `variance` are of all columns."""
         recipe, steps, gaps = self.recipe, self.series.steps, self.statistics.gaps
-        carry, needed = forecast_rule(signal, min(recipe.lags, LONGEST_OWN_LAG))
+        carry, needed = forecast_rule(record, recipe.basis, min(recipe.lags, LONGEST_OWN_LAG))
         reach = gaps[gappy[gaps[:, 0]], 1:] + np.array([0, recipe.lags])
         zones = np.array([[0, steps]])
         if recipe.never_filled is None:

@@ -14,29 +14,36 @@ import numpy as np
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.autoregression import partial_autocorrelations
+from dask_cgp.numerics.preprocessing import Basis
+from dask_cgp.numerics.signals import carry_of
 from dask_cgp.numerics.significance import STEPS_PER_WEIGHT, SURE_Z
-from dask_cgp.prepare.last_steps import carry_of
+from dask_cgp.treatments.whole_record import NodeRecords, Record
 
 # A lag with a smaller partial autocorrelation explains under 1% of a node, so that its forecast
 # serves nearly as well as its value.
 WEAKEST_NEEDED_LAG = 0.1
 
 
-def forecast_rule(signal: Floats, lags: int) -> tuple[Floats, Ints]:
+def forecast_rule(record: Record, basis: Basis, lags: int) -> tuple[Floats, Ints]:
     """Return each node's carry, and how many of its last values a step must have to count.
 
     Where an own lag that matters is missing, any series that shares the node's shocks would seem
     to drive it. But no node gives up over half its steps for its longer lags. One that is absent
-    from the (step, node) `signal` follows the others. Ablation: "own past seen".
+    from the record follows the others. Ablation: "own past seen".
     """
-    reflections, counts = partial_autocorrelations(signal, lags)
-    matters = np.abs(reflections) > np.maximum(WEAKEST_NEEDED_LAG, SURE_Z / np.sqrt(counts + 1))
-    needed = np.max((matters & (2 * counts >= counts[:, :1])) * np.arange(1, lags + 1), axis=1)
-    carry, is_known = carry_of(signal).clip(-1, 1), counts[:, 0] >= 2 * STEPS_PER_WEIGHT
+    carry, needed, is_known = record.by_node("Looking at gaps", _own_rule, basis=basis, lags=lags)
     if not is_known.any():
         return np.zeros(len(carry)), np.ones(len(carry), int)
     usual = np.median(carry[is_known]), max(int(np.median(needed[is_known])), 1)
     return np.where(is_known, carry, usual[0]), np.where(is_known, needed, usual[1])
+
+
+def _own_rule(records: NodeRecords, basis: Basis, lags: int) -> tuple[Floats, Ints, Flags]:
+    signal = records.steps.apart(records.signal(basis))
+    reflections, counts = partial_autocorrelations(signal, lags)
+    matters = np.abs(reflections) > np.maximum(WEAKEST_NEEDED_LAG, SURE_Z / np.sqrt(counts + 1))
+    needed = np.max((matters & (2 * counts >= counts[:, :1])) * np.arange(1, lags + 1), axis=1)
+    return carry_of(signal).clip(-1, 1), needed, counts[:, 0] >= 2 * STEPS_PER_WEIGHT
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import math
 import uuid
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any, Self
 
@@ -36,6 +36,8 @@ from dask_cgp.prepare.dimensions import (
 )
 from dask_cgp.prepare.region_maps import CellWeights, RegionMap
 from dask_cgp.prepare.time_axis import TimeAxis
+from dask_cgp.treatments.pipeline import Pipeline
+from dask_cgp.treatments.treatment import Steps
 
 # All nodes of some steps must be in memory together, a few times over.
 SHARE_OF_MEMORY = 1 / 20
@@ -271,29 +273,48 @@ class Panel:
         """Count the separate runs. Gaps do not make more."""
         return sum(int(np.count_nonzero(axis.positions == 0)) for axis in self.time_axes)
 
-    def transformed(self, transform: Transform, run_levels: bool = False) -> Self:
+    @cached_property
+    def steps(self) -> Steps:
+        series = self.series
+        follows = ~np.isin(np.arange(series.steps), series.runs[:, 0])
+        return Steps(follows, series.positions, np.append(0, np.cumsum(series.positions[1:] == 0)))
+
+    @cached_property
+    def places(self) -> Ints:
+        """Return each step's position on the first run's clock, if the runs' times compare."""
+        if self.run_count == 1:
+            return self.series.positions
+        clock = self.time_axes[0].as_record()
+        placed = [axis.positions_on(clock) for axis in self.time_axes]
+        known = [own for own in placed if own is not None]
+        return np.concatenate(known) if len(known) == len(placed) else self.series.positions
+
+    def treated(self, pipeline: Pipeline) -> Self:
         """Return the panel as it is fitted. It cannot be restored to the inputs' shapes."""
-        panel, series, lost = self, self.series, transform.differences
-        if not len(kept := spans.predictable(series.runs, lost)):
+        series, steps = self.series, self.steps
+        if not len(kept := spans.predictable(series.runs, pipeline.transform.differences)):
             raise InputError("Too few steps: no step has one before it to take a difference from.")
-        steps, runs = spans.covered(kept, series.steps), spans.end_to_end(np.diff(kept).ravel())
-        if transform.changes_values:
-            ahead = int(transform.spike_limits is not None)
-            plain = {"transform": transform, "runs": series.runs}
-            values = series.mapped(_transform_window, kept, (lost + ahead, ahead), **plain)
-            series = replace(series, values=values, runs=runs, positions=series.positions[steps])
-            panel = replace(self, series=replace(series, treatment=digest(transform)))._beside_at(
-                steps
-            )
-        if not run_levels:
+        if pipeline.needs_one_clock:
+            steps = replace(steps, positions=self.places)
+            series = replace(series, positions=self.places)
+        if not (pipeline.changes_values or pipeline.asked.sentinels):
+            return replace(self, series=series)
+        is_kept, acting = spans.covered(kept, series.steps), pipeline.of_values
+        series = replace(
+            series,
+            values=series.mapped(_treated_window, (acting, steps), kept, acting.halo),
+            runs=spans.end_to_end(np.diff(kept).ravel()),
+            positions=series.positions[is_kept],
+            treatment=digest(acting),
+            lookahead=acting.halo[1],
+        )
+        panel = replace(self, series=series)._beside_at(is_kept)
+        if panel.inputs is None:
             return panel
-        numbers, inputs = np.cumsum(self.series.positions == 0)[steps], panel.inputs
-        numbers = np.unique_inverse(numbers)[1]
-        if inputs is not None:  # What a driver adds to a run's level has gone with that.
-            inputs = np.asarray(
-                replace(panel.series, values=inputs).less_run_levels(numbers).values
-            )
-        return replace(panel, series=panel.series.less_run_levels(numbers), inputs=inputs)
+        return replace(panel, inputs=pipeline.apply_to_drivers(panel.inputs, steps.runs[is_kept]))
+
+    def with_marks_missing(self, sentinels: Sequence[float]) -> Series:
+        return self.treated(Pipeline(Transform(sentinels=sentinels))).series
 
     def in_regions(
         self, regions: RegionMap, sentinels: Sequence[float], warns: bool = True
@@ -305,9 +326,11 @@ class Panel:
         weights = regions.for_columns(self.coords, self.labelled)
         weights = replace(weights, sentinels=sentinels, warns=warns)
         series = replace(series, block=max(BLOCK_VALUES // series.nodes, 1))
-        series = replace(
-            series, values=series.filtered(CellWeights.means, weights, 0, count), block=None
-        )
+        is_summed = weights.summed_regions
+        means = series.filtered(CellWeights.means, weights, 2 * int(is_summed.any()), count)
+        if is_summed.any():
+            means = np.where(is_summed & ~np.isnan(means), np.nancumsum(means, axis=0), means)
+        series = replace(series, values=means, block=None)
         parts = [part.in_regions(regions.nodes) for part in self.parts]
         return replace(self, series=series, parts=parts, regions=regions)
 
@@ -392,11 +415,9 @@ def _simplest(order: np.ndarray) -> np.ndarray | slice:
     return slice(None, None, -1) if (np.diff(order) == -1).all() else order
 
 
-def _transform_window(raw: np.ndarray, first: int, transform: Transform, runs: Ints) -> np.ndarray:
-    joined = ~np.isin(np.arange(first + 1, first + len(raw)), runs[:, 0])
-    levels = transform.despiked(transform.levels(raw), joined)
-    levels = transform.jumps.taken_off(levels, first) if transform.jumps else levels
-    return transform.signal(levels, np.roll(levels, 1, axis=0)) if transform.differences else levels
+def _treated_window(raw: np.ndarray, first: int, given: tuple[Pipeline, Steps]) -> Floats:
+    pipeline, steps = given
+    return pipeline.apply(raw, steps.between(first, first + len(raw)))
 
 
 def _warn_of_shared_times(parts: Sequence[Part]) -> None:

@@ -1,18 +1,21 @@
 """From a panel to the lagged problem, in as few passes over the series as its values allow."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
+from dask_cgp.domains import is_auto
+from dask_cgp.engine import node_blocks
 from dask_cgp.engine.checkpoints import identity
 from dask_cgp.engine.codec import digest
 from dask_cgp.engine.gram_route import GramProblem
+from dask_cgp.engine.node_blocks import NodeBlocks
 from dask_cgp.engine.problem import LaggedProblem, Splitter, Timeline
 from dask_cgp.engine.reduction import ColumnStatistics, Reducer, reduce_series
-from dask_cgp.engine.routes import Cost, choose_route, excerpt_stride, room_to_hold
+from dask_cgp.engine.routes import Cost, Shape, choose_route, excerpt_stride, room_to_hold
 from dask_cgp.engine.scratch import Scratch
 from dask_cgp.engine.series import CleanSeries, Normalisation, Recipe, Series
 from dask_cgp.engine.tasks import Handle
@@ -20,20 +23,16 @@ from dask_cgp.engine.wide_route import WideProblem
 from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.estimators.interface import geometric_mean
-from dask_cgp.model import USED, InputFacts, NodeFacts
+from dask_cgp.model import MOSTLY_EMPTY, USED, InputFacts, NodeFacts
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
-from dask_cgp.numerics.levels import Jumps, Profile, means_by
 from dask_cgp.numerics.preprocessing import Basis
-from dask_cgp.numerics.significance import STEPS_PER_SEARCH, STEPS_PER_WEIGHT
-from dask_cgp.numerics.transforms import Transform
-from dask_cgp.options import LONGEST_DELAY, FitOptions, is_auto
+from dask_cgp.numerics.significance import STEPS_PER_SEARCH
+from dask_cgp.options import FitOptions
 from dask_cgp.prepare.beside import independent_terms
 from dask_cgp.prepare.components import principal_components
-from dask_cgp.prepare.last_steps import LastSteps, steps_looked_at
 from dask_cgp.prepare.missing_values import (
     CONSTANT,
-    MOSTLY_EMPTY,
     MissingValuePlan,
     bridged,
     check_some_used,
@@ -44,30 +43,22 @@ from dask_cgp.prepare.missing_values import (
     plan_gaps,
     plan_missing_values,
     report_missing,
+    suspected_marks,
 )
 from dask_cgp.prepare.node_transforms import asked_transform, open_nodes
 from dask_cgp.prepare.one_pass import Pass
 from dask_cgp.prepare.own_gaps import Presence
 from dask_cgp.prepare.panel import Panel
+from dask_cgp.treatments.pipeline import Pipeline
+from dask_cgp.treatments.whole_record import Record, driver_lags
 
 # The order that is assumed until one is chosen: that of the paper's experiments.
 USUAL_LAGS = 3
 # Long lags must leave this share of the steps, as the manual says of long gaps too.
 SHARE_LEFT = 0.75
+# Where only the last steps are read, they are at least so many, which give a carry to within 0.06.
+FEWEST_LAST_STEPS = 256
 _IDLE = "constant, or a mix of other drivers and of the trend and seasons that are taken off"
-
-
-@dataclass(frozen=True)
-class Treatment:
-    """What is done to the series beyond what the options say. Flags cover every input node."""
-
-    despiked: Flags | None = None
-    differenced: Flags | None = None
-    seasons: tuple[float, ...] = ()
-    counters: Flags | None = None
-    run_levels: bool = False
-    profile: Profile | None = None
-    jumps: Jumps | None = None
 
 
 @dataclass(frozen=True)
@@ -121,6 +112,14 @@ class Prepared:
         return replace(self, problem=self.problem.up_to(lags))
 
 
+@dataclass(frozen=True)
+class Growth:
+    """What an update has from the run before it."""
+
+    model: xr.Dataset  # whose sums the reducer carries on, and whose basis must stay
+    recent: Series | None = None  # the last steps, where they can be had without reading the past
+
+
 class Passes:
     """The data and the options, from which problems of any order and treatment can be made."""
 
@@ -130,22 +129,21 @@ class Passes:
         options: FitOptions,
         candidates: float | None = None,
         reducer: Reducer = reduce_series,
-        earlier: xr.Dataset | None = None,
+        growth: Growth | None = None,
     ) -> None:
-        """`earlier` is a model whose sums the reducer carries on, and whose units must stay."""
-        self.panel, self.options, self.earlier = panel, options, earlier
+        self.panel, self.options, self.growth = panel, options, growth
         self.candidates, self.reducer = candidates, reducer
-        self.asked = asked_transform(options, panel.coords)
-        self.open_nodes = open_nodes(options, panel.coords)
+        self.untreated = Pipeline(asked_transform(options, panel.coords))
         self._done: dict[tuple[str, bool, int], tuple[Splitter, Prepared]] = {}
         self._statistics: dict[str, tuple[ColumnStatistics, list[Handle]]] = {}
+        self._node_blocks: dict[int, NodeBlocks] = {}  # by their first step
         # The series to read, which are on the workers from this step on.
         self._series, self._held_from = panel.series, panel.series.steps
         self._was_read = False
 
     def hold(self, first: int = 0) -> None:
         """Read the series from this step on just once more, and leave them on the workers."""
-        if first < self._held_from and self.earlier is None:  # An update reads only what is new.
+        if first < self._held_from and self.growth is None:  # An update reads only what is new.
             self._series, self._held_from = self._series.held_from(first), first
 
     @property
@@ -154,64 +152,72 @@ class Passes:
         return replace(self.panel, series=self._series)
 
     @cached_property
-    def last_steps(self) -> LastSteps:
-        series = self.panel.series
-        if not isinstance(series.values, np.ndarray):
-            self.hold(series.steps - steps_looked_at(series))
-            series = self._series
-        return LastSteps.of(series, self.asked)
+    def record(self) -> Record:
+        """Return the whole record by node. It is read when a treatment first looks at it."""
+        return self._record_from(0)
 
     @property
-    def last_inputs(self) -> Floats | None:
-        """Return the outside drivers at the last steps."""
-        return None if self.panel.inputs is None else self.panel.inputs[self.last_steps.first :]
-
-    def absorbs_a_driver(self, groups: Ints) -> bool:
-        """Say whether a level for each group of the last steps would take most of some driver."""
-        if (inputs := self.last_inputs) is None:
-            return False
-        left = inputs - means_by(inputs, groups, groups.max() + 1)[groups]
-        freedom = len(groups) - len(np.unique(groups))
-        return bool((2 * (left**2).sum(axis=0) < freedom * inputs.var(axis=0)).any())
-
-    def transform(self, treatment: Treatment) -> Transform:
-        """Return the treatment in the units of these data."""
-        limits = None
-        if treatment.despiked is not None and self.earlier is not None:
-            limits = self.earlier["spike_limit"].values
-        elif treatment.despiked is not None:
-            limits = self.last_steps.spike_limits(treatment.despiked)
-        found = treatment.differenced, limits, treatment.counters, treatment.jumps
-        return Transform(self.asked.codes, self.asked.sentinels, *found)
-
-    def replaced_readings(self, transform: Transform) -> Ints | None:
-        """Count each node's spikes, among the steps that were looked at."""
-        if transform.spike_limits is None:
+    def recent_record(self) -> Record | None:
+        if not (self.growth and (recent := self.growth.recent)):
             return None
-        if self.earlier is not None:
-            return self.earlier["despiked"].values
-        return np.count_nonzero(self.last_steps.spikes, axis=0) * np.isfinite(
-            transform.spike_limits
+        record = self._record_from(self.panel.series.steps - recent.steps)
+        return replace(record, blocks=cache(partial(NodeBlocks.of, recent)))
+
+    @property
+    def record_at_hand(self) -> Record:
+        """Return the whole record if it has been read, and else its last steps."""
+        series = self.panel.series
+        last = max(node_blocks.CLIENT_VALUES // series.nodes, FEWEST_LAST_STEPS)
+        return (
+            self.record
+            if 0 in self._node_blocks
+            else self._record_from(max(series.steps - last, 0))
         )
 
-    def suspected_marks(self, transform: Transform, prepared: Prepared) -> Floats | None:
+    def _record_from(self, first: int) -> Record:
+        panel, options = self.panel, self.options
+        return Record(
+            partial(self._blocks_from, first),
+            replace(panel.steps.between(first), first=0),
+            panel.places[first:],
+            panel.time_axes[0].as_record(),
+            None if panel.inputs is None else panel.inputs[first:],
+            panel.names,
+            open_nodes(options, panel.coords),
+            options,
+            self.untreated,
+        )
+
+    def _blocks_from(self, first: int) -> NodeBlocks:
+        if first not in self._node_blocks:
+            series = self.panel.series
+            if not isinstance(series.values, np.ndarray):
+                size = series.nodes * (series.steps - first)
+                if size <= node_blocks.CLIENT_VALUES or room_to_hold(
+                    2 * size, None, Workers.at_hand()
+                ):
+                    self.hold(first)
+                series = self._series
+            self._node_blocks[first] = NodeBlocks.of(series.from_step(first) if first else series)
+        return self._node_blocks[first]
+
+    def suspected_marks(self, pipeline: Pipeline, prepared: Prepared) -> Floats | None:
         """Return, by node, a value that seems to mean "missing", or NaN.
 
-        A pass sees all steps, but in blocks and treated. The last steps show them as they are, and
-        are read for this alone only if that is free or the pass is blind.
+        A pass sees all steps, but in blocks and treated. The record shows them as they are, and is
+        read for this alone only if that is free or the pass is blind.
         """
-        series, in_pass = self.panel.series, prepared.nodes.sentinels
-        at_hand = self.options.algorithm == "refined" or isinstance(series.values, np.ndarray)
-        if self.earlier is not None or not (at_hand or transform.is_asked):
-            return None if transform.hides_marks else in_pass
-        steps = self.last_steps
-        if transform.hides_marks or len(steps.levels) == series.steps:
-            return steps.marks
-        return np.fmin(steps.marks, in_pass)
+        series, is_blind = self.panel.series, pipeline.changes_values
+        is_free = 0 in self._node_blocks or isinstance(series.values, np.ndarray)
+        if self.growth or not (is_free or pipeline.asked.is_asked):
+            return None if is_blind else prepared.nodes.sentinels
+        marks = suspected_marks(record := self.record_at_hand)
+        is_whole = len(record.steps) == series.steps
+        return marks if is_blind or is_whole else np.fmin(marks, prepared.nodes.sentinels)
 
     def prepare(
         self,
-        treatment: Treatment,
+        pipeline: Pipeline,
         lags: int,
         split: Splitter = Timeline.whole,
         free: FreeLags | None = None,
@@ -221,12 +227,12 @@ class Passes:
 
         A problem that was made before serves again, and one in folds also serves as a whole.
         """
-        kind = digest(treatment), free is not None
+        kind = digest(pipeline), free is not None
         done = self._done.get((*kind, lags))
         if done is None or split not in (done[0], Timeline.whole):
             if not free:  # No use is left for another order, and both might not fit.
                 self._done = {key: own for key, own in self._done.items() if key[1]}
-            done = split, self._prepare(treatment, lags, split, free, stay_wide)
+            done = split, self._prepare(pipeline, lags, split, free, stay_wide)
             self._done[(*kind, lags)] = self._done[(*kind, done[1].problem.lags)] = done
         return done[1]
 
@@ -234,96 +240,123 @@ class Passes:
         """Let the workers drop what they hold of any other problem."""
         self._done = {key: done for key, done in self._done.items() if done[1] is prepared}
 
+    def drop_records(self) -> None:
+        """Let the workers drop the series by node, once nothing more is to be found on them."""
+        self._node_blocks.clear()
+
     def _prepare(
-        self, treatment: Treatment, lags: int, split: Splitter, free: FreeLags | None, wide: bool
+        self, pipeline: Pipeline, lags: int, split: Splitter, free: FreeLags | None, wide: bool
     ) -> Prepared:
-        panel, options, transform = self.panel, self.options, self.transform(treatment)
+        panel, options = self.panel, self.options
         if options.algorithm != "refined":
             options = replace(options, lags=lags)
         options = replace(options, route="wide") if wide else options
-        earlier = {} if self.earlier is None else self.earlier.attrs
-        kept = spans.predictable(panel.series.runs, transform.differences)
+        kept = spans.predictable(panel.series.runs, pipeline.transform.differences)
         lags = free.affordable(lags, kept) if free and len(kept) else lags
         shape = panel.shape(lags, split, self.candidates, min(free.order, lags) if free else None)
-        cost = choose_route(shape, options, workers := Workers.at_hand())
-        has_room = cost.holds_series or room_to_hold(shape.nodes * shape.steps, cost, workers)
-        is_read_again = self._was_read or treatment.run_levels or panel.where is not None
-        if cost.holds_series or (has_room and is_read_again):
-            self.hold()
-
-        def held_series() -> Series:
-            self.hold()
-            return _with_inputs(self.held_panel.transformed(transform, treatment.run_levels))
-
-        fitted, self._was_read = self.held_panel.transformed(transform, treatment.run_levels), True
-        series, count, inputs = _with_inputs(fitted), fitted.series.nodes, fitted.inputs
-        series = series if cost.route == "gram" else replace(series, block=cost.block_steps)
-        span = earlier.get("trend_span") or int(series.positions.max()) + 1
-        basis = Basis(span, options.degree, options.periods, treatment.seasons, treatment.profile)
-        recipe = Recipe(lags, basis, options.longest_fill, series.runs, cost.route == "gram")
-        if fitted.where is not None:
-            recipe = replace(recipe, where=spans.within(series.runs, fitted.where))
-        stride = earlier.get("excerpt_stride") or excerpt_stride(series.nodes, series.steps)
-        if free:
-            recipe = replace(recipe, excerpt_stride=stride, one_run=panel.run_count == 1)
+        cost = choose_route(shape, options, Workers.at_hand())
         scratch = _scratch_for(cost)
-        first = Pass.over(series, count, recipe, split, self._reduced)
-        first = replace(first, hold=held_series) if has_room and self._held_from else first
-        done, plan = self._reduce(first, free)
 
-        every_trend, variances = done.trend_and_variance()
-        status, trend, variance = plan.status, every_trend[:, :count], variances[:count]
-        trend[:, status != USED] = np.nan
-        status[is_constant(trend, variance)] = CONSTANT
-        if (first.statistics.missing < series.steps)[status == MOSTLY_EMPTY].any():
-            name_slower_series(status, self.last_steps.levels)
-        check_some_used(status, options)
-        if options.detrend is None and basis.size == 1:
-            trend[:, status == USED] = every_trend[:, count:] = 0.0
-        scale, sentinels = _scale(variance, status == USED, options), first.statistics.sentinels
-        nodes = NodeFacts(
-            panel.coords, status, plan.filled, trend, scale, options.degree, sentinels
-        )
-        input_scale, presence = np.empty(0), None
+        fitted, first = self._first_pass(pipeline, shape, cost, split, free)
+        done, plan = self._reduce(first, free)
+        nodes, trends, variances = self._node_facts(first, done, plan)
+        presence = None
         if (gappy := plan.own_gaps) is not None:
-            signal = self._last_signal(treatment, basis)
-            gaps = done.own_gaps(gappy, signal, every_trend, variances)
+            gaps = done.own_gaps(gappy, self.record_at_hand.under(pipeline), trends, variances)
             shape = replace(shape, gap_steps=spans.total_length(gaps.zones))
             scratch = _scratch_for(cost := choose_route(shape, options, Workers.at_hand()))
-            block = None if cost.route == "gram" else cost.block_steps
-            done = done.with_gaps(gaps, block)
-            nodes = replace(
-                nodes, unseen=(first.statistics.missing - plan.filled) * gappy * (status == USED)
-            )
-            presence = Presence.of(first.statistics.gaps, nodes.used, series.steps)
-        if inputs is not None:
-            drivers = _input_facts(fitted, done, every_trend[:, count:], variances[count:], options)
-            nodes, input_scale = replace(nodes, inputs=drivers), np.tile(drivers.scale, 2)
-            every_trend[:, count:] = np.hstack([basis.ahead(drivers.trend), drivers.trend])
-        normalisation = Normalisation(
-            nodes.used, np.nan_to_num(every_trend), scale[nodes.used], input_scale
-        )
-        attrs = {
-            "node_keys": panel.coords.attrs["node_keys"],
-            "route": cost.route,
-            "runs": int(panel.run_count),
-            "steps": done.timeline.steps,
-            "steps_skipped": series.steps - spans.total_length(plan.stretches),
-            "trend_span": basis.span,
-            "excerpt_stride": stride,
-            "clock": panel.time_axes[0].as_record(),
-        }
-        attrs |= {"untested_pairs": presence.untested_pairs()} if presence else {}
+            done = done.with_gaps(gaps, None if cost.route == "gram" else cost.block_steps)
+            unseen = (first.statistics.missing - plan.filled) * gappy * (nodes.status == USED)
+            nodes = replace(nodes, unseen=unseen)
+            presence = Presence.of(first.statistics.gaps, nodes.used, done.series.steps)
+        nodes, normalisation = _normalised(fitted, done, nodes, trends, variances, options)
+
         clean = CleanSeries(done.series, done.recipe, normalisation)
-        name = identity(done.recipe, done.timeline, normalisation, series.treatment)
+        name = identity(done.recipe, done.timeline, normalisation, first.series.treatment)
         problem: LaggedProblem
         if cost.route == "wide":
             problem = WideProblem.of(clean, done.timeline, name, scratch)
         else:
             problem = GramProblem.of(done.moments, done.timeline, clean, name)
-        has_runs = free and panel.run_count > 1
-        runs = clean.runs_of(done.timeline, cost.route == "gram") if has_runs else None
+        attrs = self._attrs(pipeline, done, plan, cost.route)
+        attrs |= {"untested_pairs": presence.untested_pairs()} if presence else {}
+        runs = None
+        if free and panel.run_count > 1:
+            runs = panel.steps.runs[spans.covered(kept, panel.series.steps)]
+            runs = np.unique_inverse(runs)[1][
+                clean.predicted_steps(done.timeline, cost.route == "gram")
+            ]
         return Prepared(problem, nodes, attrs, presence, runs)
+
+    def _first_pass(
+        self, pipeline: Pipeline, shape: Shape, cost: Cost, split: Splitter, free: FreeLags | None
+    ) -> tuple[Panel, Pass]:
+        """Treat the series and sum them. They stay on the workers if they will be needed again."""
+        options, values = self.options, shape.nodes * shape.steps
+        has_room = cost.holds_series or room_to_hold(values, cost, Workers.at_hand())
+        if cost.holds_series or (has_room and (self._was_read or self.panel.where is not None)):
+            self.hold()
+
+        def held_series() -> Series:
+            self.hold()
+            return _with_inputs(self.held_panel.treated(pipeline))
+
+        fitted, self._was_read = self.held_panel.treated(pipeline), True
+        series, is_gram = _with_inputs(fitted), cost.route == "gram"
+        series = series if is_gram else replace(series, block=cost.block_steps)
+        span = self._earlier("trend_span") or int(series.positions.max()) + 1
+        basis = pipeline.in_basis(Basis(span, options.degree, options.periods))
+        recipe = Recipe(shape.lags, basis, options.longest_fill, series.runs, is_gram)
+        if fitted.where is not None:
+            recipe = replace(recipe, where=spans.within(series.runs, fitted.where))
+        if free:
+            stride = self._excerpt_stride(series)
+            recipe = replace(recipe, excerpt_stride=stride, one_run=self.panel.run_count == 1)
+        first = Pass.over(series, fitted.series.nodes, recipe, split, self._reduced)
+        return fitted, replace(first, hold=held_series) if has_room and self._held_from else first
+
+    def _node_facts(
+        self, first: Pass, done: Pass, plan: MissingValuePlan
+    ) -> tuple[NodeFacts, Floats, Floats]:
+        """Say which nodes can be used. Return also the trend and the variance of every column."""
+        options, count, status = self.options, done.nodes, plan.status
+        trends, variances = done.trend_and_variance()
+        trend, variance = trends[:, :count], variances[:count]
+        trend[:, status != USED] = np.nan
+        status[is_constant(trend, variance)] = CONSTANT
+        if (first.statistics.missing < done.series.steps)[status == MOSTLY_EMPTY].any():
+            name_slower_series(status, self.record_at_hand)
+        check_some_used(status, options)
+        if options.detrend is None and done.recipe.basis.size == 1:
+            trend[:, status == USED] = trends[:, count:] = 0.0
+        scale, marks = _scale(variance, status == USED, options), first.statistics.sentinels
+        facts = NodeFacts(
+            self.panel.coords, status, plan.filled, trend, scale, options.degree, marks
+        )
+        return facts, trends, variances
+
+    def _attrs(
+        self, pipeline: Pipeline, done: Pass, plan: MissingValuePlan, route: str
+    ) -> dict[str, Any]:
+        panel = self.panel
+        attrs = {
+            "node_keys": panel.coords.attrs["node_keys"],
+            "route": route,
+            "runs": int(panel.run_count),
+            "steps": done.timeline.steps,
+            "steps_skipped": done.series.steps - spans.total_length(plan.stretches),
+            "trend_span": done.recipe.basis.span,
+            "excerpt_stride": self._excerpt_stride(done.series),
+            "clock": panel.time_axes[0].as_record(),
+        }
+        is_placed = pipeline.needs_one_clock and (panel.places != panel.series.positions).any()
+        return attrs | ({"one_clock": True} if is_placed else {})
+
+    def _earlier(self, attr: str) -> Any:
+        return self.growth and self.growth.model.attrs.get(attr)
+
+    def _excerpt_stride(self, series: Series) -> int:
+        return self._earlier("excerpt_stride") or excerpt_stride(series.nodes, series.steps)
 
     def _reduced(
         self, series: Series, recipe: Recipe, cuts: Ints
@@ -336,21 +369,15 @@ class Passes:
             self._statistics[key] = self.reducer(series, recipe, cuts)
         return self._statistics[key]
 
-    def _last_signal(self, treatment: Treatment, basis: Basis) -> Floats:
-        """Return the last steps as the fit sees them, with a gap between runs."""
-        steps = self.last_steps.despiked(treatment.despiked).less(treatment.jumps)
-        steps = steps.less_run_levels() if treatment.run_levels else steps
-        return steps.apart(steps.signal(self.transform(treatment), basis))
-
     def _reduce(self, done: Pass, free: FreeLags | None) -> tuple[Pass, MissingValuePlan]:
-        """The first pass does, unless it finds long gaps or an overwhelming trend."""
+        """Reuse the first pass. Read again only if long gaps or a large trend spoil its sums."""
         options, runs, lags = self.options, done.series.runs, done.recipe.lags
         check_values(done.statistics, self.panel, options)
         if options.algorithm == "refined":  # Its fit and its tests must use the same nodes.
             lags = USUAL_LAGS if is_auto(options.lags) else int(options.lags)
         plan = plan_gaps(done.statistics, runs, lags, options)
         if not (plan.status == USED).any():
-            name_slower_series(plan.status, self.last_steps.levels)
+            name_slower_series(plan.status, self.record_at_hand)
         check_some_used(plan.status, options)
         gaps = done.statistics.gaps[(plan.status == USED)[done.statistics.gaps[:, 0]]]
         if options.missing == "fill" and len(gaps):
@@ -385,9 +412,22 @@ def _scratch_for(cost: Cost) -> Scratch | None:
     return scratch
 
 
-def driver_lags(steps: int, drivers: int) -> int:
-    """Return the longest delay of so many outside drivers that the steps can bear; or -1."""
-    return min(LONGEST_DELAY, steps // (STEPS_PER_WEIGHT * drivers) - 1)
+def _normalised(
+    panel: Panel,
+    done: Pass,
+    nodes: NodeFacts,
+    trends: Floats,
+    variances: Floats,
+    options: FitOptions,
+) -> tuple[NodeFacts, Normalisation]:
+    """Return what is taken off and divided out of every column, and add any drivers' facts."""
+    count, input_scale = done.nodes, np.empty(0)
+    if panel.inputs is not None:
+        drivers = _input_facts(panel, done, trends[:, count:], variances[count:], options)
+        nodes, input_scale = replace(nodes, inputs=drivers), np.tile(drivers.scale, 2)
+        trends[:, count:] = np.hstack([done.recipe.basis.ahead(drivers.trend), drivers.trend])
+    scale = nodes.scale[nodes.used]
+    return nodes, Normalisation(nodes.used, np.nan_to_num(trends), scale, input_scale)
 
 
 def _input_facts(

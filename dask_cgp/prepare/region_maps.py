@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,12 @@ from scipy.sparse import csr_array
 
 from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.model import USED
-from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.transforms import Transform
 from dask_cgp.prepare.dimensions import comparable, node_identities, readable_names
 from dask_cgp.prepare.geometry import FLAT_NAMES, Geometry, globe_names
+from dask_cgp.treatments.counters import Counters
+from dask_cgp.treatments.treatment import Steps
 
 PARTLY_SEEN = (
     "Where cells are missing, a region's mean follows its other cells' departures from their "
@@ -33,17 +35,42 @@ class CellWeights:
     level: Floats  # its mean, so that a region's level does not move when a cell goes missing
     sentinels: Sequence[float] = ()
     warns: bool = False
+    # The cells that are counters, if any. All cells of a region that has one are averaged by their
+    # changes, and their `level` is their mean change.
+    counter: Flags | None = None
 
-    def means(self, *pieces: np.ndarray, **_: Any) -> Floats:
+    @property
+    def summed_regions(self) -> Flags:
+        """Flag the regions whose `means` are changes, which are then added up."""
+        counters = self.region[self._inside][
+            [] if self.counter is None else self.counter[self._inside]
+        ]
+        return np.isin(np.arange(self.region.max() + 1), counters)
+
+    def means(self, *pieces: np.ndarray, runs: Ints, positions: Ints, skip: int) -> Floats:
         values = np.concatenate(pieces).take(self._inside, axis=1)
         values = Transform(sentinels=self.sentinels).levels(values)
+        was_missing = np.isnan(values[skip:]).any()
+        if self.counter is not None:
+            values = self._with_changes(values, Steps.within(runs, positions))
+        values = values[skip:]
         if not (missing := np.isnan(values)).any():
             return values @ self._matrix
-        if self.warns:
+        if self.warns and was_missing:
             warn(PARTLY_SEEN)
         level, seen = self.level[self._inside], ~missing @ self._matrix
         departures = np.where(missing, 0.0, values - level) @ self._matrix
         return level @ self._matrix + departures / np.where(2 * seen >= 1, seen, np.nan)
+
+    def _with_changes(self, values: Floats, steps: Steps) -> Floats:
+        """A counter that falls, and a run's first step, are taken to have changed as usual."""
+        assert self.counter is not None
+        changes = values - steps.before(values)
+        is_fall = np.isnan(Counters(self.counter[self._inside]).apply(changes, steps)) & ~np.isnan(
+            changes
+        )
+        changes = np.where(is_fall | ~steps.follows[:, None], self.level[self._inside], changes)
+        return np.where(self.summed_regions[self.region[self._inside]], changes, values)
 
     @cached_property
     def _inside(self) -> Ints:
@@ -89,12 +116,23 @@ class RegionMap:
         region, share, level = (model[f"cell_{n}"].values for n in ("region", "share", "level"))
         cells = xr.Dataset(coords=coords, attrs={"node_keys": about["keys"]})
         names, centres = model["node"].values, model["central_cell"].values
-        return cls(cells, CellWeights(region, share, level), names, centres, about["evidence"])
+        counter = model["cell_counter"].values if "cell_counter" in model else None
+        weights = CellWeights(region, share, level, counter=counter)
+        return cls(cells, weights, names, centres, about["evidence"])
+
+    def with_counters(self, counter: Flags, mean_changes: Floats) -> Self:
+        own = replace(self.weights, counter=counter)
+        is_summed = (own.region >= 0) & own.summed_regions[own.region]
+        return replace(
+            self, weights=replace(own, level=np.where(is_summed, mean_changes, own.level))
+        )
 
     def added_to(self, model: xr.Dataset) -> xr.Dataset:
         own = self.weights
         by_cell = {f"cells_{name}": coord.values for name, coord in self.cells.coords.items()}
         by_cell |= {"cell_region": own.region, "cell_share": own.share, "cell_level": own.level}
+        if own.counter is not None:  # A release that reads only format 3 would average the values.
+            by_cell["cell_counter"], model = own.counter, model.assign_attrs(format_version=4)
         about = {
             "keys": self.cells.attrs["node_keys"],
             "coordinates": list(self.cells.coords),
@@ -137,7 +175,8 @@ class RegionMap:
         if unknown := np.count_nonzero(cell < 0):
             warn(f"The model's regions do not know {counted(unknown, 'cell')}, left out.")
         region = np.where(cell >= 0, own.region[cell], -1)
-        return replace(own, region=region, share=own.share[cell], level=own.level[cell])
+        counter = None if own.counter is None else own.counter[cell]
+        return CellWeights(region, own.share[cell], own.level[cell], counter=counter)
 
 
 def _by_variable(cells: xr.Dataset, labels: pd.Categorical, is_named: bool) -> pd.Categorical:

@@ -15,10 +15,9 @@ import xarray as xr
 from dask_cgp.engine.execution import computed
 from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
-from dask_cgp.numerics.calendars import DAY, HOUR, compact_seconds, on_sunday_nights
+from dask_cgp.numerics.calendars import DAY, HOUR, UNITS, compact_seconds, on_sunday_nights
 from dask_cgp.prepare.clock_changes import without_clock_changes
 
-UNITS = {"year": 365.25 * DAY, "month": 30.44 * DAY, "week": 7 * DAY, "day": DAY, "hour": HOUR}
 # More working days than this without data are a gap, not holidays.
 LONGEST_HOLIDAY = 2
 
@@ -142,7 +141,9 @@ class TimeAxis:
         """Return these steps' places on a recorded clock, if the two can be compared."""
         if "none" in (self.kind, clock["kind"]) or self.kind != clock["kind"]:
             return None
-        return self.positions + steps_since(clock, self.instants[0])
+        starts = np.flatnonzero(self.positions == 0)
+        offsets = [steps_since(clock, instant) for instant in self.instants[starts]]
+        return self.positions + np.repeat(offsets, np.diff(starts, append=len(self.positions)))
 
     def _steps_before(self, step: Any) -> int:
         return int(step - np.flatnonzero(self.positions[: step + 1] == 0)[-1])

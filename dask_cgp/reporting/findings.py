@@ -17,10 +17,11 @@ from dask_cgp.analysis.summary import FDR, held_out_ratios, summary, why_held_ou
 from dask_cgp.errors import counted, printable, warn
 from dask_cgp.estimators.interface import geometric_mean
 from dask_cgp.io.sources import Data
-from dask_cgp.model import USED, random_walks_of
+from dask_cgp.model import USED
 from dask_cgp.options import ReadOptions
-from dask_cgp.prepare.node_transforms import transform_of
 from dask_cgp.reporting.explorer import node_names
+from dask_cgp.stored import StoredModel
+from dask_cgp.treatments.pipeline import TREATMENTS
 
 MOST_LISTED_NODES, MOST_NAMED_NODES = 500, 5
 INPUT_HEADINGS = (
@@ -29,9 +30,7 @@ INPUT_HEADINGS = (
     "Regions",
     "Set aside",
     "Filled",
-    "Despiked",
-    "Walks",
-    "Seasons",
+    *(kind.heading for kind in TREATMENTS),
     "Drivers",
 )
 # A ratio of held-out errors this near 1 is no difference.
@@ -87,7 +86,7 @@ def page_text(model: xr.Dataset, residuals: Residuals) -> dict[str, Any]:
     return {
         "version": model.attrs["package_version"],
         "understood": [line for line in lines if line[0] in INPUT_HEADINGS],
-        "differenced": random_walks_of(model).any() or transform_of(model).differences,
+        "differenced": StoredModel(model).pipeline.transform.differences,
         "firm": _firm(model),
         "trust": _trust(model),
         "prediction": _prediction(model),
@@ -109,7 +108,7 @@ def page_text(model: xr.Dataset, residuals: Residuals) -> dict[str, Any]:
 
 
 def _choices(model: xr.Dataset) -> list[list[str]]:
-    if "options" not in model.attrs:
+    if not StoredModel(model).is_fitted:
         return []
     rows = in_words(choices(model), MOST_NAMED_NODES).itertuples(index=False)
     return [list(map(printable, row)) for row in rows]
@@ -133,7 +132,7 @@ def _firm(model: xr.Dataset) -> Verdict:
 
 def _trust(model: xr.Dataset) -> Verdict:
     attrs = model.attrs
-    if "q_value" not in model:
+    if not StoredModel(model).has_tests:
         reason = f"The method is {attrs['method']}, and only the default, refined, tests its edges."
         return Verdict("doubtful", "There are none", reason)
     if "trusted" not in attrs:

@@ -5,31 +5,19 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping
-from dataclasses import fields
 from pathlib import Path
 from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from dask_cgp.domains import nearest_hint
 from dask_cgp.errors import InputError
-from dask_cgp.options import FitOptions, ReadOptions, nearest_hint
+from dask_cgp.options import TABLES, FitOptions, ReadOptions
 from dask_cgp.redaction import remember
 
-_READING = [option.name for option in fields(ReadOptions)]
-_MODELLING = [option.name for option in fields(FitOptions) if option.name not in _READING]
-_PATHS = {
-    "url",
-    "checkpoint",
-    "attributes",
-    "exog",
-    "where",
-    "forbidden",
-    "unpenalized",
-    "graph",
-    "ca",
-    "cert",
-    "key",
-}
+_READING = list(ReadOptions.declared())
+_MODELLING = [name for name in FitOptions.declared() if name not in _READING]
+_PATHS = {"url", "checkpoint", "ca", "cert", "key", *TABLES}
 _Instant = datetime.datetime | datetime.date | float | str
 
 

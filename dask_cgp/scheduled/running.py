@@ -33,6 +33,7 @@ from dask_cgp.scheduled.job_file import Cluster, JobFile, Window
 from dask_cgp.scheduled.publication import Publication, afterwards, run_name
 from dask_cgp.scheduled.updating import fit_window
 from dask_cgp.scheduled.windows import window_steps
+from dask_cgp.stored import StoredModel
 
 CHANGES_LISTED = 20
 
@@ -214,7 +215,7 @@ def _noting_warnings(notes: list[str]) -> Iterator[None]:
 
 
 def _describe(model: xr.Dataset, last: xr.Dataset | None, fdr: float) -> dict[str, Any]:
-    rate = fdr if "q_value" in model else None
+    rate = fdr if StoredModel(model).has_tests else None
     facts = {
         name: model.attrs[name]
         for name in ("method", "lags", "lambda1", "steps", "converged", "stable")

@@ -11,6 +11,7 @@ from dask_cgp._version import __version__
 from dask_cgp.engine import codec
 from dask_cgp.engine.incremental import Segment, Sums
 from dask_cgp.engine.reduction import ColumnStatistics
+from dask_cgp.numerics.arrays import Floats
 from dask_cgp.numerics.moments.lagged_products import Moments
 from dask_cgp.numerics.preprocessing import TrendSums
 from dask_cgp.prepare.dimensions import node_identities
@@ -45,6 +46,8 @@ class State:
     span: int  # the trend's length
     tuned_until: int  # the window's stop when the penalties were chosen
     segments: Sequence[Segment]
+    # The window's values up to `snapshot.settled`, in which the next run looks for new events.
+    last_values: Floats | None = None
 
     @classmethod
     def decoded(cls, content: bytes) -> Self | None:

@@ -14,17 +14,22 @@ from dask_cgp.choosing.like import CONVEX_METHODS
 from dask_cgp.choosing.regions import in_regions
 from dask_cgp.engine.codec import digest
 from dask_cgp.engine.incremental import IncrementalReducer
+from dask_cgp.engine.series import Series
 from dask_cgp.engine.workers import Workers
 from dask_cgp.fitting import fit_panel
+from dask_cgp.numerics.arrays import Floats
 from dask_cgp.options import FitOptions
 from dask_cgp.prepare.dimensions import find_roles, node_coords
 from dask_cgp.prepare.panel import ChunkLayout, Panel, lazily
+from dask_cgp.prepare.passes import Growth
 from dask_cgp.prepare.region_maps import RegionMap
 from dask_cgp.scheduled.job_file import Window
 from dask_cgp.scheduled.state import Snapshot, State, nodes_mark, times_mark
 from dask_cgp.scheduled.windows import window_steps
 
 SEGMENTS_PER_WINDOW = 8
+# New steps are judged beside so many earlier ones, which are enough to show two jumps in level.
+RECALLED_STEPS = 256
 
 
 @dataclass(frozen=True)
@@ -81,14 +86,33 @@ def fit_window(
     like = last.model if last else None
     # An update must equal a full fit, so it starts cold unless the start cannot matter.
     start = like if options.method in CONVEX_METHODS else None
-    model = fit_panel(panel, options, like, start=start, reducer=reducer, growing=last is not None)
+    recent = _recent_steps(panel.series, now, last.state) if last else None
+    growth = Growth(last.model, recent) if last else None
+    model = fit_panel(panel, options, like, start=start, reducer=reducer, growth=growth)
 
     tuned_until, span = last.state.tuned_until if last else stop, model.attrs["trend_span"]
     state = State(
         __version__, now, times_mark(array, time, stop), anchor, span, tuned_until, reducer.segments
     )
+    if options.algorithm == "refined" and reducer.segments:
+        state = replace(state, last_values=_settled_values(recent or panel.series, now))
     reason = previous if isinstance(previous, str) else _why_reread(model, reducer, previous)
     return Outcome(model, state, reason, reducer.steps_read, _end(panel))
+
+
+def _recent_steps(window: Series, now: Snapshot, last: State) -> Series | None:
+    """Return the values that the last run kept, and the steps that have come since."""
+    if last.last_values is None or (since := last.snapshot.settled - now.first) <= 0:
+        return None
+    kept = last.last_values[-since:]
+    return window.from_step(since - len(kept)).starting_with(kept).held_from(0)
+
+
+def _settled_values(series: Series, now: Snapshot) -> Floats | None:
+    """Return the last values that no append can change, from series that end with the window."""
+    unsettled = now.stop - now.settled
+    values = series.last_steps(RECALLED_STEPS + unsettled)
+    return values[: len(values) - unsettled] if len(values) > unsettled else None
 
 
 def _with_lasting_regions(
@@ -128,9 +152,9 @@ def _why_reread(model: xr.Dataset, reducer: IncrementalReducer, last: Previous) 
     if model.attrs["route"] == "wide":
         return "the wide route keeps no moments"
     if reducer.outgrew_series:
-        return "the window is smaller than its moments"
+        return "the window is short, so fitting it again is cheaper than updating"
     if reducer.passes_in_full and last.state.segments:
-        return "gaps, jumps or a steep trend changed how the past is treated"
+        return "gaps, a new event or a steep trend changed how the past is treated"
     return None
 
 

@@ -3,13 +3,13 @@
 import numpy as np
 import xarray as xr
 
+from dask_cgp.domains import MAX_LAGS, check_choice, check_whole
 from dask_cgp.estimators.interface import Estimate
 from dask_cgp.io.locations import Location, PathOrUrl
 from dask_cgp.io.output import Output
 from dask_cgp.io.series_store import chunk_steps, write_blocks
 from dask_cgp.keywords import GraphName
 from dask_cgp.model import USED, NodeFacts, build_model
-from dask_cgp.options import MAX_LAGS, check_choice, check_whole
 from dask_cgp.simulation.process import draw_process, run_process
 from dask_cgp.simulation.topologies import TOPOLOGIES
 

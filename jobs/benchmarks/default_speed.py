@@ -1,6 +1,6 @@
 """The time of `fit(data)` on the real panels, beside an earlier release and what users run instead.
 
-Usage: python -m jobs.benchmarks.default_speed [PART ...] [--release c1a6567]
+Usage: python -m jobs.benchmarks.default_speed [PART ...] [--release 57aa946]
 """
 
 import argparse
@@ -141,7 +141,7 @@ def start_up(release: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="by default, all")
-    parser.add_argument("--release", default="c1a6567", help="the commit to compare with")
+    parser.add_argument("--release", default="57aa946", help="the commit to compare with")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     with checked_out(given.release) as release:

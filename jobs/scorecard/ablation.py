@@ -48,15 +48,15 @@ def _no_placebo(rows: Any, *_: Any) -> Placebo:
 
 # A comment in the package that says `Ablation: "name"` refers to one of these.
 SWITCHES = {
-    "bursts": off("choosing.spikes:IN_BURSTS", 1, "held out: FRED"),
-    "effects of spikes": off("choosing.spikes:effect_score", _nothing, "troubles: brief events"),
+    "bursts": off("treatments.spikes:IN_BURSTS", 1, "held out: FRED"),
+    "effects of spikes": off("treatments.spikes:effect_score", _nothing, "troubles: brief events"),
     "walks among walks": off(
         "numerics.unit_roots:CRITICAL_T_AMONG_WALKS", -2.86, "troubles: walks"
     ),
     "a few walks": off("numerics.unit_roots:LEAST_CARRY_OF_A_FEW", 2, "troubles: a few walks"),
-    "try differences": off("choosing.random_walks:NEARLY_WALKS", 2, "held out: ERA5"),
+    "try differences": off("treatments.differences:NEARLY_WALKS", 2, "held out: ERA5"),
     "margin for differences": off(
-        "choosing.random_walks:OVERRULING_GAIN", 0, "pairs: walks + rare"
+        "choosing.rival_treatments:OVERRULING_GAIN", 0, "pairs: walks + rare"
     ),
     "reach of own lags": off("choosing.reach:STEPS_PER_OWN_LAG", 12, "held out: fMRI"),
     "reach of delays": off("numerics.significance:STEPS_PER_SEARCH", 5, "short: 30", "short: 50"),
@@ -96,9 +96,10 @@ SWITCHES = {
         "inference.missing_sources:STAND_IN_Z", np.inf, "records: long gaps, rh"
     ),
     "own past seen": off("prepare.own_gaps:WEAKEST_NEEDED_LAG", 2, "records: 10% missing"),
-    "run levels": off("choosing.run_levels:MEMORY_ALLOWANCE", np.inf, "records: subjects"),
-    "jumps": off("choosing.jumps:PRICE_OF_PROOF", np.inf, "records: jumps"),
-    "calendar": off("choosing.profiles:CALENDAR_GAIN", np.inf, "records: office hours;"),
+    "run levels": off("treatments.run_levels:MEMORY_ALLOWANCE", np.inf, "records: subjects"),
+    "outages": off("treatments.outages:MOST_REPEATED", 0, "records: filled outages"),
+    "jumps": off("treatments.jumps:PRICE_OF_PROOF", np.inf, "records: jumps"),
+    "calendar": off("treatments.calendar:CALENDAR_GAIN", np.inf, "records: office hours;"),
     "delayed drivers": off("choosing.factors:_edges_per_row", _nothing, "troubles: delayed b"),
     "plain views": off(
         "inference.plain_scores:with_plain_views", lambda tested, *_: tested, "known: lorenz_f10"

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ import dask_cgp as cgp
 from dask_cgp.keywords import GraphName
 from jobs import datasets
 from jobs.benchmarks.granger_peers import Edges
-from jobs.benchmarks.records import RECORDINGS
+from jobs.benchmarks.records import LONG_RECORDINGS, RECORDINGS
 from jobs.benchmarks.troubles import FURTHER_TROUBLES, TROUBLES, troubled
 
 UNSEEN_STEPS = 400
@@ -80,7 +80,14 @@ def recorded(name: str, seed: int, parents: float = 2.0) -> Draw:
     process = troubled(troubles, 60, 2000 + UNSEEN_STEPS, parents, seed=seed)
     if isinstance(data := record(process.values, rng), list):
         return Draw(data[:40], process.edges, data[40:], 4)
-    return Draw(data[:2000], process.edges, data, 2000)
+    # A value that fills an outage is no reading, and to foresee it is no merit.
+    return Draw(data[:2000], process.edges, process.values if "filled" in name else data, 2000)
+
+
+def four_years(name: str, nodes: int, seed: int) -> Draw:
+    """Record hourly series. Of 500, the last 8 million values hold under half of the steps."""
+    process = troubled(nodes=nodes, steps=4 * 8766, seed=seed)
+    return Draw(LONG_RECORDINGS[name](process.values, np.random.default_rng(seed)), process.edges)
 
 
 def few_quarters(seed: int) -> Draw:
@@ -274,6 +281,8 @@ def _simulated_cases() -> Iterator[Case]:
     for name in RECORDINGS:
         yield Case("records", name, partial(recorded, name), seeds=5)
         yield Case("records", f"{name}; no graph", partial(recorded, name, parents=0))
+    for name, nodes in product(LONG_RECORDINGS, (60, 500)):
+        yield Case("four years", f"{name}, {nodes} series", partial(four_years, name, nodes), 2)
     yield Case("records", "24 quarters; no graph", few_quarters, seeds=5)
     yield Case("records", "0/1 events", partial(rare_events, steps=2000, passed_on=0.7))
     for steps in (400, 2000):

@@ -36,6 +36,7 @@ def test_every_decision_is_listed_with_what_the_model_holds(fitted, table):
     assert values.pop("spikes") == tuple(table.columns[fitted["despiked"].values > 0])
     assert values.pop("seasons") == (24, 12)
     assert (values.pop("counters"), values.pop("jumps"), values.pop("calendar")) == ((), (), "none")
+    assert values.pop("outages") == ()
     assert values.pop("missing values").startswith("2 values filled")
     for name in ("form", "lambda1", "lambda2", "concavity", "route"):
         assert values.pop(name) == fitted.attrs[name]
@@ -57,7 +58,8 @@ def test_the_scores_are_those_that_decided(fitted):
 
 def test_what_an_option_settles_is_not_listed(data):
     given = {"own_lags": 0, "max_delay": 0, "factors": 0, "season": None, "transform": None}
-    model = cgp.fit(data, lags=2, lambda1=0.1, lambda2=0.1, despike=False, route="gram", **given)
+    given |= {"despike": False, "outages": False}
+    model = cgp.fit(data, lags=2, lambda1=0.1, lambda2=0.1, route="gram", **given)
     assert cgp.choices(model).empty
     baseline = cgp.choices(cgp.fit(data, method="simplified")).set_index("choice")
     assert baseline.index.tolist() == ["lags", "lambda1", "lambda2", "route"]

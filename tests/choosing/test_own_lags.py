@@ -5,8 +5,13 @@ from statsmodels.regression.linear_model import burg
 
 import dask_cgp as cgp
 from dask_cgp.choosing import own_lags
+from dask_cgp.choosing.choices import Choices
 from dask_cgp.numerics.autoregression import partial_autocorrelations
-from tests.troubles import decision
+from tests.troubles import decision, passes_over
+
+
+def own_orders(values):
+    return own_lags.choose_own_orders(passes_over(values), Choices()).value
 
 
 def test_own_orders_are_those_of_burgs_method(rng):
@@ -17,11 +22,11 @@ def test_own_orders_are_those_of_burgs_method(rng):
     reflections, counts = partial_autocorrelations(values.T, 5)
     gains = -counts * np.log1p(-(reflections**2))
     np.testing.assert_allclose(gains[:, 4], expected, rtol=0.02, atol=3)
-    assert own_lags.own_orders(values.T, 12)[1] == 5
+    assert own_orders(values.T)[1] == 5
 
 
 def test_no_node_of_many_gets_a_long_order_by_chance(rng):
-    assert own_lags.own_orders(rng.standard_normal((300, 400)), 40).max() <= 2
+    assert own_orders(rng.standard_normal((300, 400))).max() <= 2
 
 
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")

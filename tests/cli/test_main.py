@@ -14,8 +14,8 @@ def test_bad_usage_exits_with_2(cli, store, tmp_path, flags):
     assert not (tmp_path / "r").exists()
 
 
-def test_other_failures_exit_with_1(cli, store, tmp_path):
-    (store / "x/1.0").write_bytes(b"not a chunk")
+def test_other_failures_exit_with_1(cli, store, tmp_path, monkeypatch):
+    monkeypatch.setattr("dask_cgp.fit", lambda *_, **__: 1 / 0)
     assert "--debug" in cli("fit", store, tmp_path / "r", code=1).stderr
     assert "Traceback" in cli("fit", store, tmp_path / "r", "--debug", code=1).stderr
 

@@ -8,7 +8,9 @@ from dask_cgp.io.checkpoint_store import CheckpointStore
 from dask_cgp.io.locations import Location
 from dask_cgp.options import FitOptions
 from dask_cgp.prepare.panel import Panel
-from dask_cgp.prepare.passes import Passes, Treatment
+from dask_cgp.prepare.passes import Passes
+from dask_cgp.treatments.differences import Differences
+from dask_cgp.treatments.pipeline import Pipeline
 from tests import reference
 from tests.faults import start_fit
 from tests.option_sets import THREE_LAGS
@@ -103,6 +105,6 @@ def test_the_moments_of_one_treatment_never_serve_another(data, tmp_path):
     for node in (0, 1):
         passes = Passes(Panel.of([data], options), options)
         with keeping_work(CheckpointStore.open(Location.of(tmp_path), "0" * 32)):
-            prepared = passes.prepare(Treatment(differenced=np.arange(12) == node), 1)
+            prepared = passes.prepare(Pipeline().with_(Differences(np.arange(12) == node)), 1)
         spreads.append(prepared.nodes.scale[node])
     np.testing.assert_allclose(spreads, np.diff(data[:, :2], axis=0).std(axis=0), rtol=0.01)

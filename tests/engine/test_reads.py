@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 import dask_cgp as cgp
-from dask_cgp.engine import routes
-from dask_cgp.prepare import last_steps
+from dask_cgp.engine import node_blocks, routes
 from jobs.benchmarks.troubles import troubled
 from tests.reference import assert_same_model
 
@@ -37,8 +36,8 @@ def series(record):
 
 @pytest.fixture(autouse=True)
 def long_records(monkeypatch, small_blocks):
-    """Make these records longer than the last steps that the client looks at."""
-    monkeypatch.setattr(last_steps, "MOST_VALUES", 1)
+    """Make these records too large for the client to look at."""
+    monkeypatch.setattr(node_blocks, "CLIENT_VALUES", 1)
 
 
 @pytest.mark.parametrize("route", ["gram", "wide"])
@@ -56,7 +55,7 @@ def test_no_chunk_is_read_more_than_twice(route, method, record):
     assert_same_model(model, cgp.fit(values, **options), atol=1e-5)
 
 
-@pytest.mark.parametrize(("route", "reads"), [("gram", 2), ("wide", 3)])
+@pytest.mark.parametrize(("route", "reads"), [("gram", 3), ("wide", 4)])
 def test_series_too_large_to_hold_are_read_as_often_as_planned(monkeypatch, route, reads):
     monkeypatch.setattr(routes, "HELD_SHARE", 0)
     lazy = counted(cgp.simulate("kr", nodes=12, steps=600, lags=2)[0].values)

@@ -106,13 +106,19 @@ def test_the_sample_of_format_2_predicts_as_it_did(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 @pytest.mark.parametrize(
-    ("name", "holds"),
-    [("meters", {"counter", "jumps", "calendar", "unseen"}), ("subjects", {"run_levels"})],
+    ("version", "name", "holds"),
+    [
+        (3, "meters", {"counter", "jumps", "calendar", "unseen"}),
+        (3, "subjects", {"run_levels"}),
+        (4, "outages", {"outage_repeats"}),
+        (4, "firms", {"run_profile", "one_clock"}),
+        (4, "regions", {"cell_counter"}),
+    ],
 )
-def test_the_samples_of_format_3_predict_as_they_did(tmp_path, name, holds):
-    shutil.unpack_archive(SAMPLES / "result-format-3.zip", tmp_path)
+def test_the_samples_of_later_formats_predict_as_they_did(tmp_path, version, name, holds):
+    shutil.unpack_archive(SAMPLES / f"result-format-{version}.zip", tmp_path)
     model = cgp.load(tmp_path / f"{name}.zarr")
-    assert model.attrs["format_version"] == 3
+    assert model.attrs["format_version"] == version
     assert holds <= {*model, *model.attrs}
     data, predicted = (
         pd.read_csv(tmp_path / f"{name}-{part}.csv", index_col=0, parse_dates=True)

@@ -1,14 +1,7 @@
 import numpy as np
 
-from dask_cgp.numerics.levels import Jumps, Profile, recent_levels
+from dask_cgp.numerics.levels import Profile, recent_levels
 from dask_cgp.numerics.preprocessing import Basis, TrendSums
-
-
-def test_jumps_come_off_any_block_alike():
-    jumps = Jumps(np.array([2, 5, 4]), np.array([0, 0, 1]), np.array([1.0, 2.0, -3.0]))
-    values = np.column_stack([np.repeat([0.0, 1, 3], [2, 3, 3]), np.repeat([0.0, -3], 4)])
-    for first, stop in ((0, 8), (3, 5), (6, 8)):
-        assert (jumps.taken_off(values[first:stop], first) == [3, -3]).all()
 
 
 def test_a_profile_has_a_slot_for_each_time_and_kind_of_day():

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import dask_cgp as cgp
-from dask_cgp.prepare.node_transforms import transform_of
+from dask_cgp.stored import StoredModel
 from jobs import datasets
 from tests.option_sets import EXACT
 from tests.reference import assert_same_model
@@ -136,7 +136,7 @@ def fit_with_file(cli, tmp_path, rng):
 )
 def test_a_file_of_transforms_is_read_like_any_table(fit_with_file, tmp_path, text):
     fit_with_file(text)
-    assert transform_of(cgp.load(tmp_path / "r")).codes.tolist() == [5, 4, 1]
+    assert StoredModel(cgp.load(tmp_path / "r")).pipeline.asked.codes.tolist() == [5, 4, 1]
 
 
 @pytest.mark.parametrize(

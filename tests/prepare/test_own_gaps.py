@@ -17,7 +17,7 @@ from jobs.benchmarks.troubles import troubled
 from tests import reference
 from tests.reference import assert_same_model, coefficients
 from tests.scheduled.updates import job, write
-from tests.troubles import decision, discoveries, paired, summary_of
+from tests.troubles import decision, discoveries, paired, passes_over, summary_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 RULE = 0.5, 1  # a carry, and the own lags that must be seen
@@ -144,7 +144,8 @@ def test_untested_pairs_are_counted_as_a_dense_table_would(rng):
 def test_only_the_own_lags_that_matter_must_be_seen(rng):
     signal = troubled(["rhythms"], nodes=3, parents=0).values
     signal[:, 0], signal[:, 2] = rng.standard_normal(2000), np.nan
-    assert forecast_rule(signal, 8)[1].tolist() == [0, 2, 1]
+    record = passes_over(signal).record
+    assert forecast_rule(record, record.trend, 8)[1].tolist() == [0, 2, 1]
 
 
 @pytest.mark.parametrize("transform", ["auto", "difference"])

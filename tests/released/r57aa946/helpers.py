@@ -52,6 +52,18 @@ def after_unknown(model, data):
     return np.convolve(unknown_steps(model, data), reach)[: data.sizes["time"]] > 0
 
 
+def after_spike_at_a_moving_level(model, data):
+    """Flag the steps that the release predicted with the help of their own values.
+
+    It took the level of a node that jumps from readings that the predicted step had despiked.
+    """
+    if not {"jumps", "spike_limit"} <= {*model}:
+        return np.zeros(data.sizes["time"], bool)
+    limits = np.where(model["jumps"] > 0, model["spike_limit"], np.inf)
+    sides = (abs(data.shift(time=1) - data.shift(time=n)) > limits for n in (0, 2))
+    return np.logical_and(*sides).any("node").values
+
+
 def whole_end(model, given):
     """Return the last run, from where it has no more gaps or resets."""
     data, beside = given

@@ -13,6 +13,7 @@ from ..cases import NODES, PLANTED
 from ..helpers import open_series, pairs, unpack
 from .cases import DAY, FORMAT_3, MONTHS, RESULTS, RINGS, SAMPLES, UNSEEN
 from .helpers import (
+    after_spike_at_a_moving_level,
     after_unknown,
     answers,
     assert_same_shape_and_near,
@@ -27,7 +28,7 @@ ROUNDING = 1e-6
 
 def assert_predicts_as_released(model, given, folder):
     found, expected = predictions(model, given), np.load(folder / "predictions.npy")
-    free = after_unknown(model, given.data)
+    free = after_unknown(model, given.data) | after_spike_at_a_moving_level(model, given.data)
     assert_same_shape_and_near(found[~free], expected[~free], ROUNDING)
     if free.any():
         # A better guess of what is missing may move these, but far less than a reset would if it

@@ -3,8 +3,7 @@ import pytest
 import xarray as xr
 
 import dask_cgp as cgp
-from dask_cgp.choosing.choices import Choices
-from dask_cgp.choosing.run_levels import choose_run_levels
+from dask_cgp.treatments.run_levels import RunLevels
 from jobs.benchmarks.troubles import troubled
 from tests.option_sets import EXACT
 from tests.reference import assert_same_model
@@ -19,8 +18,7 @@ def subjects(rng, runs=40, steps=50, weight=0.3, spread=1.0):
 
 
 def has_levels(runs):
-    passes = passes_over(runs)
-    return choose_run_levels(passes.last_steps, passes, Choices()).value
+    return RunLevels.detect(passes_over(runs).record).value is not None
 
 
 def test_levels_of_subjects_make_no_edges(rng):

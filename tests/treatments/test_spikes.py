@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dask_cgp as cgp
-from dask_cgp.choosing.spikes import choose_despiked
+from dask_cgp.treatments.spikes import Spikes
 from jobs.benchmarks.troubles import troubled
 from tests.troubles import SMALL, discoveries, paired, passes_over, with_wild_readings
 
@@ -21,7 +21,8 @@ def test_heavy_tailed_shocks_are_not_bad_readings(rng):
 
 
 def despiked(values, **options):
-    return choose_despiked(passes_over(values, **options)).value
+    found = Spikes.detect(passes_over(values, **options).record).value
+    return found and found.nodes
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -50,7 +51,12 @@ def test_a_glitch_that_hits_several_nodes_at_once_is_replaced(rng):
 def test_the_decision_counts_the_spikes(rng):
     values = paired(rng, 6, 1000)[0]
     values[[100, 400, 700], [0, 3, 3]] += 30
-    assert choose_despiked(passes_over(values)).tried == {"lone": 3, "in bursts": 0, "driven": 0}
+    decision = Spikes.detect(passes_over(values).record)
+    assert decision.tried == {
+        "lone": 3,
+        "in bursts": 0,
+        "driven": 0,
+    }
 
 
 def test_an_irrelevant_driver_does_not_stop_despiking(rng):

@@ -3,7 +3,7 @@ import pytest
 from scipy.signal import butter, filtfilt
 
 import dask_cgp as cgp
-from dask_cgp.choosing.seasons import seasonal_lines
+from dask_cgp.numerics.spectral_lines import seasonal_lines
 from tests.troubles import paired
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
@@ -16,7 +16,7 @@ def test_a_narrow_band_is_not_a_season(rng):
 
 def periods_in(values, positions=None):
     positions = np.arange(len(values)) if positions is None else positions
-    found, _ = seasonal_lines((values - values.mean(axis=0))[positions], positions)
+    found, _ = seasonal_lines((values - values.mean(axis=0))[positions], positions, sharers=2)
     return sorted(1 / frequency for frequency in found)
 
 
@@ -44,6 +44,6 @@ def test_what_one_node_has_or_few_cycles_show_is_no_season(rng):
 
 
 def test_the_highest_rival_is_reported_below_the_bar(rng):
-    found, heights = seasonal_lines(with_cycle(rng, 24), np.arange(1500))
+    found, heights = seasonal_lines(with_cycle(rng, 24), np.arange(1500), sharers=2)
     assert [height > 1 for height in heights.values()] == [True, False]
     assert list(heights)[:1] == found

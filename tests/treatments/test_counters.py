@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dask_cgp as cgp
-from dask_cgp.choosing.counters import choose_counters
+from dask_cgp.treatments.counters import Counters
 from jobs.benchmarks import records
 from jobs.benchmarks.troubles import FURTHER_TROUBLES, TROUBLES, troubled
 from tests.troubles import decision, discoveries, paired, passes_over
@@ -33,10 +33,27 @@ def test_counters_are_fitted_by_their_increments(rng, daily):
 @pytest.mark.parametrize("trouble", [*TROUBLES, *FURTHER_TROUBLES])
 def test_nothing_else_passes_for_a_counter(trouble):
     values = troubled([trouble], nodes=30).values
-    passes = passes_over(np.hstack([values, -values, values + np.arange(2000)[:, None]]))
-    assert choose_counters(passes.last_steps, passes).value is None
+    record = passes_over(np.hstack([values, -values, values + np.arange(2000)[:, None]])).record
+    assert Counters.detect(record).value is None
 
 
 def test_nor_does_growth_with_an_early_setback(rng):
     passes = passes_over(np.exp(rng.normal(0.04, 0.02, (64, 200)).cumsum(axis=0)))
-    assert choose_counters(passes.last_steps, passes).value is None
+    assert Counters.detect(passes.record).value is None
+
+
+def test_totals_with_small_revisions_are_counters(rng):
+    values, true = paired(rng, 8, 900, 0.45)
+    totals = (40 + 8 * values).round().clip(0).cumsum(axis=0)
+    totals -= (rng.integers(50, 200, values.shape) * (rng.random(values.shape) < 0.01)).cumsum(0)
+    model = cgp.fit(totals)
+    assert model["counter"].all()
+    assert len(discoveries(model) ^ true) <= 1
+
+
+def test_resets_are_seen_before_cells_are_averaged(rng):
+    totals = records.counters(paired(rng, 8, 900, 0.45)[0], rng)
+    regions = ["A", "B", "A", "B", "C", "D", "C", "D"]
+    with pytest.warns(cgp.ChoiceWarning, match="8 cells .* only rise but for resets"):
+        model = cgp.fit(totals, regions=dict(enumerate(regions)))
+    assert discoveries(model) == {("A", "B"), ("C", "D")}

@@ -1,7 +1,6 @@
-"""Choose the steps at which a series jumps to another level, by binary segmentation.
+"""Where a series jumps to another level, by binary segmentation.
 
-Two series that each jump once look alike for long stretches, which would pass for an edge. A slow
-drift can be cut into levels too, so the jumps must predict better than the series' own past does.
+A slow drift can be cut into levels too, so the jumps must predict better than the series' own past.
 """
 
 from itertools import pairwise
@@ -9,88 +8,18 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage
 
-from dask_cgp.choosing.choices import ALL_SETTLED, Choices, Decision
-from dask_cgp.choosing.seasons import NODES_PER_SHARER
-from dask_cgp.numerics.arrays import ROUNDING, Flags, Floats, Ints
+from dask_cgp.numerics.arrays import ROUNDING, Floats, Ints
 from dask_cgp.numerics.autoregression import partial_autocorrelations
 from dask_cgp.numerics.jit import kernel
-from dask_cgp.numerics.levels import Jumps
-from dask_cgp.numerics.significance import NORMAL_MAD, bonferroni
-from dask_cgp.options import MOST_LAGS
-from dask_cgp.prepare.last_steps import (
-    HIGH_QUANTILE,
-    LastSteps,
-    residuals,
-    sample_of_nodes,
-    standardized,
-)
-from dask_cgp.prepare.passes import Passes
+from dask_cgp.numerics.significance import HIGH_QUANTILE, NORMAL_MAD, bonferroni
 
 # Levels are compared over so many steps to either side, which outlasts a carry of up to 0.9. A
 # level holds for at least half as many; anything shorter is an event.
 SIDE_STEPS = 24
 # A series with more than one jump in so many steps is drifting. Time: the second caps that.
 STEPS_PER_JUMP, MOST_JUMPS = 100, 50
-# Each jump must gain so many times Schwarz's price of one weight, to show that the panel has any:
-# one each for its size and its place, doubled as the place is the best of all. Ablation: "jumps".
-PRICE_OF_PROOF = 4
-# A jump must differ from every mix of the outside drivers by this share of its variance, as
-# one does that misses a driver's step by a fortieth of the record.
-LEAST_OWN_SHARE = 0.1
-# Time: so many nodes show whether any jump.
-NODES_SEARCHED = 64
-
-
-def seem_to_jump(steps: LastSteps, passes: Passes, choices: Choices) -> Decision[bool]:
-    """As with a season, it takes a tenth of the nodes, and two to make an edge."""
-    if not passes.open_nodes.any():
-        return Decision("jumps", False, ALL_SETTLED)
-    signal = _unexplained(steps, passes, choices)[0]
-    nodes = np.flatnonzero(_may_jump(passes, choices))
-    sample = nodes[sample_of_nodes(signal[:, nodes], NODES_SEARCHED)]
-    found = (jump_steps(signal[:, node], PRICE_OF_PROOF) for node in sample)
-    # A level that is soon left again may be a burst of events, and proves nothing.
-    count = sum(len(cuts) > 0 and bool((np.diff(cuts) > 2 * SIDE_STEPS).all()) for cuts in found)
-    evidence = "jumps must predict better than a series' own past; the scores count sampled nodes"
-    enough = max(2, len(sample) / NODES_PER_SHARER)
-    return Decision(
-        "jumps", count >= enough, evidence, {"jump": count, "do not": len(sample) - count}
-    )
-
-
-def find_jumps(steps: LastSteps, passes: Passes, choices: Choices) -> Jumps | None:
-    """Where series are known to jump, half the evidence will do."""
-    (signal, curves), found = _unexplained(steps, passes, choices), list[tuple[int, int, float]]()
-    for node in np.flatnonzero(_may_jump(passes, choices)).tolist():
-        if len(cuts := jump_steps(signal[:, node], PRICE_OF_PROOF / 2)):
-            seen, after = ~np.isnan(signal[:, node]), np.arange(len(signal))[:, None] >= cuts
-            own = _are_own(after, passes.last_inputs)
-            cuts, design = cuts[own], np.hstack([after[:, own], curves])[seen]
-            sizes = np.linalg.lstsq(design.T @ design, design.T @ signal[seen, node], rcond=None)[0]
-            found += [
-                (steps.first + cut, node, size) for cut, size in zip(cuts, sizes, strict=False)
-            ]
-    return Jumps(*map(np.array, zip(*found, strict=True))) if found else None
-
-
-def _may_jump(passes: Passes, choices: Choices) -> Flags:
-    return passes.open_nodes & (True if choices.differenced is None else ~choices.differenced)
-
-
-def _are_own(after: Flags, inputs: Floats | None) -> Flags:
-    """Flag the steps in level that no outside driver takes too."""
-    terms = np.column_stack([np.ones(len(after)), *([] if inputs is None else [inputs])])
-    return residuals(after.astype(float), terms).var(axis=0) > LEAST_OWN_SHARE * after.var(axis=0)
-
-
-def _unexplained(steps: LastSteps, passes: Passes, choices: Choices) -> tuple[Floats, Floats]:
-    """Return what the trend, the cycles and the outside drivers leave; and those, as columns."""
-    basis = steps.basis(passes.options, choices.seasons, choices.profile)
-    signal, curves = steps.signal(passes.asked, basis), basis.at(steps.positions)
-    if (inputs := passes.last_inputs) is None:
-        return signal, curves
-    curves = np.hstack([curves, standardized(inputs)])
-    return residuals(signal, curves), curves
+# The autoregression that the jumps must beat has as many lags as a fit tries unasked.
+RIVAL_LAGS = 8
 
 
 def jump_steps(series: Floats, price: float) -> Ints:
@@ -107,7 +36,7 @@ def jump_steps(series: Floats, price: float) -> Ints:
         return seen[:0]
     level = np.concatenate([part - part.mean() for part in np.split(values, cuts)])
     rivals = np.column_stack([values - values.mean(), level])
-    reflections = partial_autocorrelations(rivals, MOST_LAGS)[0]
+    reflections = partial_autocorrelations(rivals, RIVAL_LAGS)[0]
     errors = rivals.var(axis=0) * (1 - reflections**2).prod(axis=1) + ROUNDING * values.var()
     gain = len(seen) * np.log(errors[0] / errors[1])
     return seen[cuts] if gain > price * np.log(len(seen)) * len(cuts) else seen[:0]

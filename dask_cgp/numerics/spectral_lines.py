@@ -1,4 +1,4 @@
-"""Choose the seasons: the periods at which several nodes have a line in their spectrum.
+"""Lines that several series share in their spectra.
 
 A line stands far above the periodogram on both sides, which a random rhythm does not, nor the edge
 of a filter's band. Frequencies are in bins of half a cycle over the record.
@@ -10,20 +10,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage, optimize
 
-from dask_cgp.choosing.choices import Choices, Decision
-from dask_cgp.estimators.interface import LEAST_NOISE
 from dask_cgp.numerics.arrays import HUGE, ROUNDING, Floats, Ints
 from dask_cgp.numerics.preprocessing import HARMONICS, Basis
+from dask_cgp.numerics.signals import carry_of, mean_of_known, residuals
 from dask_cgp.numerics.significance import LEVEL
-from dask_cgp.options import is_auto
-from dask_cgp.prepare.last_steps import (
-    LastSteps,
-    carry_of,
-    mean_of_known,
-    residuals,
-    sample_of_nodes,
-)
-from dask_cgp.prepare.passes import Passes
 
 # Hours, days and weeks in the usual steps, from minutes to months.
 CALENDAR_PERIODS = (
@@ -44,14 +34,14 @@ CALENDAR_PERIODS = (
     8766,
 )
 CALENDAR_PARTS = (1, 2, 3, 4)  # A half, a third or a quarter of one is usual too.
-# The manual's definition of a season: so many cycles, in one of every so many nodes.
-FEWEST_CYCLES, NODES_PER_SHARER = 4, 10
+# The manual's definition of a season: it comes round at least so often.
+FEWEST_CYCLES = 4
 # Each wave costs every node two weights. These keep that under 4% of the steps.
 MOST_WAVES, STEPS_PER_WAVE = 16, 50
 # Where less of the clock than this has steps, the gaps' own lines would pass for seasons.
 LEAST_COVER = 0.25
-# Time: a share of the nodes can be told from a sample of so many.
-SAMPLED_NODES = 256
+# What is left of series of unit size once only rounding is: the square of single precision's.
+ONLY_ROUNDING = 1e-16
 # A line's main lobe and first side lobe take so many bins to either side. It must stand out from
 # twice as many beyond those: enough for a steady mean, and narrower than any filter's band.
 LINE_WIDTH = 4
@@ -63,30 +53,17 @@ FLANK = 32
 CALENDAR_DRIFT, WHOLE_DRIFT = 0.25, 0.1
 
 
-def choose_seasons(
-    steps: LastSteps, passes: Passes, choices: Choices
-) -> Decision[tuple[float, ...]]:
-    options = passes.options
-    if not is_auto(options.season) or passes.panel.run_count > 1:
-        return Decision("seasons", (), "separate runs need not share a phase, so none is sought")
-    signal = steps.signal(
-        choices.transform(passes.asked), steps.basis(options, profile=choices.profile)
-    )
-    found, tried = seasonal_lines(signal, steps.positions)
-    evidence = (
-        "sharp lines in the spectra of a tenth of the nodes; the scores are their heights over "
-        "what counts as a line"
-    )
-    periods = tuple(float(f"{1 / frequency:.9g}") for frequency in sorted(found))
-    return Decision("seasons", periods, evidence, {f"{1 / f:.4g}": h for f, h in tried.items()})
+def seasonal_lines(
+    signal: Floats, positions: Ints, sharers: int
+) -> tuple[list[float], dict[float, float]]:
+    """Return the frequencies at which so many columns have a line, the highest first.
 
-
-def seasonal_lines(signal: Floats, positions: Ints) -> tuple[list[float], dict[float, float]]:
-    """Return the frequencies of the lines. Return also their heights, and the next highest's."""
+    Return also the heights of those lines and of the next, over what counts as a line.
+    """
     values = _whitened(signal, positions)
     (steps, nodes), found, heights_of = values.shape, list[float](), dict[float, float]()
     # Twice what the highest bin of noise reaches, as the floor is only an estimate.
-    bar, few = 2 * np.log(max(steps, 1) / LEVEL), min(max(2, nodes // NODES_PER_SHARER), nodes)
+    bar, few = 2 * np.log(max(steps, 1) / LEVEL), min(sharers, nodes)
     while nodes and len(found) < min(MOST_WAVES, steps // STEPS_PER_WAVE):
         power = np.abs(fft.rfft(values.T, 2 * steps)) ** 2  # as (node, bin)
         floor = np.maximum(_near_mean(power), _higher_flank(power) / np.log(2)).T
@@ -104,23 +81,26 @@ def seasonal_lines(signal: Floats, positions: Ints) -> tuple[list[float], dict[f
         found.append(_rounded(_peak_frequency(lines, peak), steps, found))
         heights_of[found[-1]] = shared[peak] / bar
         values = residuals(values, Basis(1, 0, (), [1 / f for f in found]).at(np.arange(steps)))
-        if np.mean(values**2) < LEAST_NOISE**2:  # Only rounding is left.
+        if np.mean(values**2) < ONLY_ROUNDING:
             break
     return found, heights_of
 
 
 def _whitened(signal: Floats, positions: Ints) -> Floats:
-    """Put a sample of the nodes on an unbroken clock, and flatten their spectra.
+    """Put the columns on an unbroken clock, and flatten their spectra.
 
     The leakage from a red spectrum's low frequencies would hide lines.
     """
+    # A gap that is far longer than the record, as a mistyped date leaves, cuts it in two.
+    parts = np.cumsum(np.diff(positions, prepend=positions[0]) > len(positions) / LEAST_COVER)
+    is_main = parts == np.bincount(parts).argmax()
+    signal, positions = signal[is_main], positions[is_main]
     span = int(positions[-1] - positions[0]) + 1
     if len(positions) < LEAST_COVER * span:
         return np.empty((0, 0))
-    signal = signal[:, sample_of_nodes(signal, SAMPLED_NODES)]
     values = np.zeros((span, signal.shape[1]))
     values[positions - positions[0]] = np.nan_to_num(signal / np.sqrt(mean_of_known(signal**2)))
-    return values[1:] - carry_of(signal).clip(0, 1) * values[:-1]
+    return values[1:] - np.nan_to_num(carry_of(signal)).clip(0, 1) * values[:-1]
 
 
 def _higher_flank(power: Floats) -> Floats:

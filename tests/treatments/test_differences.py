@@ -4,7 +4,8 @@ from scipy.signal import lfilter
 from statsmodels.tsa.stattools import adfuller
 
 import dask_cgp as cgp
-from dask_cgp.choosing.random_walks import choose_differenced, unit_root_scores
+from dask_cgp.numerics.unit_roots import unit_root_scores
+from dask_cgp.treatments.differences import Differences
 from jobs.benchmarks.troubles import troubled
 from tests import reference
 from tests.troubles import decision, passes_over
@@ -29,9 +30,8 @@ def test_the_unit_root_test_is_that_of_statsmodels(rng, carry):
 
 
 def flagged(values, **options):
-    passes = passes_over(values, **options)
-    walks = choose_differenced(passes.last_steps, passes)[0].value
-    return [] if walks is None else np.flatnonzero(walks).tolist()
+    found = Differences.detect(passes_over(values, **options).record).value
+    return [] if found is None else np.flatnonzero(found.walks).tolist()
 
 
 def test_all_of_a_panel_of_walks_are_differenced_and_of_a_mixed_one_only_the_walks(rng):

@@ -3,11 +3,10 @@ import pandas as pd
 import pytest
 
 import dask_cgp as cgp
-from dask_cgp.choosing.choices import Choices
-from dask_cgp.choosing.treatment import rival_treatments
+from dask_cgp.treatments.calendar import Calendar
 from jobs.benchmarks.troubles import troubled
 from tests.reference import assert_same_model
-from tests.troubles import decision, discoveries, paired, passes_over, summary_of
+from tests.troubles import decision, discoveries, paired, sought, summary_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 HOURS = pd.date_range("2024-01-03 05:00", periods=2200, freq="h")
@@ -22,7 +21,7 @@ def office(rng):
 
 
 def profile_of(data):
-    return rival_treatments(passes_over(data), Choices())[0].profile
+    return sought(Calendar, data).value
 
 
 @pytest.mark.parametrize("dated", [True, False])
@@ -93,4 +92,21 @@ def test_a_calendar_needs_six_repeats(rng, years, is_taken):
     values = np.tile(5 * rng.standard_normal((12, 30)), (years, 1))
     values += rng.standard_normal(values.shape)
     data = pd.DataFrame(values, pd.date_range("2000-01-01", periods=len(values), freq="MS"))
-    assert (Choices.of_model(cgp.fit(data)).profile is not None) == is_taken
+    assert ("calendar" in cgp.fit(data).attrs) == is_taken
+
+
+def test_summers_alone_are_no_calendar(rng):
+    values, true = paired(rng, 8, 10957)
+    table = pd.DataFrame(values, pd.date_range("1990", periods=len(values)))
+    model = cgp.fit(table[table.index.month.isin([6, 7, 8])])
+    assert "calendar" not in model.attrs
+    assert len(discoveries(model) ^ true) <= 1
+
+
+def test_a_calendar_is_carried_to_two_weeks_and_to_runs(office):
+    table, true = office
+    model = cgp.fit(table)
+    windows = list(cgp.fit_windows(table[:1008], size=336, like=model))
+    assert [len({*own.attrs["calendar"]["kinds"]}) for own in windows] == [2] * len(windows)
+    assert sum(len(discoveries(own) - true) for own in windows) <= len(windows)
+    assert discoveries(cgp.fit([table[:1001], table[1001:]], like=model)) == true

@@ -1,15 +1,16 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.sparse import csr_array
 
 import dask_cgp as cgp
-from dask_cgp.choosing.choices import Choices
-from dask_cgp.choosing.jumps import PRICE_OF_PROOF, jump_steps
-from dask_cgp.choosing.treatment import rival_treatments
+from dask_cgp.numerics.segmentation import jump_steps
+from dask_cgp.treatments.jumps import PRICE_OF_PROOF, Jumps
+from dask_cgp.treatments.treatment import Steps
 from jobs.benchmarks import records
 from jobs.benchmarks.troubles import troubled
 from tests.reference import assert_same_model
-from tests.troubles import decision, discoveries, paired, passes_over, summary_of
+from tests.troubles import decision, discoveries, paired, sought, summary_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
 
@@ -26,8 +27,7 @@ def test_jumps_are_placed_where_they_are(rng):
 )
 def test_nothing_else_passes_for_jumps(trouble):
     for seed in range(3):
-        passes = passes_over(troubled([trouble], nodes=30, seed=seed).values)
-        assert not rival_treatments(passes, Choices())[0].has_jumps
+        assert sought(Jumps, troubled([trouble], nodes=30, seed=seed).values).value is None
 
 
 def test_own_jumps_make_no_edges_and_are_followed(rng, small_blocks):
@@ -54,3 +54,11 @@ def test_a_step_in_a_driver_is_left_to_that_driver(rng):
     model = cgp.fit(paired(rng, 8, 1500, 0)[0] + 3 * policy[:, None], exog=policy, lags=1)
     effects = model["exog_weight"].values.sum(axis=(1, 2))
     np.testing.assert_allclose(effects, 3 * (1 - 0.4), atol=0.3)
+
+
+def test_jumps_come_off_any_block_alike():
+    jumps = Jumps(np.array([2, 1]), csr_array(([1.0, 2.0, -3.0], ([0, 0, 1], [2, 5, 4])), (2, 8)))
+    values = np.column_stack([np.repeat([0.0, 1, 3], [2, 3, 3]), np.repeat([0.0, -3], 4)])
+    steps = Steps(np.arange(8) > 0, np.arange(8), np.zeros(8, int))
+    for first, stop in ((0, 8), (3, 5), (6, 8)):
+        assert (jumps.apply(values[first:stop], steps.between(first, stop)) == [3, -3]).all()
