@@ -44,6 +44,8 @@ def with_attributes(array: xr.DataArray, options: ReadOptions) -> xr.DataArray:
         raise InputError(f"attributes lists a node twice: {listing(names[names.duplicated()])}.")
     if len(lacking := labels[dim][~np.isin(labels[dim], names)]):
         warn(f"attributes has nothing on {listing(lacking)}.")
+    if keys is not table:
+        _check_no_title(attributes, keys.drop(columns=key), names.isin(labels[dim]))
     facts = table.drop(columns=key).set_axis(names).reindex(labels[dim])
     new = [name for name in facts if name and name not in array.dims]
     return array.assign_coords({name: (dim, _plain(facts[name])) for name in new})
@@ -61,6 +63,20 @@ def _has_header(location: Location, options: ReadOptions, labels: Iterable[np.nd
             )
             return False
     return True
+
+
+def _check_no_title(location: Any, cells: pd.DataFrame, is_node: np.ndarray) -> None:
+    """A title leaves columns unnamed, and puts the header's words above the nodes' numbers."""
+    if all(cells.columns):
+        return
+    text = cells.fillna("").astype(str).to_numpy(str)
+    has_digit = np.vectorize(lambda cell: any(map(str.isdigit, cell)), otypes=[bool])(text)
+    is_word = ((text != "") & ~has_digit)[: is_node.argmax(), has_digit[is_node].all(axis=0)]
+    if is_word.size and is_word.all(axis=1).any():
+        raise InputError(
+            f"{location} has a title or a second header above the names of its columns. Delete "
+            "those lines, or pass attributes as a DataFrame."
+        )
 
 
 def _names(labels: Any) -> np.ndarray:

@@ -28,3 +28,10 @@ def test_names_and_places_survive_the_whole_trip(cli, data, tmp_path):
     assert {'"\'=SUM(A1)"', '"007"', '"NA"', '"Zürich"'} <= set(
         re.split("[,\n]", cli("edges", tmp_path / "r").stdout)
     )
+
+
+@pytest.mark.parametrize("above", ["Our sites,,\n,,\n", "Site,Place,\n"])
+def test_lines_above_the_header_are_named_and_not_taken_for_it(file, above):
+    table = pd.DataFrame(PLACES, NODES).iloc[:, :2].rename_axis("node").to_csv()
+    with pytest.raises(cgp.InputError, match="title or a second header"):
+        understood(PANEL, attributes=file(above + table))
