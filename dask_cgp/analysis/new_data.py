@@ -221,14 +221,18 @@ class Recent:
     def complete(self) -> Ints:
         """Return the steps that are known, as is all that their prediction needs.
 
-        If gaps leave under half the steps so, and forecasts fill them, all steps count.
+        Where forecasts fill the gaps, all steps count if under half are so. They do too if the gaps
+        are a small share of each node's steps, and together would take a notable one of all.
         """
         predictor = self.predictor
         steps = np.flatnonzero((self.depth >= predictor.lead_in) & self.picked)
         bridged = 0 if predictor.repeats_last else predictor.max_gap
         unknown = np.append(0, (self.process.gap_ages > bridged).any(axis=1).cumsum())
         whole = steps[unknown[steps + 1] == unknown[steps - predictor.dynamics.lags]]
-        return steps if 2 * len(whole) < len(steps) and predictor.carry is not None else whole
+        lost, notable = len(steps) - len(whole), NOTABLE_SHARE * len(steps)
+        most_missing = (self.process.gap_ages[steps] > 0).sum(axis=0).max(initial=0)
+        costs_too_much = 2 * lost > len(steps) or lost > notable > most_missing
+        return steps if costs_too_much and predictor.carry is not None else whole
 
     @property
     def inputs(self) -> Floats | None:

@@ -243,6 +243,8 @@ class Passes:
     def drop_records(self) -> None:
         """Let the workers drop the series by node, once nothing more is to be found on them."""
         self._node_blocks.clear()
+        # The record refers back to this object, whose scratch files would then outlive the fit.
+        vars(self).pop("record", None)
 
     def _prepare(
         self, pipeline: Pipeline, lags: int, split: Splitter, free: FreeLags | None, wide: bool

@@ -6,6 +6,7 @@ import pytest
 import dask_cgp as cgp
 from dask_cgp.choosing.choices import Choices
 from dask_cgp.choosing.steps import choose
+from dask_cgp.numerics.preprocessing import Basis
 from dask_cgp.prepare.constraints import LabelledConstraints
 from jobs.benchmarks.troubles import troubled
 from tests.troubles import passes_over
@@ -24,6 +25,11 @@ def assert_same_choices(found, expected):
         one, other = getattr(found, name), getattr(expected, name)
         if name == "strength":
             np.testing.assert_allclose(one, other, rtol=1e-6, err_msg=name)
+        elif name == "pipeline":  # Only its limits, levels and jumps have units.
+            assert list(map(type, one)) == list(map(type, other))
+            for found_own, expected_own in zip(one, other, strict=True):
+                np.testing.assert_equal(found_own.nodes, expected_own.nodes)
+            assert one.in_basis(Basis(1, 0, ())) == other.in_basis(Basis(1, 0, ()))
         else:
             np.testing.assert_equal(one, other, err_msg=name)
 
