@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dask_cgp.domains import is_auto
+from dask_cgp.errors import counted
 from dask_cgp.model import USED, dynamics_of
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.calendars import DAY, SERIAL_DATES, SPREADSHEET_EPOCH, are_years
@@ -63,6 +64,14 @@ class StoredModel:
     def has_run_errors(self) -> bool:
         """Say whether its runs' weights were found to differ."""
         return "run_error" in self.dataset
+
+    @property
+    def crowding(self) -> str | None:
+        """Say how many nodes had more significant sources than their steps could tell apart."""
+        if not (count := self._attrs.get("crowded_nodes")):
+            return None
+        steps = counted(self._attrs["steps"], "step")
+        return f"{counted(count, 'node')} are predicted by more series than {steps} can tell apart"
 
     @property
     def used(self) -> Flags:

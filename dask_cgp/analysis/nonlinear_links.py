@@ -22,7 +22,7 @@ from dask_cgp.inference.nonlinear import FIELDS, KINDS, SHAPED_LAGS, Scope, nonl
 from dask_cgp.io.sources import Data
 from dask_cgp.keywords import ReadKeywords
 from dask_cgp.numerics.arrays import Floats, Ints
-from dask_cgp.numerics.moments.time_blocks import WideDesign
+from dask_cgp.numerics.moments.wide_design import WideDesign
 from dask_cgp.numerics.significance import q_values
 from dask_cgp.options import EstimatorOptions
 from dask_cgp.prepare.constraints import node_positions

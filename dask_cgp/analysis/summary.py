@@ -215,6 +215,8 @@ def _held_out_lines(model: xr.Dataset) -> list[tuple[str, str]]:
 def _trust(model: xr.Dataset) -> str:
     attrs, corrected = model.attrs, int((model["placebo_correction"] > 1).sum())
     placebos = f"placebos scored {attrs['placebo_spread']:.2f} times what chance gives"
+    if crowded := StoredModel(model).crowding:
+        return f"NOT TO BE TRUSTED ({crowded})"
     if not attrs["trusted"]:
         return f"NOT TO BE TRUSTED ({placebos}, on {counted(attrs['steps'], 'step')})"
     verdict = f"corrected for {counted(corrected, 'node')}" if corrected else "passed the check"

@@ -1,4 +1,11 @@
-"""Score rival choices on held-out steps, each at most once."""
+"""Score rival choices on held-out steps, each at most once.
+
+Where rows are separate problems, a sample of them stands for all. The first trial of a form, its
+anchor, screens each fold for their candidates, and a rival with a higher penalty or other factors
+is fitted on those. One with a lower penalty needs more sources, and screens for itself. So do other
+factors if they do better, since fewer sources to pick from flatter them. A rival that has screened
+and won is the new anchor.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,6 +19,7 @@ from dask_cgp.choosing.choices import Choices, FreeForm, GraphForm
 from dask_cgp.choosing.cross_validation import (
     ENOUGH_ROWS,
     CrossValidation,
+    Entry,
     Trial,
     blocked_folds,
     fold_count,
@@ -28,6 +36,7 @@ from dask_cgp.estimators.interface import (
     sample_of_rows,
 )
 from dask_cgp.estimators.methods import concavities, method_of
+from dask_cgp.estimators.refined import with_filters_refitted
 from dask_cgp.keywords import Loss
 from dask_cgp.numerics.arrays import Ints
 from dask_cgp.prepare.constraints import LabelledConstraints
@@ -74,6 +83,7 @@ class Contest:
         self._validations: dict[GraphForm | FreeForm, CrossValidation] = {}
         self._pilots: dict[int, Estimate] = {}
         self._trials: dict[Any, Trial] = {}
+        self._anchors: dict[GraphForm | FreeForm, Choices] = {}  # whose candidates serve a form
 
     def under(self, loss: Loss) -> Self:
         if loss == self.request.options.loss:
@@ -108,7 +118,9 @@ class Contest:
             start = None if is_first else self.pilot(GraphForm(form.pilot_order))
             problem = self.before_last_fold.up_to(form.order)
             request = replace(at_usual_penalty(problem, self.request), rough=True, start=start)
-            self._pilots[form.order] = method_of(request).fit(problem, request)
+            keeps_graph = start is not None and request.in_sweeps
+            fit = with_filters_refitted if keeps_graph else method_of(request).fit
+            self._pilots[form.order] = fit(problem, request)
         return self._pilots[form.order]
 
     def has_pilot(self, choices: Choices) -> bool:
@@ -152,14 +164,55 @@ class Contest:
         return self.trials([choices], start)[0]
 
     def trials(self, rivals: Sequence[Choices], start: Trial | None = None) -> list[Trial]:
-        """Score rivals of one form side by side."""
-        keys = [
-            (c.form, c.longest_own_lag, c.factors, c.concavity, self.strength(c)) for c in rivals
-        ]
-        if new := {k: own for k, own in zip(keys, rivals, strict=True) if k not in self._trials}:
-            entries = [(self._request(own), start) for own in new.values()]
-            self._trials |= zip(new, self.validation(rivals[0]).score_all(entries), strict=True)
-        return [self._trials[key] for key in keys]
+        """Score rivals of one form side by side, on the anchor's candidates where those serve."""
+        validation, new = self.validation(rivals[0]), {}
+        for own in rivals:
+            if self._key(own) in self._trials:
+                continue
+            anchor = self._anchors.get(own.form)
+            if anchor and self.strength(own) < self.strength(anchor):
+                # A lasso has one optimum, and may as well start near it. An MCP has many.
+                self.screened(own, start if start or own.concavity else self._anchor_trial(own))
+            elif not anchor and validation.is_sampled(self._request(own)):
+                self.screened(own, start)
+            else:
+                new[self._key(own)] = own
+        if new:
+            anchor_trial = self._anchor_trial(rivals[0])
+            entries = [Entry(self._request(own), start, anchor_trial) for own in new.values()]
+            self._trials |= zip(new, validation.score_all(entries), strict=True)
+        for key, own in new.items():
+            if self._has_better_factors(own, self._trials[key]):
+                self.screened(own, start)
+        return [self._trials[self._key(own)] for own in rivals]
+
+    def screened(self, choices: Choices, start: Trial | None = None) -> Trial:
+        """Score a rival that screens all sources for itself. If it wins, it is the new anchor."""
+        (trial,) = self.validation(choices).score_all([Entry(self._request(choices), start)])
+        if (anchor := self._anchor_trial(choices)) is None or trial.error_over(anchor) < 1:
+            self._anchors[choices.form] = choices
+        self._trials[self._key(choices)] = trial
+        return trial
+
+    def anchor_at(self, choices: Choices) -> None:
+        """Let the candidates of these choices, which have been tried, serve from here on."""
+        if (trial := self.trial(choices)).candidates[0] is None:
+            self.screened(choices, trial)
+        self._anchors[choices.form] = choices
+
+    def _key(self, choices: Choices) -> Any:
+        terms = choices.form, choices.longest_own_lag, choices.factors
+        return *terms, choices.concavity, self.strength(choices)
+
+    def _anchor_trial(self, choices: Choices) -> Trial | None:
+        anchor = self._anchors.get(choices.form)
+        return None if anchor is None else self._trials[self._key(anchor)]
+
+    def _has_better_factors(self, choices: Choices, trial: Trial) -> bool:
+        anchor = self._anchors.get(choices.form)
+        if anchor is None or anchor.factors == choices.factors:
+            return False
+        return trial.error_over(self._trials[self._key(anchor)]) < 1
 
     def _request(self, choices: Choices) -> Request:
         lambda1 = choices.lambda1(self.validation(choices).problem, self.strength(choices))

@@ -6,8 +6,9 @@ Steps are never shuffled, since neighbours would give each other away (Bergmeir 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import pairwise, product
+from operator import add
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -25,14 +26,16 @@ from dask_cgp.estimators.interface import (
     geometric_mean,
     node_variances,
     scant_rows,
+    sweep_screening,
 )
 from dask_cgp.estimators.methods import method_of
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.moments.covariances import own_past_weights
 from dask_cgp.numerics.significance import CLEAR_NATS
+from dask_cgp.numerics.solvers.penalties import Screening
 from dask_cgp.numerics.solvers.working_set import least_squares
-from dask_cgp.numerics.sparse_rows import one_above_another
+from dask_cgp.numerics.sparse_rows import among_empty_rows, one_above_another
 from dask_cgp.options import FitOptions
 
 # Five folds trade bias against variance well (Hastie et al. 2009, Elements, section 7.10).
@@ -106,12 +109,16 @@ class FoldFit:
     edge_count: int
     errors: Floats  # of the rows that are judged, on the fold's held-out steps
     variances: Floats  # of those rows, on the steps that it trained on
+    candidates: csr_array | None = None  # of a sample's rows, if they were screened
 
     @classmethod
     def joined(cls, blocks: Sequence[Self]) -> Self:
         """Join the fits of consecutive blocks of a sample."""
-        found, edges, errors, variances = zip(*(vars(own).values() for own in blocks), strict=True)
-        return cls(sum(found[1:], found[0]), sum(edges), *map(np.concatenate, (errors, variances)))
+        fields = zip(*(vars(own).values() for own in blocks), strict=True)
+        found, edges, errors, variances, candidates = fields
+        by_row = np.concatenate(errors), np.concatenate(variances)
+        kept = None if candidates[0] is None else reduce(add, candidates)
+        return cls(reduce(add, found), sum(edges), *by_row, kept)
 
 
 @dataclass(frozen=True)
@@ -128,6 +135,10 @@ class Trial:
     @property
     def edge_count(self) -> float:
         return float(np.mean([fit.edge_count for fit in self.fits]))
+
+    @property
+    def candidates(self) -> list[csr_array | None]:
+        return [fit.candidates for fit in self.fits]
 
     def gains_over(self, other: Self) -> Floats:
         """Return the mean log of the ratio of the errors, in each fold."""
@@ -156,7 +167,14 @@ class Trial:
 
 
 Fold: TypeAlias = tuple[LaggedProblem, LaggedProblem]  # to train on, and to test on
-Entry: TypeAlias = tuple[Request, Trial | None]  # what to try, and the trial to start from
+
+
+class Entry(NamedTuple):
+    """A request to try."""
+
+    request: Request
+    start: Trial | None = None  # whose weights it starts from
+    anchor: Trial | None = None  # whose candidates a sample of rows takes, in place of screening
 
 
 class CrossValidation:
@@ -176,13 +194,14 @@ class CrossValidation:
         self.held_out_values = max(self._steps.sum(), 1)
 
     def score(self, request: Request) -> Trial:
-        return self.score_all([(request, None)])[0]
+        return self.score_all([Entry(request)])[0]
 
     def score_all(self, entries: Sequence[Entry]) -> list[Trial]:
         """Try requests of one form side by side."""
         # Fits of all rows keep the workers busy by themselves, and together would not fit them.
-        fit = self._fit_samples if self._is_sampled(entries[0][0]) else self._fit_in_turn
-        return [self._trial(r, fits) for (r, _), fits in zip(entries, fit(entries), strict=True)]
+        fit = self._fit_samples if self.is_sampled(entries[0].request) else self._fit_in_turn
+        pairs = zip(entries, fit(entries), strict=True)
+        return [self._trial(entry.request, fits) for entry, fits in pairs]
 
     def against_own_past(self, trial: Trial) -> Floats:
         """Return each node's error on the last fold over its own autoregression's, or NaN.
@@ -192,7 +211,7 @@ class CrossValidation:
         ratios, fits = np.full(self.problem.nodes, np.nan), trial.request.fits
         rows = np.arange(len(ratios)) if self._rows is None else self._rows
         terms = fits if isinstance(fits, Terms) else None
-        if self._is_sampled(trial.request):
+        if self.is_sampled(trial.request):
             (alone,) = self._replicas.map("Measuring series", _own_past_errors, terms, [rows])
         else:
             alone = _own_past_errors(self._folds, terms, rows)
@@ -200,7 +219,7 @@ class CrossValidation:
         ratios[rows] = np.where(self._steps[-1], trial.by_fold[-1] / alone.clip(floors), np.nan)
         return ratios
 
-    def _is_sampled(self, request: Request) -> bool:
+    def is_sampled(self, request: Request) -> bool:
         return self._rows is not None and request.options.loss == "squared"
 
     @cached_property
@@ -213,12 +232,15 @@ class CrossValidation:
                 _fit(fold, request, self._rows, start and start.fits[place].found)
                 for place, fold in enumerate(self._folds)
             ]
-            for request, start in entries
+            for request, start, _ in entries
         ]
 
     def _fit_samples(self, entries: Sequence[Entry]) -> list[list[FoldFit]]:
         """Fit and score each fold of each request in one task, or in a few if threads are idle."""
-        given = [(request, start and [f.found for f in start.fits]) for request, start in entries]
+        given = [
+            (request, start and [f.found for f in start.fits], anchor and anchor.candidates)
+            for request, start, anchor in entries
+        ]
         count = len(self._folds)
 
         def fitted() -> list[FoldFit]:
@@ -273,7 +295,12 @@ def _fit(fold: Fold, request: Request, rows: Ints | None, start: Any) -> FoldFit
 def _fit_sample(folds: Sequence[Fold], given: Sequence[Any], job: tuple[int, int, Ints]) -> FoldFit:
     """Only weights go to and fro, as an estimate also holds its pilot, or its factors."""
     (entry, place, rows), train = job, folds[job[1]][0]
-    request, starts = given[entry]
+    request, starts, candidates = given[entry]
+    if candidates:
+        request = replace(request, screening=Screening(times=0), candidates=candidates[place])
+    else:  # It screens as far as the final fit will, but with the wider margin, for its rivals.
+        move = sweep_screening(train.steps).least_move if request.in_sweeps else 0.0
+        request = replace(request, screening=Screening(least_move=move, is_kept=True))
     is_held, start = isinstance(request.fits, HeldSignal), None
     if starts:
         ones = np.ones(train.nodes)
@@ -283,7 +310,10 @@ def _fit_sample(folds: Sequence[Fold], given: Sequence[Any], job: tuple[int, int
             start = start.with_free_coefs(starts[place], train.factors)
     fit = _fit(folds[place], request, rows, start)
     assert isinstance(fit.found, Estimate)
-    return replace(fit, found=fit.found.adjacency if is_held else fit.found.free_coefs(train))
+    found = fit.found.adjacency if is_held else fit.found.free_coefs(train)
+    kept = fit.found.candidates
+    kept = None if kept is None else among_empty_rows(kept, rows, train.nodes)
+    return replace(fit, found=found, candidates=kept)
 
 
 def _own_past_errors(folds: Sequence[Fold], terms: Terms | None, rows: Ints) -> Floats:

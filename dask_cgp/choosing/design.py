@@ -9,7 +9,7 @@ from dask_cgp.choosing.choices import Choices, FreeForm
 from dask_cgp.choosing.reach import given_order, longest_named
 from dask_cgp.domains import LONGEST_LAG, is_auto
 from dask_cgp.engine.problem import Splitter, Timeline
-from dask_cgp.engine.routes import NEGLIGIBLE_STEPS
+from dask_cgp.engine.routes import MANY_ROWS, are_worth_a_pass
 from dask_cgp.errors import InputError
 from dask_cgp.estimators.interface import Request, Search, Terms
 from dask_cgp.numerics.arrays import Floats, Ints
@@ -41,7 +41,7 @@ def build_design(passes: Passes, known: LabelledConstraints, choices: Choices) -
         return ModelDesign(prepared, replace(request, fits=search.fitted), search)
     # The graph process can also predict the first steps of each run, which the long lags used up.
     lost = (deep.problem.lags - choices.order) * len(passes.panel.series.runs)
-    if lost < NEGLIGIBLE_STEPS * deep.problem.steps:
+    if not are_worth_a_pass(lost, deep.problem.steps, deep.problem.nodes):
         return ModelDesign(deep.up_to(choices.order), request, search)
     shallow = passes.prepare(
         choices.pipeline, choices.order, stay_wide=deep.attrs["route"] == "wide"
@@ -52,7 +52,11 @@ def build_design(passes: Passes, known: LabelledConstraints, choices: Choices) -
 def request_for(
     options: FitOptions, known: LabelledConstraints, prepared: Prepared, quiet: bool = False
 ) -> Request:
-    return Request(options.for_estimators(), known.by_position(prepared.up_to(1), quiet))
+    constraints = known.by_position(prepared.up_to(1), quiet)
+    # A `tol` below the default asks for the exact optimum, however many the rows are.
+    is_usual = options.algorithm == "refined" and options.tol >= FitOptions.tol
+    in_sweeps = is_usual and prepared.problem.nodes > MANY_ROWS
+    return Request(options.for_estimators(), constraints, in_sweeps=in_sweeps)
 
 
 def deep_problem(passes: Passes, choices: Choices, split: Splitter = Timeline.whole) -> Prepared:

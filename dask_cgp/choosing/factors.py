@@ -48,7 +48,7 @@ def choose_factors(contest: Contest, choices: Choices) -> Decision[int]:
     rule = "each further count must be clearly better"
     edges = _edges_per_row(contest, trials[best])
     if (count := min(best + int(edges / 2), most)) >= best + MANY_FACTORS:
-        trials[count] = trial = contest.trial(replace(choices, factors=count), trials[best])
+        trials[count] = trial = contest.screened(replace(choices, factors=count), trials[best])
         # Each weight adds one over the training steps to the held-out error (Akaike 1970).
         price = FACTOR_LAGS * (count - best) / (problem.steps * (1 - 1 / BLOCKS))
         is_as_good = trials[best].gains_over(trial).mean() < price

@@ -27,17 +27,19 @@ def choose_graph_order(contest: Contest, highest: int) -> Decision[GraphForm]:
     """Cross-validate c at each order, on a pilot's A.
 
     That A suits the order at which it was fitted, so the winner gets a pilot of its own and the
-    choice is made once more.
+    choice is made once more. Among many rows that is not worth a sweep.
     """
-    problem = contest.before_last_fold
+    problem, in_sweeps = contest.before_last_fold, contest.request.in_sweeps
     needed = FURTHER_LAG.needed(problem.nodes * problem.steps)
     best = first = min(USUAL_LAGS, highest)
     for _ in range(2):
         order, pilot = best, contest.pilot(GraphForm(best, first))
-        errors = order_errors(problem.up_to(min(order + PATIENCE, highest)), pilot).tolist()
+        errors = order_errors(
+            problem.up_to(min(order + PATIENCE, highest)), pilot, in_sweeps
+        ).tolist()
         if _best_order(errors, needed) > order and len(errors) < highest:
-            errors = order_errors(problem.up_to(highest), pilot).tolist()
-        if (best := _best_order(errors, needed)) == order:
+            errors = order_errors(problem.up_to(highest), pilot, in_sweeps).tolist()
+        if (best := _best_order(errors, needed)) == order or in_sweeps:
             break
     return _decision(GraphForm(best, first), errors[: best + PATIENCE])
 

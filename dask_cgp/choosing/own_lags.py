@@ -43,7 +43,9 @@ def choose_longest_own_lag(contest: Contest, choices: Choices) -> Decision[int]:
     best = choices.longest_own_lag
     trials = {best: contest.trial(choices)}
     for longest in (n for n in (MOST_LAGS, USUAL_LAGS, 1) if n < choices.longest_own_lag):
-        trials[longest] = contest.trial(replace(choices, longest_own_lag=longest))
+        # The longer lags' candidates would lead a rival straight to the lags that it lacks, which
+        # a fit of its own may miss.
+        trials[longest] = contest.screened(replace(choices, longest_own_lag=longest))
         if trials[best].gains_over(trials[longest]).mean() > FURTHER_LAG.share:
             break
         best = longest

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from dask_cgp.choosing.choices import Choices, FreeForm
+from dask_cgp.choosing.choices import Choices, FreeForm, GraphForm
 from dask_cgp.choosing.contest import Contest
 from dask_cgp.choosing.cross_validation import ERROR_RATIOS, Margin, Trial
 from dask_cgp.errors import warn
@@ -16,9 +16,9 @@ from dask_cgp.treatments.treatment import Decision
 RATIO, LONGEST_WALK, PACES_OF_A_LENGTH = 0.85, 14, 4
 # It ends at a pace that gains less than this, which those results rest on too.
 FURTHER_PACE = Margin(nats=0.5, share=2e-5)
-# Time: leaving the pilot's penalty takes more rounds over all pairs. Past so many nodes those
-# rounds are most of a fit, and must bring this share of the error.
-MANY_NODES, WORTH_MORE_ROUNDS = 5000, 3e-3
+# In sweeps, c does not make up for A's shrinkage. That costs a lasso's final fit more than its
+# trials show: where they tied with the MCP's, on a graph of 600 nodes, its error was 1.5% higher.
+LASSO_HANDICAP = 0.005
 
 
 def with_penalty(contest: Contest, choices: Choices) -> tuple[Choices, Estimate | None]:
@@ -29,7 +29,8 @@ def with_penalty(contest: Contest, choices: Choices) -> tuple[Choices, Estimate 
         return replace(choices, concavity=concavities(contest.request)[0]), None
     # The free form's concavity came first, as its terms were compared under it.
     is_open = not isinstance(choices.form, FreeForm) or contest.request.options.loss != "squared"
-    choices = replace(choices, concavity=concavities(contest.request)[0]) if is_open else choices
+    if is_open:  # The shape that is better at its usual strength walks first.
+        choices = replace(choices, concavity=choose_concavity(contest, choices).value)
     choices = replace(choices, strength=log.note(choose_strength(contest, choices)))
     if is_open and (shape := log.note(choose_concavity(contest, choices))) != choices.concavity:
         choices = contest.reshaped(choices, shape)
@@ -48,20 +49,22 @@ def choose_concavity(contest: Contest, choices: Choices) -> Decision[float]:
     shapes = concavities(contest.request)
     rivals = [contest.reshaped(choices, shape) for shape in shapes]
     trials = dict(zip(shapes, contest.trials(rivals), strict=True))
-    best = min(shapes, key=lambda shape: trials[shape].error_over(trials[shapes[0]]))
+    ratios = {shape: trial.error_over(trials[shapes[0]]) for shape, trial in trials.items()}
+    rule = "the lowest error"
+    if contest.request.in_sweeps and isinstance(choices.form, GraphForm) and 0.0 in ratios:
+        ratios[0.0] += LASSO_HANDICAP
+        rule += f", which a lasso's must be by {LASSO_HANDICAP:.1%}"
+    best = min(shapes, key=ratios.__getitem__)
     tried = {f"{shape:g}": trial.error_over(trials[best]) for shape, trial in trials.items()}
-    return Decision("concavity", best, f"the lowest error; {ERROR_RATIOS}", tried)
+    return Decision("concavity", best, f"{rule}; {ERROR_RATIOS}", tried)
 
 
 def choose_strength(contest: Contest, choices: Choices) -> Decision[float]:
     """Walk from the strength so far, at first the usual one, while the held-out error falls."""
-    is_free, usual = isinstance(choices.form, FreeForm), contest.strength(choices)
+    is_free = isinstance(choices.form, FreeForm)
     # A lasting gain must stand out from its own spread, which takes a pace twice as long.
     gain, ratio = (_lasting_gain, RATIO**2) if is_free else (_gain, RATIO)
     best, trials = _walk(contest, choices, gain, ratio)
-    costly = contest.has_pilot(choices) and contest.problem.nodes > MANY_NODES
-    if costly and _gain(trials[best], trials[usual]) < WORTH_MORE_ROUNDS:
-        best = usual
     trials = dict(sorted(trials.items(), reverse=True))
     fitted = len(trials[best].errors) / contest.problem.nodes  # the share of the rows
     tried = {

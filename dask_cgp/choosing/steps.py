@@ -100,7 +100,9 @@ def _with_free_terms(contest: Contest, choices: Choices) -> Choices:
         choices = replace(
             choices, longest_own_lag=log.note(choose_longest_own_lag(contest, choices))
         )
+        contest.anchor_at(choices)
         choices = replace(choices, factors=log.note(choose_factors(contest, choices)))
+        contest.anchor_at(choices)
     return replace(choices, form=highest)
 
 

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from dask_cgp.engine.checkpoints import identity, remembered
 from dask_cgp.engine.execution import Resident, gather, gather_total, held, run
-from dask_cgp.engine.problem import OWN_PRODUCT_LAGS, Timeline
+from dask_cgp.engine.problem import OWN_PRODUCT_LAGS, POOLED_VALUES, Timeline
 from dask_cgp.engine.rows import LastRows, Rows
 from dask_cgp.engine.series import CleanSeries, Normalisation
 from dask_cgp.engine.tasks import Handle, Here, dealt_task, derived, even_slices, share, task, total
@@ -21,8 +21,9 @@ from dask_cgp.numerics.graph_filters import Dynamics, Linearisation
 from dask_cgp.numerics.moments.covariances import Covariances, TermProducts, ToeplitzDesign
 from dask_cgp.numerics.moments.lagged_products import Moments
 from dask_cgp.numerics.moments.own_steps import GappedDesign, over_own_steps
-from dask_cgp.numerics.moments.time_blocks import Clipping, TimeBlock, WideDesign
-from dask_cgp.numerics.solvers.working_set import Design
+from dask_cgp.numerics.moments.row_design import Design
+from dask_cgp.numerics.moments.time_blocks import Clipping, TimeBlock
+from dask_cgp.numerics.moments.wide_design import WideDesign
 from dask_cgp.numerics.sparse_products import LANES
 
 # A problem of so few regressors, at up to so many lags, is solved on the client.
@@ -302,7 +303,8 @@ def _pooled_terms(
     given: tuple[Normalisation, csr_array, Floats], *parts: Moments, lags: int
 ) -> Floats:
     block = _excerpt_block(given[0], parts)
-    return block.pooled_terms(*given[1:], lags) / len(block.steps)
+    share = POOLED_VALUES / (len(given[2]) * len(block.steps))
+    return block.pooled_terms(*given[1:], lags, share) / len(block.steps)
 
 
 def _excerpt(given: Any, *parts: Moments, lags: int) -> WideDesign:

@@ -13,16 +13,12 @@ from dask_cgp.engine.routes import room_to_hold
 from dask_cgp.engine.scratch import Scratch, stored
 from dask_cgp.engine.series import BLOCK_VALUES, Series
 from dask_cgp.engine.tasks import Handle, Here, even_slices, share, task
-from dask_cgp.engine.workers import Workers
+from dask_cgp.engine.workers import Workers, active_client
 from dask_cgp.errors import InputError
 from dask_cgp.numerics.arrays import Ints, NodeRows
 
 # Memory: the client takes up to 64 MiB of values, as a small panel or as a sample of a large one.
 CLIENT_VALUES = 2**23
-
-
-def is_small(series: Series) -> bool:
-    return series.nodes * series.steps <= CLIENT_VALUES
 
 
 @dataclass(frozen=True)
@@ -34,10 +30,11 @@ class NodeBlocks:
     @classmethod
     def of(cls, series: Series) -> Self:
         """Read the series once. They wait on the workers or, with no room there, in files."""
-        if is_small(series):
-            return cls([Here(series.last_steps(series.steps))], [slice(0, series.nodes)])
         values, size = series.values, series.nodes * series.steps
-        nodes = even_slices(series.nodes, -(-size // BLOCK_VALUES))
+        if size <= (BLOCK_VALUES if active_client() else CLIENT_VALUES):
+            return cls([Here(series.last_steps(series.steps))], [slice(0, series.nodes)])
+        count = -(-size // BLOCK_VALUES)
+        nodes = even_slices(series.nodes, count + count % 2)  # An even number suits two workers.
         if isinstance(values, np.ndarray):
             return cls([share(values[:, own]) for own in nodes], nodes)
         if not room_to_hold(size, None, Workers.at_hand()):

@@ -26,6 +26,9 @@ from dask_cgp.numerics.term_columns import Columns
 from dask_cgp.progress import SMALL_STAGE
 
 OWN_PRODUCT_LAGS = 4
+# Time: orders are compared on about so many values. One more entry of c then costs a hundredth of
+# what a further lag must gain.
+POOLED_VALUES = 2**19
 
 
 @dataclass(frozen=True)

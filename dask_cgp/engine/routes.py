@@ -14,33 +14,38 @@ from dask_cgp.engine.series import BLOCK_VALUES, block_steps
 from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import InputError
 from dask_cgp.numerics.graph_filters import all_terms
-from dask_cgp.numerics.moments.time_blocks import MOST_PACKED_BYTES
+from dask_cgp.numerics.moments.wide_design import MOST_PACKED_BYTES
 from dask_cgp.numerics.preprocessing import Basis
 from dask_cgp.options import LONGEST_DELAY, FitOptions
 
 # Python with Dask and Numba loaded, the compiler's peak included.
 IDLE_BYTES = 420 * 2**20
 # A core of a recent server. Times are rough: they do not know how dense the graph will be.
-INTEGER_RATE, FLOAT64_RATE, READ_RATE, MEMORY_RATE = 1.4e11, 4e10, 6e8, 1.5e9
+INTEGER_RATE, FLOAT64_RATE, READ_RATE, MEMORY_RATE = 2.8e11, 4e10, 6e8, 1.5e9
 # The refined method's comparisons on a sample of rows, its work on each row, and its screenings.
-CHOOSING_SECONDS, ROW_SECONDS, ROW_STEP_SECONDS, SCREENINGS = 1.2, 1e-3, 2e-6, 12
+CHOOSING_SECONDS, ROW_SECONDS, ROW_STEP_SECONDS, SCREENINGS = 1.2, 5e-4, 1e-6, 14
 # What more workers do not shorten, for each value of a wide default fit: the client's work, the
-# designs that each worker makes, tasks that are not split, and ten gigabits a second. It lies
-# between what `jobs/benchmarks/replay.py` gives at 20,000 series and at 100,000.
-UNSHARED_VALUE_SECONDS = 1.2e-6
+# designs that each worker makes, tasks that are not split, and ten gigabits a second. It is
+# what `jobs/benchmarks/replay.py` gives at 20,000 series.
+UNSHARED_VALUE_SECONDS = 5e-7
 # The stages of a fit with one solve, for the scheduler and the client.
 STAGES_SECONDS = 0.2
 EDGES_PER_NODE = 60
 # A default fit of 20,000 series ran as many tasks as so many solves of all rows would.
-REFINED_SOLVES = 20
+REFINED_SOLVES = 12
 EXCERPT_VALUES, FEWEST_EXCERPT_STEPS = 2**22, 8192
 # Above so many nodes, with under so many steps for each, the refined method is quicker on the
 # series than on the moments of each of its folds.
 FEW_NODES, WIDE_STEPS_PER_NODE = 300, 3
 # Series that are needed more than once stay on the workers, up to this share of their memory.
 HELD_SHARE = 1 / 8
-# A further pass over the data is not worth a share of the steps that moves errors by 0.05%.
-NEGLIGIBLE_STEPS = 1e-3
+# With more rows than this, screening them against all sources is most of a default fit. They are
+# then fitted in two sweeps or so. With fewer, that flips near ties: it lost the form among 600
+# rows, and the scorecard's halves of A1B and ERA5 listed more edges that did not repeat.
+MANY_ROWS = 2000
+# A further pass over the data is not worth a share of the steps that moves errors by 0.05%, or
+# among many rows by 0.5%.
+NEGLIGIBLE_STEPS, NEGLIGIBLE_AMONG_MANY = 1e-3, 1e-2
 # The Gram route has no passes to repeat, so it is left only for a clear gain.
 WORTH_LEAVING_GRAM, LONG_SECONDS = 2.0, 20.0
 
@@ -164,9 +169,7 @@ def wide_cost(
     )
     # A design is a second copy of its blocks, joined.
     held, scratch = (0, 2 * series) if in_files else (2 * series, 0)
-    held += (
-        2 * nodes * steps * (not in_files or 2 * nodes * steps <= MOST_PACKED_BYTES)
-    )  # As integers.
+    held += nodes * steps * (not in_files or nodes * steps <= MOST_PACKED_BYTES)  # As integers.
     terms = len(all_terms(lags)[0]) * (options.algorithm != "lasso_var")
     making = 8 * nodes * ((signals + 3) * block + 32 * (terms + 3 * lags + 3))
     sums = 8 * nodes * max(terms, OWN_PRODUCT_LAGS + 1) ** 2 * (min(blocks, 6) + 1)
@@ -241,12 +244,17 @@ def room_to_hold(values: int, cost: Cost | None, workers: Workers) -> bool:
     return each <= min(HELD_SHARE * workers.memory, workers.usable - taken)
 
 
+def are_worth_a_pass(lost: int, steps: int, nodes: int) -> bool:
+    """Say whether the series should be read again, to predict so many more of their steps."""
+    return lost >= (NEGLIGIBLE_AMONG_MANY if nodes > MANY_ROWS else NEGLIGIBLE_STEPS) * steps
+
+
 def _with_reads(cost: Cost, shape: Shape, workers: Workers) -> Cost:
     """The wide route sums the series, and then cleans them. The refined method first reads them to
     find their treatment, and a graph process may need them again.
     """
     is_refined = shape.order is not None
-    again = is_refined and shape.lags >= NEGLIGIBLE_STEPS * shape.steps
+    again = is_refined and are_worth_a_pass(shape.lags, shape.steps, shape.nodes)
     reads, values = is_refined + 1 + (cost.route == "wide") + again, shape.nodes * shape.steps
     if reads == 1 or not room_to_hold(values, cost, workers):
         return replace(cost, reads=reads)

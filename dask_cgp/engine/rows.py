@@ -27,14 +27,15 @@ from dask_cgp.engine.tasks import (
 )
 from dask_cgp.engine.workers import worker_count
 from dask_cgp.numerics.arrays import Floats, Ints
-from dask_cgp.numerics.moments.time_blocks import WideDesign
+from dask_cgp.numerics.moments.row_design import Design
+from dask_cgp.numerics.moments.wide_design import WideDesign
 from dask_cgp.numerics.solvers.penalties import Penalty
-from dask_cgp.numerics.solvers.working_set import Design, RowFit, solve_rows
+from dask_cgp.numerics.solvers.working_set import RowFit, solve_rows
 
 MOST_ROWS, FEWEST_ROWS = 256, 64
-# A block of rows is worth a task if it has so many pairs of nodes. Rows differ in cost, so even a
-# small problem has several blocks; beyond the most, the scheduler would be the bottleneck.
-PAIRS_PER_BLOCK, FEWEST_BLOCKS, MOST_BLOCKS = 2**18, 8, 1024
+# Setting a block up takes about as long as ten of its rows, so it has this many. Rows differ in
+# cost, so even a small problem has several blocks; many more would swamp the scheduler.
+USUAL_ROWS, FEWEST_BLOCKS, MOST_BLOCKS = 160, 8, 1024
 # A task takes about as many blocks as make a solve of so many pairs: a quarter of a second.
 PAIRS_PER_TASK = 2**23
 SCORES_AT_ONCE, RESIDUAL_VALUES = 2**22, 2**21
@@ -146,7 +147,7 @@ class Rows:
         """Cut by the problem's size alone, so that kept blocks match on any number of workers."""
         if isinstance(self.design, Here):
             return [slice(0, self.count)]
-        parts = int(np.clip(self.count * self.nodes // PAIRS_PER_BLOCK, FEWEST_BLOCKS, MOST_BLOCKS))
+        parts = int(np.clip(self.count // USUAL_ROWS, FEWEST_BLOCKS, MOST_BLOCKS))
         # A block must be large to pay for going over the whole design, as it does in files.
         fewest_rows = most_rows // 2 if self.scratch or self.reads_all else FEWEST_ROWS
         if self.count < 2 * fewest_rows < self.nodes:  # Even a sample is shared out.

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from dask_cgp.engine.checkpoints import identity, remembered
 from dask_cgp.engine.execution import gather, gather_total, held, run
-from dask_cgp.engine.problem import OWN_PRODUCT_LAGS, Timeline
+from dask_cgp.engine.problem import OWN_PRODUCT_LAGS, POOLED_VALUES, Timeline
 from dask_cgp.engine.rows import LastRows, Rows, rows_at_once
 from dask_cgp.engine.scratch import Scratch, side_by_side, stored
 from dask_cgp.engine.series import CleanSeries
@@ -22,7 +22,8 @@ from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, HoldsArrays, Ints, NodeRows
 from dask_cgp.numerics.graph_filters import Dynamics, Linearisation
 from dask_cgp.numerics.moments.covariances import TermProducts
-from dask_cgp.numerics.moments.time_blocks import Clipping, TimeBlock, WideDesign
+from dask_cgp.numerics.moments.time_blocks import Clipping, TimeBlock
+from dask_cgp.numerics.moments.wide_design import WideDesign
 
 # Each task of a sum over time returns a table by node, so more would cost more than they save.
 MOST_SUMS = 8
@@ -157,7 +158,7 @@ class WideProblem:
         return TermProducts(self._on_own_count(means))
 
     def pooled_terms(self, adjacency: csr_array, roots: Floats) -> Floats:
-        given = adjacency, roots, self.lags
+        given = adjacency, roots, self.lags, POOLED_VALUES / (self.nodes * self.steps)
         return self._mean("Comparing orders", TimeBlock.pooled_terms, *given, whole_blocks=True)
 
     @cached_property

@@ -52,6 +52,17 @@ class CoefficientProblem:
         return cls(products[3:, 3:].copy(), target @ products[:3, 3:], power)
 
     @classmethod
+    def beside_first_filter(cls, products: Floats) -> Self:
+        """Return `from_pooled`, with the sizes of A and of its diagonal left free.
+
+        An A from a sweep or two is shrunk by its penalty. Held to that size, it would leave the
+        later filters to make up the difference, and they would then take evidence from its edges.
+        """
+        given = products[1:3]
+        left = products - given.T @ np.linalg.lstsq(given[:, 1:3], given)[0]
+        return cls(left[3:, 3:].copy(), left[0, 3:].copy(), float(left[0, 0]))
+
+    @classmethod
     def from_filters(cls, adjacency: csr_array, later: Sequence[csr_array], weight: float) -> Self:
         """Return the loss of eq. 11, `weight / 2 sum_(i > 1) |R_i - P_i(A, c)|^2`."""
         lag, power = free_terms(1 + len(later))

@@ -14,8 +14,8 @@ from dask_cgp.engine.problem import LaggedProblem, columns_of
 from dask_cgp.numerics.arrays import ROUNDING, Flags, Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, FreeTerms, Linearisation
 from dask_cgp.numerics.moments.covariances import own_past_errors
-from dask_cgp.numerics.significance import STEPS_PER_WEIGHT
-from dask_cgp.numerics.solvers.penalties import Mask, Penalty
+from dask_cgp.numerics.significance import DOMINANT_Z, STEPS_PER_WEIGHT
+from dask_cgp.numerics.solvers.penalties import Mask, Penalty, Screening
 from dask_cgp.numerics.solvers.working_set import least_squares
 from dask_cgp.numerics.sparse_rows import places_of, side_by_side
 from dask_cgp.numerics.term_columns import Columns
@@ -36,6 +36,9 @@ LEAST_NOISE = 1e-8
 LEAST_FREE_NOISE = ROUNDING
 # Generalised cross-validation breaks down as a fit uses up its steps; it counts this share as left.
 LEAST_FREEDOM = 0.2
+# Time: a sweep tries the sources above this share of their penalty. Among thousands, that is twice
+# as many as pass it by chance.
+SWEEP_MARGIN = 0.93
 
 
 @dataclass(frozen=True)
@@ -173,6 +176,7 @@ class Estimate:
     corrections: Floats | None = None  # of each row's standard errors, from the placebo check
     tested_factors: Floats | None = None  # (factor, node): those that its tests held fixed
     held: Linearisation | None = None  # if given, A is to multiply the H of that point
+    candidates: csr_array | None = None  # of the rows that were fitted, if the request keeps them
     stopped: Stop = "converged"  # why its outer loop ended
     facts: dict[str, Any] = field(default_factory=dict)  # for the model's attrs
     # Further variables for the model, as (dimension, values). "edge" follows `adjacency.data`, and
@@ -272,8 +276,11 @@ class Request:
     by_noise: bool = False  # lambda1 is the geometric mean of the rows', which follow their noise
     row_scales: Floats | None = None  # each row's lambda1 over that, if it is not left to the noise
     start: Estimate | None = None
+    in_sweeps: bool = False  # the refined method stops where more work could gain only a few nats
     rough: bool = False  # only to be compared with others, or started from
     rows: Ints | None = None  # the nodes that a rough fit is judged by, if not all
+    screening: Screening | None = None  # for those rows, if it is not left to the estimator
+    candidates: csr_array | None = None  # a row for each node: what they try before any screening
 
     @property
     def tol(self) -> float:
@@ -306,6 +313,11 @@ class Request:
             return np.ones(problem.nodes)
         noise = expected_noise(problem, self.start)
         return np.sqrt(noise / geometric_mean(noise) / step_shares(problem))
+
+
+def sweep_screening(steps: int) -> Screening:
+    """Screen a row again only while its last solve gained as much as a dominant source does."""
+    return Screening(least_move=float(DOMINANT_Z / np.sqrt(steps)), margin=SWEEP_MARGIN)
 
 
 Estimator: TypeAlias = Callable[[LaggedProblem, Request], Estimate]

@@ -43,12 +43,14 @@ from dask_cgp.estimators.interface import (
     out_of_sample_errors,
     scant_rows,
     step_shares,
+    sweep_screening,
 )
 from dask_cgp.numerics.arrays import TINY_ROOT, Floats, Ints
 from dask_cgp.numerics.graph_filters import all_terms, coefficient_table, free_terms
 from dask_cgp.numerics.moments.covariances import TermProducts, own_past_weights
-from dask_cgp.numerics.solvers.penalties import Penalty
-from dask_cgp.numerics.solvers.working_set import Design, RowFit, least_squares, solve_rows
+from dask_cgp.numerics.moments.row_design import Design
+from dask_cgp.numerics.solvers.penalties import Penalty, Screening
+from dask_cgp.numerics.solvers.working_set import RowFit, least_squares, solve_rows
 from dask_cgp.numerics.sparse_rows import among_empty_rows, places_of
 
 # Left alone, c undoes the shrinkage of weak edges and magnifies their noise. So a unit of an entry
@@ -57,7 +59,7 @@ RIDGE_PER_WEAK_EDGE = 6.0
 
 
 def refined(problem: LaggedProblem, request: Request) -> Estimate:
-    request = replace(request, constraints=request.constraints.with_free_diagonal, by_noise=True)
+    request = _with_free_diagonal(request)
     fit: Estimator
     match request.fits:
         case Filters():
@@ -70,6 +72,31 @@ def refined(problem: LaggedProblem, request: Request) -> Estimate:
 
 
 def _graph_process(problem: LaggedProblem, request: Request) -> Estimate:
+    point = _starting_point(problem, request)
+    # The scales come from the start, and once more when a sweep has taken it near the answer. Among
+    # many rows that sweep is spared, if the start is a fit or the answer is only a rough one.
+    is_spared = request.in_sweeps and (request.rough or request.start is not None)
+    for sweeps in (0,) if is_spared else (1, 0):
+        objective = McpObjective.scaled_at(point, problem, request)
+        point = objective.best_at(point.adjacency, point.terms, problem.lags)
+        descent = descend(problem, request, objective, point, sweeps)
+        point = descent.point
+    estimate = descent.as_estimate(objective.penalty.lambdas[0] / request.options.l1_ratio)
+    return estimate.noting({"lambda2": objective.lambda2, "concavity": request.concavity})
+
+
+def with_filters_refitted(problem: LaggedProblem, request: Request) -> Estimate:
+    """Return the request's start with its A as it is, and c of the problem's order."""
+    assert request.start is not None
+    point = _starting_point(problem, _with_free_diagonal(request))
+    return replace(request.start, c=point.c, noise_variance=point.terms.mean_squares(point.c))
+
+
+def _with_free_diagonal(request: Request) -> Request:
+    return replace(request, constraints=request.constraints.with_free_diagonal, by_noise=True)
+
+
+def _starting_point(problem: LaggedProblem, request: Request) -> Point:
     if request.start:
         terms = problem.term_products(adjacency := request.start.adjacency)
     else:
@@ -77,18 +104,8 @@ def _graph_process(problem: LaggedProblem, request: Request) -> Estimate:
         terms = TermProducts.of_self_loops(problem.own_products(), adjacency.diagonal())
     point = Point(adjacency, coefficient_table(problem.lags, 0.0), terms)
     if request.start and request.start.c is not None and len(request.start.c) == problem.lags:
-        point = replace(point, c=request.start.c)
-    else:
-        objective = McpObjective.scaled_at(point, problem, request)
-        point = objective.best_at(adjacency, point.terms, problem.lags)
-    # The scales come from the start, and once more when a round has taken it near the answer.
-    for rounds in (1, 0):
-        objective = McpObjective.scaled_at(point, problem, request)
-        point = objective.best_at(point.adjacency, point.terms, problem.lags)
-        descent = descend(problem, request, objective, point, rounds)
-        point = descent.point
-    estimate = descent.as_estimate(objective.penalty.lambdas[0] / request.options.l1_ratio)
-    return estimate.noting({"lambda2": objective.lambda2, "concavity": request.concavity})
+        return replace(point, c=request.start.c)
+    return McpObjective.scaled_at(point, problem, request).best_at(adjacency, terms, problem.lags)
 
 
 def _self_loops(problem: LaggedProblem, request: Request) -> csr_array:
@@ -99,7 +116,7 @@ def _self_loops(problem: LaggedProblem, request: Request) -> csr_array:
     return loops
 
 
-def order_errors(problem: LaggedProblem, estimate: Estimate) -> Floats:
+def order_errors(problem: LaggedProblem, estimate: Estimate, in_sweeps: bool) -> Floats:
     """Return the error of each order up to the problem's: A is held, and c is cross-validated."""
     noises = expected_noise(problem.up_to(1), estimate)  # which spares the moments of all lags
     noise, errors = geometric_mean(noises), []
@@ -108,8 +125,8 @@ def order_errors(problem: LaggedProblem, estimate: Estimate) -> Floats:
         count = len(all_terms(lags)[0])
         own = pieces[:, :count, :count]
         ridge = _ridge(lags, noise / problem.steps, estimate.facts["lambda2"])
-        fits = (CoefficientProblem.from_pooled(own.sum(axis=0) - piece) for piece in own)
-        tests = map(CoefficientProblem.from_pooled, own)
+        fits = (_loss_in_c(own.sum(axis=0) - piece, in_sweeps) for piece in own)
+        tests = (_loss_in_c(piece, in_sweeps) for piece in own)
         errors.append(sum(t.loss(f.solve_ridge(ridge)) for f, t in zip(fits, tests, strict=True)))
     return np.maximum(2 * np.array(errors) / problem.nodes, LEAST_NOISE * noise)
 
@@ -122,10 +139,18 @@ def _rows_on_held_signal(problem: LaggedProblem, request: Request, pilot: Estima
     penalty = request.penalty(request.lambda1 * np.sqrt(variances))
     shape = len(rows), problem.nodes
     start = request.start.adjacency[rows] if request.start else csr_array(shape)
-    given = penalty[rows], start, request.concavity, request.tol
+    given = _screened(penalty, problem, request)[rows], start, request.concavity, request.tol
     blocks = problem.held_at(point).only(request.rows).map("Solving rows", _solve_held_rows, *given)
-    adjacency = among_empty_rows(RowFit.stack(blocks).coefs, rows, problem.nodes)
-    return Estimate(adjacency, noises, penalty.lambdas[0], np.zeros(problem.nodes), held=point)
+    fit, nothing = RowFit.stack(blocks), np.zeros(problem.nodes)
+    estimate = Estimate(among_empty_rows(fit.coefs, rows, problem.nodes), noises, nothing, nothing)
+    return replace(estimate, penalty=penalty.lambdas[0], held=point, candidates=fit.candidates)
+
+
+def _screened(penalty: Penalty, problem: LaggedProblem, request: Request) -> Penalty:
+    """Add to the penalty where the rows are to look."""
+    usual = sweep_screening(problem.steps) if request.in_sweeps else Screening()
+    screening = request.screening or usual
+    return replace(penalty, screening=screening, candidates=request.candidates)
 
 
 def _solve_held_rows(
@@ -154,6 +179,7 @@ def _ridge(lags: int, nat: float, lambda2: float) -> Floats:
 class McpObjective(Objective):
     inverse_gammas: Floats  # by source
     nat: float  # the change in the objective that is one unit of log-likelihood
+    in_sweeps: bool  # as the request is
     # Otherwise a hub's row would fit the shocks that its followers share, and predict worse.
     whole: ClassVar[bool] = False
 
@@ -167,7 +193,8 @@ class McpObjective(Objective):
         noises = noises / step_shares(problem)
         penalty = request.penalty(request.lambda1 * np.sqrt(noises / noise))
         penalty = _by_source(penalty, rms, request.concavity)
-        objective = cls(noise / noises, penalty, 0.0, noise, inverse_gammas, noise / problem.steps)
+        nat, in_sweeps = noise / problem.steps, request.in_sweeps
+        objective = cls(noise / noises, penalty, 0.0, noise, inverse_gammas, nat, in_sweeps)
         if is_auto(lambda2 := request.options.lambda2):
             reductions = _lla_reductions(point.adjacency, penalty, inverse_gammas)
             weak = int(np.count_nonzero(reductions.data < 1))
@@ -190,8 +217,14 @@ class McpObjective(Objective):
     def _filter_cost(self, point: Point) -> float:
         return float(_ridge(len(point.c), self.nat, self.lambda2) @ point.free**2 / 2)
 
-    def _best_free(self, loss: CoefficientProblem, lags: int) -> Floats:
-        return loss.solve_ridge(_ridge(lags, self.nat, self.lambda2))
+    def _best_free(self, pooled: Floats, lags: int) -> Floats:
+        return _loss_in_c(pooled, self.in_sweeps).solve_ridge(_ridge(lags, self.nat, self.lambda2))
+
+
+def _loss_in_c(pooled: Floats, in_sweeps: bool) -> CoefficientProblem:
+    """Ablation: "size of A left free"."""
+    loss = CoefficientProblem.beside_first_filter if in_sweeps else CoefficientProblem.from_pooled
+    return loss(pooled)
 
 
 def _lla_reductions(coefs: csr_array, penalty: Penalty, inverse_gammas: Floats) -> csr_array:
@@ -218,13 +251,14 @@ def _free_form(problem: LaggedProblem, request: Request, terms: Terms) -> Estima
     start = request.start.free_coefs(problem)[rows] if request.start else csr_array(shape)
     assert penalty.reductions is not None
     steps = problem.row_steps * ~scant_rows(problem, np.diff(penalty.reductions.indptr))
-    given = penalty[rows], start, request.concavity, steps, request.tol
+    given = _screened(penalty, problem, request)[rows], start, request.concavity, steps, request.tol
     blocks = problem.free_rows().only(request.rows).map("Solving rows", _solve_free_rows, *given)
     fits, lambdas = zip(*blocks, strict=True)
     fit, by_node = RowFit.stack(fits), np.array([variances, np.zeros(nodes), np.zeros(nodes)])
     by_node[:, rows] = fit.mean_square, np.concatenate(lambdas) / options.l1_ratio, fit.violation
     coefs = among_empty_rows(fit.coefs, rows, nodes)
     estimate = Estimate(coefs, by_node[0], by_node[1], by_node[2], coefficient_table(1, 0.0))
+    estimate = replace(estimate, candidates=fit.candidates)
     facts = {"lambda2": 0.0, "concavity": request.concavity}
     return estimate.with_free_coefs(coefs, problem.factors).noting(facts)
 

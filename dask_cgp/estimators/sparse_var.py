@@ -18,8 +18,8 @@ from dask_cgp.estimators.huber import any_loss
 from dask_cgp.estimators.interface import Estimate, Request, with_inputs
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import FreeTerms
+from dask_cgp.numerics.moments.row_design import Design
 from dask_cgp.numerics.solvers.penalties import Mask, Penalty
-from dask_cgp.numerics.solvers.working_set import Design
 from dask_cgp.numerics.term_columns import Columns
 
 

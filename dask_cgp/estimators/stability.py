@@ -19,9 +19,12 @@ from dask_cgp.engine.problem import LaggedProblem, columns_of
 from dask_cgp.engine.rows import Rows
 from dask_cgp.estimators.interface import LEAST_FREE_NOISE, Estimate, expected_noise
 from dask_cgp.numerics.arrays import TINY, TINY_ROOT, Flags, Floats, Ints
-from dask_cgp.numerics.graph_filters import Dynamics, horner_stages
+from dask_cgp.numerics.graph_filters import horner_stages
 from dask_cgp.numerics.jit import kernel
-from dask_cgp.numerics.solvers.working_set import Design
+from dask_cgp.numerics.members import Members
+from dask_cgp.numerics.moments.row_design import Design, next_square
+from dask_cgp.numerics.process_runs import Process
+from dask_cgp.numerics.solvers.lasso import factorise, substitute
 from dask_cgp.numerics.term_columns import Columns
 
 # The aim is inside the circle by what the radius of a large process is known to, near 1.
@@ -91,12 +94,34 @@ def _covariances(design: Design, targets: Ints, coefs: csr_array, precisions: Fl
 
     A prior lets each move by about 1, or by its own size, where the data say nothing.
     """
-    blocks = []
-    for row, target in enumerate(targets.tolist()):
-        own = slice(*coefs.indptr[row : row + 2])
-        information = precisions[target] * design.moments(target, coefs.indices[own])[:-1, :-1]
-        blocks.append(np.linalg.inv(information + np.diag(1 / (1 + coefs.data[own] ** 2))))
-    return csr_array(sparse.block_diag(list(map(sparse.coo_array, blocks))))
+    members, weights = Members.and_values(coefs)
+    blocks: list[Floats] = [np.empty(0)]
+    for rows, entries, batch in members.batches():
+        moments, own = design.row_moments(targets[rows], batch), precisions[targets[rows]]
+        blocks.append(_inverse_information(moments, batch.indptr, own, weights[entries]))
+    # Each weight has a row of covariances, at the places of its row's weights.
+    places = Members(members.indptr, np.arange(len(weights))).of_rows(members.rows)
+    return places.matrix(len(weights), np.concatenate(blocks))
+
+
+@kernel
+def _inverse_information(
+    moments: Floats, indptr: Ints, precisions: Floats, weights: Floats
+) -> Floats:
+    inverses, done = np.zeros(len(moments)), 0
+    for row, precision in enumerate(precisions):
+        own, moments = next_square(moments, indptr, row)
+        size = len(own) - 1
+        for a in range(size):
+            own[a, a] += 1 / (1 + weights[indptr[row] + a] ** 2) / max(precision, TINY_ROOT)
+        factor = np.empty((size, size))
+        factorise(own, np.arange(size), factor, size)
+        for a in range(size):
+            column = inverses[done : done + size]
+            column[a] = 1 / max(precision, TINY_ROOT)
+            substitute(factor, column, column, size)
+            done += size
+    return inverses[:done]
 
 
 def _eased(estimate: Estimate, coefs: csr_array, layout: Columns, rows: Rows) -> Estimate:
@@ -139,30 +164,18 @@ def _run(
     run = np.zeros((steps + layout.lags, layout.sources))
     run[steps:, :nodes] = start
     run[steps:, nodes:] = run[steps:, :nodes] @ factors.T
-    for step in reversed(range(steps)):
-        past = run[step + 1 : step + 1 + layout.lags]
-        values = coefs @ past.ravel() + (later.step(past[:, :nodes]) if later else 0.0)
-        run[step] = np.append(values, factors @ values)
+    process = Process.of(coefs, factors, estimate.adjacency, later.c if later else None)
+    process.run_forward(run, steps)
     last, midway = (run[start : start + layout.lags, :nodes] for start in (0, steps // 2))
     size = np.linalg.norm(last).clip(TINY_ROOT)
     growth = (size / np.linalg.norm(midway).clip(TINY_ROOT)) ** (1 / (steps // 2))
 
     # The derivative of the logarithm of the last size by each step's values.
     (target, column), transposed = coefs.tocoo().coords, estimate.adjacency.T.tocsr()
-    lag, source = layout.split(column)
-    places, shape = (
-        (source, (layout.lags - lag) * nodes + target),
-        (layout.sources, layout.lags * nodes),
-    )
-    turned, effects = csr_array((coefs.data, places), shape), np.zeros((layout.lags + steps, nodes))
-    effects[layout.lags :][: layout.lags] = last / size / size
-    for step in range(steps):
-        after = effects[step : step + layout.lags]
-        back = turned @ after.ravel()
-        effects[layout.lags + step] += back[:nodes] + back[nodes:] @ factors
-        if later:
-            effects[layout.lags + step] += Dynamics([transposed], later.c).step(after[::-1])
-    effects = np.ascontiguousarray(effects[layout.lags :].T)
+    (lag, source), effects = layout.split(column), np.zeros((steps + layout.lags, layout.sources))
+    effects[: layout.lags, :nodes] = last / size / size
+    process.run_back(effects, steps)
+    effects = np.ascontiguousarray(effects[:steps, :nodes].T)
     gradient = _lagged_sums(effects, np.ascontiguousarray(run.T), target, source, lag)
     if later and later.c is not None:  # A acts within the later filters too.
         first = column < nodes

@@ -1,9 +1,6 @@
 """Make the tests hold where their classical assumptions do not.
 
 - Where all series are calm or wild together, steps are weighted by the inverse of that variance.
-- A weight's variance is the larger of the classical one and the sandwich, HC3 (MacKinnon and White
-  1985), which allows for changing variance, heavy tails and few steps.
-- Where a few steps carry both series, as with rare events, two coincidences are no evidence.
 - A placebo is a source shifted by about half the record. It keeps all its habits but cannot drive
   anything, so its z should be standard normal. If those come out wider, so do the real tests'.
 """
@@ -13,18 +10,25 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 from scipy.sparse import csr_array
 
 from dask_cgp.engine.routes import FEWEST_EXCERPT_STEPS
 from dask_cgp.engine.rows import Rows
 from dask_cgp.errors import ChoiceWarning, FitWarning, counted, warn
-from dask_cgp.numerics import spans
-from dask_cgp.numerics.arrays import ROUNDING, TINY, TINY_ROOT, Flags, Floats, Ints
-from dask_cgp.numerics.jit import kernel
-from dask_cgp.numerics.moments.time_blocks import WideDesign
-from dask_cgp.numerics.significance import SURE_Z, bonferroni, normal_scores
+from dask_cgp.inference.robust_errors import power_and_freedom, sandwich
+from dask_cgp.numerics.arrays import ROUNDING, TINY, TINY_ROOT, Floats, Ints
+from dask_cgp.numerics.jit import TRUE, ZERO, kernel, subkernel
+from dask_cgp.numerics.members import Members
+from dask_cgp.numerics.moments.wide_design import WideDesign
+from dask_cgp.numerics.moments.window_products import (
+    Windows,
+    add_products,
+    counted_spans,
+    take_spans,
+)
+from dask_cgp.numerics.significance import SURE_Z, normal_scores
+from dask_cgp.numerics.solvers.lasso import factorise
 
 # Time: so many rows stand for all, with so many placebos between them and on at most so many
 # steps. That gives their spread to 1%.
@@ -46,15 +50,8 @@ TAIL = 0.01
 # The size of a step's shocks is guessed as a running mean with one of these memories, above one of
 # these floors, if that gains so many nats a step. Ablation: "volatility", "one memory".
 MEMORIES, FLOORS, LEAST_VOLATILITY_GAIN = (0.5, 0.8, 0.95), (0.05, 0.4), 0.01
-# HC3 divides by one less a step's leverage, which is 0 for a step that a term fits alone.
-LEAST_KEPT = 0.01
-# A term rests on two steps if they carry this share of its evidence. Its two largest coincidences
-# then count for a z that is under any bar of a sure term. Ablation: "coincidences".
-IN_TWO_STEPS, COINCIDENCE_Z = 0.9, 2.0
-# Time: on this many steps float32 pays. It serves if each term keeps this share of its variance.
-MANY_STEPS, SINGLE_SHARE = 1500, 1e-6
-# Time: so many steps are ruled out at once as holding no new largest value.
-STRETCH = 128
+# Time: so many placebos are regressed at once.
+PLACEBOS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -83,133 +80,6 @@ class Placebo:
                 ChoiceWarning if self.spread < SLIGHT_SPREAD else FitWarning,
             )
         return {"placebo_spread": self.spread, "trusted": trusted}
-
-
-class RobustErrors:
-    """One row's terms at each step, which say how far its classical standard errors fall short."""
-
-    def __init__(
-        self, series: WideDesign, target: int, columns: Ints, moments: Floats, steps: int
-    ) -> None:
-        """`moments` are over all the `steps`, of which the series may be a sample."""
-        self._series, self._terms = series, (target, columns)
-        self._powers, self._steps = moments.diagonal(), steps
-        self._count = int(np.sum(series.row_steps(np.array([target]))))
-        self._by_precision: dict[type, tuple[Floats, Floats, Flags]] = {}
-
-    def inflation(self, swept: Floats, held: Flags) -> Floats:
-        """Return what each classical standard error must be multiplied by.
-
-        `swept` is the moments with the `held` regressors swept in. So it holds every term's
-        regression on those, and minus the inverse of their own moments.
-        """
-        inside, count, steps = np.append(held, False), self._count, self._steps
-        if min(count, steps) - held.sum() <= 2:  # Too few steps are left to have a variance.
-            return np.ones(len(held))
-        left = np.where(inside, -1 / swept.diagonal().clip(max=-TINY), swept.diagonal())
-        single = count > MANY_STEPS and (left > SINGLE_SHARE * self._powers).all()
-        raw, by_coincidence, in_two_steps = self._values(np.float32 if single else float)
-        values = swept[:, inside].astype(raw.dtype) @ raw[inside]
-        leverage = _subtract_from(raw, inside, values).clip(0) / steps
-        # Each term is now orthogonal to the others that are held, and the last row is the residual.
-        inflation = _sandwich(values[:-1], values[-1].astype(float), leverage, ~held, count)[1]
-        if len(terms := np.flatnonzero(by_coincidence > 1)):
-            # A held term's row is scaled by the inverse moments, and the residual lacks it.
-            weights = np.divide(swept[-1], -swept.diagonal(), np.zeros(len(inside)), where=inside)
-            largest, total, explained = _evidence(values, terms, weights)
-            on_two_steps = in_two_steps[terms] | (largest >= IN_TWO_STEPS * total)
-            # Other terms may leave so little that its t is far beyond what the raw series give.
-            t = np.sqrt(steps * explained / (1 - explained).clip(ROUNDING))
-            least = np.maximum(by_coincidence[terms], t / COINCIDENCE_Z)
-            inflation[terms] = np.maximum(inflation[terms], on_two_steps * least)
-        return inflation
-
-    def _values(self, dtype: type) -> tuple[Floats, Floats, Flags]:
-        if dtype not in self._by_precision:
-            values = self._series.columns(*self._terms, dtype)
-            self._by_precision[dtype] = values, *_coincidences(values, self._count)
-        return self._by_precision[dtype]
-
-
-@kernel
-def _subtract_from(values: Floats, inside: Flags, fitted: Floats) -> Floats:
-    """Replace each fitted row by what it leaves of the values, or of zero if it is inside.
-
-    Return the sum, at each step, of those inside times their values.
-    """
-    leverage = np.zeros(values.shape[1])
-    for place in range(len(values)):
-        row, own = values[place], fitted[place]
-        if inside[place]:
-            for step in range(len(row)):
-                own[step] = -own[step]
-                leverage[step] += own[step] * row[step]
-        else:
-            for step in range(len(row)):
-                own[step] = row[step] - own[step]
-    return leverage
-
-
-def _coincidences(values: Floats, steps: int) -> tuple[Floats, Flags]:
-    """Return what would hold each term to `COINCIDENCE_Z`, if its two largest steps coincided.
-
-    Flag also the terms that hardly have a third. The target is the last row. If it has no rare
-    events, the classical test is right for any term.
-    """
-    size = max(np.linalg.norm(values[-1]) / np.sqrt(steps), ROUNDING)
-    if not np.abs(values[-1]).max() / size > bonferroni(steps):
-        return np.ones(len(values) - 1), np.zeros(len(values) - 1, bool)
-    largest = _largest_shares(values)
-    correlations = largest[:-1] @ largest[-1]
-    t = correlations * np.sqrt(steps / (1 - correlations**2).clip(ROUNDING))
-    return t / COINCIDENCE_Z, (largest[:-1] ** 2).sum(axis=1) >= IN_TWO_STEPS
-
-
-@kernel
-def _largest_shares(values: Floats) -> Floats:
-    """Return the sizes of each row's two largest values, over its norm."""
-    shares = np.empty((len(values), 2))
-    for place, row in enumerate(values):
-        first = second = power = 0.0
-        for start in range(0, len(row), STRETCH):
-            stretch, above = row[start : start + STRETCH], 0
-            for step in range(len(stretch)):
-                size = abs(np.float64(stretch[step]))
-                power, above = power + size**2, above + int(size > second)
-            for step in range(len(stretch) if above else 0):
-                size = abs(np.float64(stretch[step]))
-                first, second = max(first, size), max(second, min(first, size))
-        norm = max(np.sqrt(power), ROUNDING)
-        shares[place, 0], shares[place, 1] = second / norm, first / norm
-    return shares
-
-
-@kernel
-def _evidence(values: Floats, terms: Ints, weights: Floats) -> tuple[Floats, Floats, Floats]:
-    """Multiply each of these rows, step by step, by the last plus its own `weights` times itself.
-
-    Return the sum of the two largest products, the sum of all, and the squared correlation. The
-    products have the sign that makes their sum positive.
-    """
-    largest, totals, explained = np.empty(len(terms)), np.empty(len(terms)), np.empty(len(terms))
-    residual = values[-1]
-    for place, term in enumerate(terms):
-        row, total, own_power, rest_power = values[term], 0.0, 0.0, 0.0
-        for step in range(len(row)):
-            own = np.float64(row[step])
-            rest = residual[step] + weights[term] * own
-            total += own * rest
-            own_power, rest_power = own_power + own**2, rest_power + rest**2
-        first = second = -np.inf
-        sign = 1.0 if total > 0 else -1.0
-        for step in range(len(row)):
-            own = np.float64(row[step])
-            value = sign * own * (residual[step] + weights[term] * own)
-            second = max(second, min(first, value))
-            first = max(first, value)
-        largest[place], totals[place] = first + second, abs(total)
-        explained[place] = total**2 / max(own_power * rest_power, TINY)
-    return largest, totals, explained
 
 
 def volatility_weights(rows: Rows, order: Ints, coefs: csr_array, steps: int) -> Floats | None:
@@ -249,7 +119,7 @@ def placebo_check(
     count = int(np.clip(PLACEBOS // len(sample), FEWEST_PLACEBOS_A_ROW, MOST_PLACEBOS_A_ROW))
 
     def scores(chosen: Ints) -> Floats:
-        given = held[chosen], order, count, of_sizes
+        given = held[chosen], order, np.argsort(order), count, of_sizes
         return np.concatenate(rows.only(chosen).map("Placebo check", _placebos, *given))
 
     z = scores(sample)
@@ -298,74 +168,109 @@ def _running_mean(sizes: Floats, memory: float) -> Floats:
 
 
 def _placebos(
-    design: WideDesign, targets: Ints, held: csr_array, order: Ints, count: int, of_sizes: bool
+    design: WideDesign,
+    targets: Ints,
+    held: csr_array,
+    order: Ints,
+    places: Ints,
+    count: int,
+    of_sizes: bool,
 ) -> Floats:
-    longest = min(int(np.count_nonzero(design.live)), PLACEBOS)
-    count = min(count, PLACEBO_VALUES // longest)
-    scores, dtype = np.zeros((len(targets), count)), np.float32 if longest > MANY_STEPS else float
-    for row, target in enumerate(targets):
-        live = np.flatnonzero(design.counted(targets[row : row + 1]))[-PLACEBOS:]
-        steps, kept = len(live), spans.as_slice(live)
-        columns = design.columns(target, held.indices[slice(*held.indptr[row : row + 2])])[:, kept]
-        if (freedom := steps - len(columns) - 1) < 2:
-            continue
-        basis, residual = _regression(columns[:-1], columns[-1])
-        leverage, basis = np.einsum("kt,kt->t", basis, basis), basis.astype(dtype, copy=False)
-        rng = np.random.default_rng(np.flatnonzero(order == target)[0])
-        sources, places = np.unique(rng.choice(order, count), return_inverse=True)
-        series = design.columns(target, sources, dtype)[:-1, kept]
-        if of_sizes:
-            series = np.abs(series) - np.abs(series).mean(axis=1, keepdims=True)
-        shifts = rng.integers(least := int(LEAST_SHIFT * steps), steps - least, count)
-        rolled = sliding_window_view(np.hstack([series, series]), steps, axis=1)[places, shifts]
-        rolled -= (rolled @ basis.T) @ basis
-        correlations, ratios = _sandwich(rolled, residual, leverage, np.ones(count, bool), steps)
-        t = correlations * np.sqrt(freedom / (1 - correlations**2).clip(ROUNDING)) / ratios
-        scores[row] = normal_scores(t, freedom)
-    return scores
-
-
-def _regression(terms: Floats, target: Floats) -> tuple[Floats, Floats]:
-    """Return an orthonormal (term, step) basis of the terms, and the target's residual."""
-    gram = terms @ terms.T
-    sizes = np.sqrt(gram.diagonal()).clip(TINY_ROOT)
-    factor = np.linalg.cholesky(gram / np.outer(sizes, sizes) + ROUNDING * np.eye(len(gram)))
-    basis = (np.linalg.inv(factor) / sizes) @ terms
-    residual = target - (basis @ target) @ basis
-    return basis, residual - (basis @ residual) @ basis  # Once more, for what rounding left.
+    """Return (row, placebo) z-scores, on each row's last steps. `places` undoes the `order`."""
+    count = min(count, PLACEBO_VALUES // min(int(np.count_nonzero(design.live)), PLACEBOS))
+    steps = np.full(len(targets), design.row_steps(targets)).clip(max=PLACEBOS).astype(np.int64)
+    sources, shifts = np.empty((2, len(targets), count), np.int64)
+    for row, least in enumerate((LEAST_SHIFT * steps).astype(int).tolist()):
+        rng = np.random.default_rng(places[targets[row]])
+        sources[row] = order[rng.integers(len(order), size=count)]
+        shifts[row] = rng.integers(least, steps[row] - least, count)
+    own = Members.of(held)
+    columns = np.insert(own.indices, np.repeat(own.indptr[1:], count), sources.ravel())
+    t, freedom = np.zeros(sources.shape), steps - own.sizes - 2
+    for rows, _, windows in design.windows(targets, Members.of_sizes(own.sizes + count, columns)):
+        _test_placebos(windows, steps[rows], freedom[rows], shifts[rows], of_sizes, t[rows])
+    return normal_scores(t, freedom.clip(1)[:, None])
 
 
 @kernel
-def _sandwich(
-    terms: Floats, residual: Floats, leverage: Floats, added: Flags, steps: int
-) -> Floats:
-    """Return each term's correlation with the residual, and its HC3 error over the classical.
-
-    The terms are orthogonal to all others. Those to be `added` are yet to join the regression.
-    All but `steps` of the columns are zero.
-    """
-    table, power, freedom = np.empty((2, len(terms))), 0.0, float(steps)
-    for step in range(len(residual)):
-        power += residual[step] ** 2
-        freedom -= leverage[step]
-    for k in range(len(terms)):
-        term, size, along = terms[k], 0.0, 0.0
-        for step in range(len(residual)):
-            size += np.float64(term[step]) ** 2
-            along += term[step] * residual[step]
-        table[0, k], table[1, k] = 0.0, 1.0
-        if not size * power > 0:
+def _test_placebos(
+    windows: Windows, steps: Ints, freedom: Ints, shifts: Ints, of_sizes: bool, t: Floats
+) -> None:
+    """Fill in the robust t of each row's last members, each shifted round, given its others."""
+    series, nodes, starts, indptr, present, live = windows
+    count = shifts.shape[1]
+    for row in range(len(t)):
+        if freedom[row] < 2:
             continue
-        weight, share, robust = added[k] * along / size, added[k] / size, 0.0
-        for step in range(len(residual)):
-            value = np.float64(term[step])
-            kept = max(1.0 - leverage[step] - share * value**2, LEAST_KEPT)
-            robust += (value * (residual[step] - weight * value) / kept) ** 2
-        classical = (
-            size * max(power - weight * along, ROUNDING * power) / max(freedom - added[k], 1.0)
-        )
-        table[0, k], table[1, k] = (
-            along / np.sqrt(size * power),
-            np.sqrt(max(robust / classical, 1.0)),
-        )
-    return table
+        spans, extra = counted_spans(windows, row, ZERO, len(live))
+        extra -= steps[row]
+        for span in spans:  # Only the last steps are kept.
+            cut = min(extra, span[1] - span[0])
+            span[0], extra = span[0] + cut, extra - cut
+        first = indptr[row + 1] - count
+        basis, residual = np.empty((first - indptr[row], steps[row])), np.empty((1, steps[row]))
+        for place, term in enumerate(range(indptr[row], first)):
+            take_spans(series[nodes[term], starts[term] :], live, spans, basis[place])
+        take_spans(present[row], live, spans, residual[0])
+        leverage = _orthonormalise(basis)
+        for _ in range(2):  # The second time is for what rounding left.
+            _project_off(residual, basis)
+        power, left = power_and_freedom(residual[0], leverage, steps[row])
+        plain, rolled = np.empty(steps[row]), np.empty((PLACEBOS_AT_ONCE, steps[row]))
+        for top in range(0, count, PLACEBOS_AT_ONCE):
+            group = rolled[: count - top]
+            for place, term in enumerate(range(first + top, first + top + len(group))):
+                take_spans(series[nodes[term], starts[term] :], live, spans, plain)
+                _roll(plain, shifts[row, top + place], of_sizes, group[place])
+            _project_off(group, basis)
+            for place in range(len(group)):
+                r, ratio = sandwich(group[place], residual[0], leverage, TRUE, power, left)
+                t[row, top + place] = r * np.sqrt(freedom[row] / max(1 - r**2, ROUNDING)) / ratio
+
+
+@subkernel
+def _roll(values: Floats, shift: int, of_sizes: bool, out: Floats) -> None:
+    """Copy values from the shift on, and round to the start; or else their centred sizes."""
+    late, early, end = values[shift:], values[:shift], out[len(values) - shift :]
+    for step in range(len(late)):
+        out[step] = late[step]
+    for step in range(len(early)):
+        end[step] = early[step]
+    if of_sizes:
+        total = 0.0
+        for step in range(len(out)):
+            total += abs(out[step])
+        for step in range(len(out)):
+            out[step] = abs(out[step]) - total / len(out)
+
+
+@subkernel
+def _orthonormalise(terms: Floats) -> Floats:
+    """Turn (term, step) values into an orthonormal basis, and return each step's leverage."""
+    size, width = terms.shape
+    gram, factor, leverage = np.zeros((size, size)), np.empty((size, size)), np.zeros(width)
+    add_products(terms, gram)
+    for a in range(size):
+        for b in range(a):
+            gram[b, a] = gram[a, b]
+        gram[a, a] += ROUNDING * gram[a, a] + TINY
+    factorise(gram, np.arange(size), factor, size)
+    for a in range(size):
+        own = terms[a]
+        for b in range(a):
+            weight, other = factor[b, a], terms[b]
+            for step in range(width):
+                own[step] -= weight * other[step]
+        scale = 1 / factor[a, a]
+        for step in range(width):
+            own[step] *= scale
+            leverage[step] += own[step] ** 2
+    return leverage
+
+
+@subkernel
+def _project_off(rows: Floats, basis: Floats) -> None:
+    fitted = np.dot(np.dot(rows, basis.T), basis)
+    for row in range(len(rows)):
+        for step in range(rows.shape[1]):
+            rows[row, step] -= fitted[row, step]

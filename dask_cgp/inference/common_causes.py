@@ -20,8 +20,10 @@ from scipy.sparse import csr_array
 from dask_cgp.engine.rows import rows_at_once
 from dask_cgp.inference.edge_tests import Evidence
 from dask_cgp.numerics.arrays import TINY, Flags, Floats, Ints
-from dask_cgp.numerics.moments.time_blocks import WideDesign
+from dask_cgp.numerics.jit import kernel
+from dask_cgp.numerics.moments.wide_design import WideDesign
 from dask_cgp.numerics.significance import LEVEL, SURE_Z
+from dask_cgp.numerics.sparse_rows import places_of
 
 # A score clearly exceeds another by this: a one-sided test of their difference. Ablation: "marks".
 CLEARLY_MORE = float(-special.ndtri(LEVEL) * np.sqrt(2))
@@ -94,17 +96,30 @@ def _shock_correlations(evidence: Evidence, ends: Ints) -> Floats:
 def _correlate(
     series: WideDesign, targets: Ints, wanted: csr_array, weights: tuple[csr_array]
 ) -> Floats:
-    ends = np.array([targets[wanted.tocoo().coords[0]], wanted.indices])
-    found, size = np.zeros(wanted.nnz), rows_at_once(len(series.live))
-    for start in range(0, wanted.nnz, size):
-        nodes, places = np.unique(ends[:, start : start + size], return_inverse=True)
-        first, second = series.residuals(nodes, weights[0][nodes])[places.reshape(2, -1)]
-        products, seen = first * second, (first != 0) & (second != 0)
-        total, powers = (
-            np.abs(products.sum(axis=1)),
-            [(own**2 * seen).sum(axis=1) for own in (first, second)],
-        )
+    (rows, partners), found = places_of(wanted), np.zeros(wanted.nnz)
+    busy, rows = np.unique_inverse(rows)
+    shocks = series.residuals(targets[busy], weights[0][targets[busy]])
+    (nodes, partners), size = np.unique_inverse(partners), rows_at_once(len(series.live))
+    for start in range(0, len(nodes), size):  # Each partner's shocks are made once.
+        others = series.residuals(own := nodes[start : start + size], weights[0][own])
+        pairs = np.flatnonzero(partners // size == start // size)
+        found[pairs] = _sure_correlations(shocks, rows[pairs], others, partners[pairs] - start)
+    return found
+
+
+@kernel
+def _sure_correlations(shocks: Floats, rows: Ints, others: Floats, partners: Ints) -> Floats:
+    """Correlate pairs of shocks, on the steps at which both are seen."""
+    found = np.zeros(len(rows))
+    for pair in range(len(rows)):
+        first, second = shocks[rows[pair]], others[partners[pair]]
+        total = squares = first_power = second_power = 0.0
+        for step in range(len(first)):
+            a, b = first[step], second[step]
+            total, squares = total + a * b, squares + (a * b) ** 2
+            first_power += a * a if b != 0 else 0.0
+            second_power += b * b if a != 0 else 0.0
         # The sum is judged by its own terms, so that a few wild steps make no link.
-        is_sure = total > SURE_Z * np.linalg.norm(products, axis=1)
-        found[start : start + size] = is_sure * total / np.sqrt(np.prod(powers, axis=0).clip(TINY))
+        if abs(total) > SURE_Z * np.sqrt(squares):
+            found[pair] = abs(total) / np.sqrt(max(first_power * second_power, TINY))
     return found

@@ -9,8 +9,9 @@ from scipy.sparse import csr_array
 from dask_cgp.estimators.interface import Estimate, Request, Terms
 from dask_cgp.inference.edge_tests import Evidence
 from dask_cgp.numerics.arrays import ROUNDING, Flags, Floats, Ints
+from dask_cgp.numerics.moments.row_design import Design
 from dask_cgp.numerics.significance import LEVEL, bonferroni
-from dask_cgp.numerics.solvers.working_set import Design, least_squares
+from dask_cgp.numerics.solvers.working_set import least_squares
 from dask_cgp.numerics.sparse_rows import one_above_another, with_rows
 
 # A term joins at twice the usual false discovery rate, so that a list at that rate is whole.

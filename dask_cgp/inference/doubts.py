@@ -10,14 +10,16 @@ from scipy.sparse import csr_array
 from dask_cgp.estimators.interface import Constraints, Estimate
 from dask_cgp.inference.common_causes import common_causes
 from dask_cgp.inference.edge_tests import Evidence
-from dask_cgp.inference.stand_ins import Swap, look_alikes
-from dask_cgp.inference.stepwise import partialled
+from dask_cgp.inference.partialling import Regressions, partialled, regressions
+from dask_cgp.inference.stand_ins import Swaps, look_alikes
 from dask_cgp.model import Doubt
-from dask_cgp.numerics.arrays import TINY, Ints
-from dask_cgp.numerics.moments.time_blocks import WideDesign
+from dask_cgp.numerics.arrays import TINY, Flags, Floats, Ints
+from dask_cgp.numerics.jit import kernel, subkernel
+from dask_cgp.numerics.members import Members
+from dask_cgp.numerics.moments.row_design import Design
+from dask_cgp.numerics.moments.wide_design import WideDesign
 from dask_cgp.numerics.significance import LEVEL, SURE_Z
 from dask_cgp.numerics.solvers.penalties import Penalty
-from dask_cgp.numerics.solvers.working_set import Design
 from dask_cgp.numerics.term_columns import Columns
 
 # An edge rests on a few steps if so many carry most of its weight, and the others leave it unsure.
@@ -77,41 +79,70 @@ def _examine_rows(
     layout: Columns,
     steps: Ints,
 ) -> tuple[Ints, Ints]:
-    doubts, stand_ins = np.zeros(listed.nnz, int), [NO_STAND_INS]
-    for row in np.flatnonzero(np.diff(listed.indptr)).tolist():
-        target, own = int(targets[row]), slice(*listed.indptr[row : row + 2])
-        held = sure.indices[slice(*sure.indptr[row : row + 2])]
-        doubts[own] = _passing(series, target, held, listed.indices[own], steps[target])
-        for place in range(own.start, own.stop):
-            column, t = listed.indices[place], listed.data[place]
-            if alike[0].indptr[(source := layout.split(column)[1]) + 1] == alike[0].indptr[source]:
-                continue
-            swap = Swap(design, layout, target, steps[target], held, column, t)
-            nodes, columns = swap.rivals(alike[0])
-            is_open = penalty.allows(row, columns[:, 0]) | (nodes == source)
-            nodes = nodes[is_open][swap.credible(columns[is_open])]
-            if len(nodes := nodes[nodes != source]):
-                doubts[place] |= Doubt.STAND_INS
-                stand_ins.append(np.array(np.broadcast_arrays(target, source, nodes)))
-    return doubts, np.hstack(stand_ins)
+    (edges, t), held = Members.and_values(listed), Members.of(sure)
+    doubts, rows = np.zeros(len(t), int), np.flatnonzero(edges.sizes)
+    if not rows.size:
+        return doubts, NO_STAND_INS
+    in_one_period, on_few = np.zeros((2, len(t)), bool)
+    terms = held.of_rows(rows), edges.of_rows(rows)
+    for own, entries, batch in regressions(series, targets[rows], *terms):
+        sizes = held.sizes[rows[own]], steps[targets[rows[own]]].astype(np.int64)
+        _find_passing(batch, *sizes, in_one_period[entries], on_few[entries])
+    doubts |= Doubt.ONE_PERIOD * in_one_period | Doubt.FEW_STEPS * on_few
+    swaps = Swaps(design, layout, targets, steps, held, penalty, alike[0])
+    edge, nodes = swaps.stand_ins(edges.rows, edges.indices, t)
+    doubts[edge] |= Doubt.STAND_INS
+    sources = layout.split(edges.indices[edge])[1]
+    return doubts, np.array([targets[edges.rows[edge]], sources, nodes])
 
 
-def _passing(series: WideDesign, target: int, held: Ints, listed: Ints, steps: int) -> Ints:
-    """Return the doubts of a row's edges that rest on one half of its steps, or on a few."""
-    counted = series.counted(np.array([target]))[0]
-    count = int(counted.sum())
-    if count <= 2 * len(held) + FEW_STEPS:  # A half would be fitted exactly.
-        return np.zeros(len(listed), int)
-    sources, residual, weights = partialled(series, target, held, listed)
-    products = sources * (residual + weights[:, None] * sources) * np.sign(weights)[:, None]
-    halves = [0, np.flatnonzero(counted)[count // 2]]
-    powers = np.add.reduceat(sources**2, halves, axis=1).clip(TINY)
-    sizes = np.add.reduceat(products, halves, axis=1) / powers
-    errors = np.sqrt(np.add.reduceat((sources * residual) ** 2, halves, axis=1)) / powers
-    differs = np.ptp(sizes, axis=1) > SURE_Z * np.hypot(*errors.T)
-    is_unsure = (sizes < SURE_Z * errors).any(axis=1)
-    others = np.partition(products, -FEW_STEPS, axis=1)[:, :-FEW_STEPS]
-    least = np.minimum(products.sum(axis=1) / 2, SURE_Z * np.linalg.norm(others, axis=1))
-    # A sample of a long record cannot tell how many steps there are to rest on.
-    on_few = (others.sum(axis=1) < least) & (count >= steps)
-    return Doubt.ONE_PERIOD * (differs & is_unsure) | Doubt.FEW_STEPS * on_few
+@kernel
+def _find_passing(
+    rows: Regressions, held: Ints, steps: Ints, in_one_period: Flags, on_few: Flags
+) -> None:
+    """Flag the edges that rest on one half of their row's steps, and those that rest on a few."""
+    edge = 0
+    for row in range(len(steps)):
+        left, weights, spans = partialled(rows, row)
+        count, residual = 0, left[len(weights)]
+        for span in spans:
+            count += span[1] - span[0]
+        # On fewer steps, a half would be fitted exactly.
+        for place in range(len(weights) if count > 2 * held[row] + FEW_STEPS else 0):
+            source, weight, half = left[place], weights[place], count // 2
+            early, early_error = _slope(source[:half], residual[:half], weight)
+            late, late_error = _slope(source[half:count], residual[half:count], weight)
+            differs = abs(early - late) > SURE_Z * np.hypot(early_error, late_error)
+            is_unsure = early < SURE_Z * early_error or late < SURE_Z * late_error
+            in_one_period[edge + place] = differs and is_unsure
+            # A sample of a long record cannot tell how many steps there are to rest on.
+            if count >= steps[row]:
+                on_few[edge + place] = _rests_on_few(source[:count], residual[:count], weight)
+        edge += len(weights)
+
+
+@subkernel
+def _slope(source: Floats, residual: Floats, weight: float) -> tuple[float, float]:
+    """Return an edge's weight on these steps, in the direction of its own, and its robust error."""
+    power, total, squares = 0.0, 0.0, 0.0
+    for step in range(len(source)):
+        score = source[step] * residual[step]
+        power, total, squares = power + source[step] ** 2, total + score, squares + score**2
+    slope = (total + weight * power) * np.sign(weight) / max(power, TINY)
+    return slope, np.sqrt(squares) / max(power, TINY)
+
+
+@subkernel
+def _rests_on_few(source: Floats, residual: Floats, weight: float) -> bool:
+    largest, sign = np.full(FEW_STEPS, -np.inf), np.sign(weight)  # The least of them is first.
+    rest, squares = 0.0, 0.0
+    for step in range(len(source)):
+        product = sign * source[step] * (residual[step] + weight * source[step])
+        if product > largest[0]:
+            product, largest[0] = largest[0], product
+            for place in range(1, FEW_STEPS):
+                pair = largest[place - 1], largest[place]
+                largest[place - 1], largest[place] = min(pair), max(pair)
+        if step >= FEW_STEPS:
+            rest, squares = rest + product, squares + product**2
+    return rest < min((rest + largest.sum()) / 2, SURE_Z * np.sqrt(squares))

@@ -9,7 +9,7 @@ The q-values control the false discovery rate over all possible pairs, not only 
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -29,6 +29,7 @@ from dask_cgp.inference.partial_correlations import same_step_gain
 from dask_cgp.inference.stepwise import Bars, stepwise_tests
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.significance import (
+    LEVEL,
     STEPS_PER_SEARCH,
     bonferroni,
     normal_scores,
@@ -54,13 +55,14 @@ class Tests:
     errors: Floats  # their standard errors
     freedom: Floats
     sure: Flags  # held fixed for the tests of the others
+    is_crowded: Flags  # one of more significant sources than its row's steps can tell apart
 
     @classmethod
     def of(cls, layout: Columns, table: Floats) -> Self:
         """Take the fields from the rows of a table."""
-        targets, columns, weights, errors, freedom, sure = table
+        targets, columns, weights, errors, freedom, sure, is_crowded = table
         places = targets.astype(np.int64), columns.astype(np.int64)
-        return cls(layout, *places, weights, errors, freedom, sure > 0)
+        return cls(layout, *places, weights, errors, freedom, sure > 0, is_crowded > 0)
 
     @property
     def z(self) -> Floats:
@@ -185,6 +187,7 @@ def with_evidence(estimate: Estimate, evidence: Evidence) -> Estimate:
     _warn_of_edges_out_of_reach(evidence)
     estimate = replace(estimate, tested_factors=search.problem.factors[search.problem.inputs :])
     facts = placebo.report(search.problem.steps)
+    facts |= _crowded_rows(tests, search.problem.steps)
     facts["same_step_gain"] = same_step_gain(search.problem, evidence.series, coefs)
     return replace(estimate, corrections=placebo.corrections).noting(facts)
 
@@ -196,6 +199,20 @@ def beside_terms(estimate: Estimate, evidence: Evidence, **columns: Floats) -> E
     records = {name: ("edge", own[first]) for name, own in columns.items()}
     records |= {f"direct_{name}": ("direct", own[later]) for name, own in columns.items()}
     return estimate.noting({}, **records)
+
+
+def _crowded_rows(tests: Tests, steps: int) -> dict[str, Any]:
+    """Warn if more rows are crowded than chance gives any significant source. Return attrs."""
+    count = len(np.unique(tests.targets[tests.is_crowded]))
+    if count <= max(LEVEL * tests.layout.nodes, 1):
+        return {}
+    warn(
+        f"The q-values cannot be trusted: {counted(count, 'node')} are each predicted by more "
+        f"series than {steps} steps can tell apart, and only the best of those is listed. "
+        "Something that they share probably drives them. Take it out with season= or factors=, or "
+        "fit regions= or a longer record."
+    )
+    return {"trusted": False, "crowded_nodes": count}
 
 
 def _warn_of_edges_out_of_reach(evidence: Evidence) -> None:

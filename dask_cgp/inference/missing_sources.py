@@ -6,7 +6,7 @@ Such a term has its weight only in those steps. A row that has one is tested aga
 import numpy as np
 
 from dask_cgp.numerics.arrays import ROUNDING, TINY, Flags, Ints
-from dask_cgp.numerics.moments.time_blocks import WideDesign
+from dask_cgp.numerics.moments.wide_design import WideDesign
 
 # A row keeps at least this share of its steps, and so half of each z.
 LEAST_SHARE_KEPT = 0.25

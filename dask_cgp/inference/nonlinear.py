@@ -18,7 +18,7 @@ from dask_cgp.estimators.interface import Request, sample_of_rows
 from dask_cgp.inference.edge_tests import Evidence
 from dask_cgp.inference.stepwise import NOTEWORTHY_Z, forward_tests
 from dask_cgp.numerics.arrays import TILE_VALUES, TINY_ROOT, Floats, Ints
-from dask_cgp.numerics.moments.time_blocks import WideDesign
+from dask_cgp.numerics.moments.wide_design import WideDesign
 from dask_cgp.numerics.significance import bonferroni, sidak
 from dask_cgp.numerics.solvers.penalties import Penalty
 from dask_cgp.numerics.solvers.working_set import least_squares
@@ -105,7 +105,7 @@ def _test_rows(
         if not (room := min(max(len(steps) // 2 - len(own), 0) // WEIGHTS_OF_A_PAIR, TESTED)):
             table.append(np.array([[target, -1, -1, 0, 0, 0]]).T)
             continue
-        is_open = allowed.allows(row, np.arange(layout.nodes))
+        is_open = allowed.allows(np.array(row), np.arange(layout.nodes))
         shaped = _highest(bends[row], is_open, SHAPED)
         # A product often shows in the linear terms or in a shape, and always in the spread.
         sources = np.append(layout.split(own)[1], [target, *shaped])

@@ -11,8 +11,8 @@ from dask_cgp.estimators.interface import Estimate
 from dask_cgp.inference.edge_tests import Evidence
 from dask_cgp.inference.stepwise import plain_tests
 from dask_cgp.numerics.arrays import TINY, Floats, Ints
+from dask_cgp.numerics.moments.row_design import Design
 from dask_cgp.numerics.significance import sidak
-from dask_cgp.numerics.solvers.working_set import Design
 from dask_cgp.numerics.term_columns import Columns
 
 

@@ -16,7 +16,7 @@ from dask_cgp.engine.rows import Rows, rows_of
 from dask_cgp.estimators.interface import sample_of_rows
 from dask_cgp.inference.stepwise import NOTEWORTHY_Z, Bars, stepwise_tests
 from dask_cgp.numerics.arrays import Floats, Ints
-from dask_cgp.numerics.moments.time_blocks import WideDesign
+from dask_cgp.numerics.moments.wide_design import WideDesign
 from dask_cgp.numerics.significance import normal_scores
 from dask_cgp.numerics.solvers.penalties import Mask, Penalty
 from dask_cgp.numerics.term_columns import Columns

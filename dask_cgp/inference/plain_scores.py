@@ -15,8 +15,8 @@ from dask_cgp.engine.tasks import LazyArray
 from dask_cgp.estimators.interface import gcv_errors
 from dask_cgp.inference.pair_scores import first_lag_scores
 from dask_cgp.numerics.arrays import ROUNDING, TINY, TINY_ROOT, Floats, Ints
+from dask_cgp.numerics.moments.row_design import Design
 from dask_cgp.numerics.significance import NORMAL_MAD
-from dask_cgp.numerics.solvers.working_set import Design
 from dask_cgp.numerics.term_columns import Columns
 
 # Time: a least-squares VAR has at most this order, and so many weights in a row.

@@ -14,7 +14,8 @@ from scipy.sparse import csr_array
 from dask_cgp.numerics import propagation
 from dask_cgp.numerics.arrays import Flags, Floats
 from dask_cgp.numerics.graph_filters import Dynamics, FreeTerms, coefficient_table
-from dask_cgp.numerics.moments.time_blocks import TimeBlock, WideDesign
+from dask_cgp.numerics.moments.time_blocks import TimeBlock
+from dask_cgp.numerics.moments.wide_design import WideDesign
 from dask_cgp.numerics.term_columns import Columns
 
 DRAWS, BURN_IN, RUN_VALUES = 200, 200, 2**23

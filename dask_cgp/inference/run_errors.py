@@ -11,9 +11,11 @@ from scipy.sparse import csr_array
 
 from dask_cgp.estimators.interface import Estimate
 from dask_cgp.inference.edge_tests import Evidence, beside_terms
-from dask_cgp.inference.stepwise import partialled
+from dask_cgp.inference.partialling import Regressions, partialled, regressions
 from dask_cgp.numerics.arrays import ROUNDING, TINY, Floats, Ints
-from dask_cgp.numerics.moments.time_blocks import WideDesign
+from dask_cgp.numerics.jit import kernel
+from dask_cgp.numerics.members import Members
+from dask_cgp.numerics.moments.wide_design import WideDesign
 from dask_cgp.numerics.significance import LEVEL, SURE_Z
 
 
@@ -42,18 +44,31 @@ def _variances(
     series: WideDesign, targets: Ints, terms: csr_array, sure: csr_array, runs: Ints
 ) -> Floats:
     """Return each weight's variance with runs as the unit, and with steps as the unit."""
-    starts = np.flatnonzero(series.live)[np.flatnonzero(np.diff(runs, prepend=-1))]
-    variances = np.zeros((2, terms.nnz))
-    for row, target in enumerate(targets.tolist()):
-        own = slice(*terms.indptr[row : row + 2])
-        held = sure.indices[slice(*sure.indptr[row : row + 2])]
-        sources, residual, _ = partialled(series, target, held, terms.indices[own])
-        scores = sources * residual
-        powers, totals, squares = (
-            np.add.reduceat(values, starts, axis=1) for values in (sources**2, scores, scores**2)
-        )
-        whole = powers.sum(axis=1, keepdims=True).clip(TINY)
-        others = (whole - powers).clip(ROUNDING * whole)
-        variances[0, own] = ((totals / others) ** 2).sum(axis=1) * (1 - 1 / len(starts))
-        variances[1, own] = (squares / others / whole).sum(axis=1) * (1 - 1 / len(starts))
-    return variances
+    run_of_step, variances = np.zeros(len(series.live), np.int64), np.zeros((terms.nnz, 2))
+    run_of_step[series.live > 0] = np.cumsum(np.diff(runs, prepend=runs[0]) != 0)
+    count, members = run_of_step.max() + 1, (Members.of(sure), Members.of(terms))
+    for _, entries, batch in regressions(series, targets, *members):
+        _leave_out_runs(batch, run_of_step, count, variances[entries])
+    return variances.T * (1 - 1 / count)
+
+
+@kernel
+def _leave_out_runs(rows: Regressions, run_of_step: Ints, runs: int, variances: Floats) -> None:
+    term = 0
+    for row in range(len(rows.windows.present)):
+        left, weights, spans = partialled(rows, row)
+        for source in left[: len(weights)]:
+            powers, totals, squares = np.zeros(runs), np.zeros(runs), np.zeros(runs)
+            place = 0
+            for span in spans:
+                for run in run_of_step[span[0] : span[1]]:
+                    score = source[place] * left[len(weights), place]
+                    powers[run] += source[place] ** 2
+                    totals[run], squares[run] = totals[run] + score, squares[run] + score**2
+                    place += 1
+            whole = max(powers.sum(), TINY)
+            for run in range(runs):
+                others = max(whole - powers[run], ROUNDING * whole)
+                variances[term, 0] += (totals[run] / others) ** 2
+                variances[term, 1] += squares[run] / others / whole
+            term += 1

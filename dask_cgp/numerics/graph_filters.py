@@ -13,13 +13,13 @@ from scipy import sparse
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.process_runs import Process
 from dask_cgp.numerics.sparse_products import add_product, rescaled
 from dask_cgp.numerics.term_columns import Columns
 
 # Higher powers of A are so nearly dependent on these that fitting them only adds noise.
 HIGHEST_POWER = 8
 LARGEST_EIGENPROBLEM = 400
-RESCALED_EVERY = 10  # steps of a run, so that it cannot overflow
 
 
 def all_terms(lags: int) -> tuple[Ints, Ints]:
@@ -116,16 +116,6 @@ class FreeTerms:
         """Return the longest lag in use."""
         return int(self.columns.split(self.coefs.indices.max(initial=-1))[0])
 
-    def step(self, past: Floats) -> Floats:
-        """Predict from one (lag, node) past."""
-        if self.lags and len(self.factors):
-            past = np.hstack([past, np.nan_to_num(past) @ self.factors.T])
-        return self._in_use @ past.ravel()
-
-    @cached_property
-    def _in_use(self) -> csr_array:
-        return self.coefs[:, : self.lags * self.columns.sources]
-
     def laid_out(self, columns: Columns) -> csr_array:
         """Return `coefs` for a design with as many lags and factors as are in use, or more."""
         alike = Columns(columns.lags, columns.nodes, columns.sources - columns.nodes)
@@ -175,15 +165,13 @@ class Dynamics:
         return Dynamics(matrices, self.c, self.free and self.free.of_nodes(nodes, scale))
 
     def step(self, past: Floats | Sequence[Floats]) -> Floats:
-        """Predict from (node,) or (node, column) signals, one for each lag, the latest first."""
+        """Predict from (node, column) signals, one for each lag, the latest first."""
         if self.c is not None and self.c.tolist() != [[0.0, 1.0]]:
             total = horner_stages(self.matrices[0], self.c, np.asarray(past[: self.order]))[0]
         else:
             total = np.zeros(past[0].shape)
             for matrix, signal in zip(self.matrices, past, strict=False):
                 add_product(total, matrix, signal)
-        if self.free and total.ndim == 1:
-            return total + self.free.step(np.asarray(past[: self.free.lags]))
         for lag, (matrix, loadings) in self.free.by_lag.items() if self.free else ():
             add_product(total, matrix, past[lag - 1])
             if self.free and loadings.any():
@@ -206,27 +194,24 @@ class Dynamics:
             top = self.step(np.eye(width).reshape(self.lags, self.nodes, width))
             companion = np.vstack([top, np.eye(width - self.nodes, width)])
             return float(np.abs(np.linalg.eigvals(companion)).max())
-        past = np.random.default_rng(0).standard_normal((self.lags, self.nodes))
-        self._growth(past, 40)
-        radius = self._growth(past, 40)
+        process = self._process()
+        state = process.state(np.random.default_rng(0).standard_normal((self.lags, self.nodes)))
+        process.growth(state, 40)
+        radius = process.growth(state, 40)
         if 0.9 < radius < 1.1 and has_free_terms:  # Long own lags amplify a start for long.
-            self._growth(past, 300)
-        radius = self._growth(past, 600) if 0.9 < radius < 1.1 else radius
+            process.growth(state, 300)
+        radius = process.growth(state, 600) if 0.9 < radius < 1.1 else radius
         # A root that starts small takes long to overtake one that is nearly as large.
-        return self._growth(past, 1500) if 0.99 < radius < 1.01 else radius
+        return process.growth(state, 1500) if 0.99 < radius < 1.01 else radius
 
-    def _growth(self, past: Floats, steps: int) -> float:
-        """Run the process on in place. Return the mean factor by which its state grew."""
-        logarithm = -np.log(np.linalg.norm(past) or 1.0)
-        run = np.empty((RESCALED_EVERY + len(past), self.nodes))  # The latest step is first.
-        for _ in range(steps // RESCALED_EVERY):
-            run[RESCALED_EVERY:] = past
-            for step in reversed(range(RESCALED_EVERY)):
-                run[step] = self.step(run[step + 1 : step + 1 + len(past)])
-            if not (size := np.linalg.norm(run[: len(past)])):
-                return 0.0
-            past[:], logarithm = run[: len(past)] / size, logarithm + np.log(size)
-        return float(np.exp(logarithm / steps))
+    def _process(self) -> Process:
+        factors = self.free.factors if self.free else np.zeros((0, self.nodes))
+        columns = Columns(self.lags, self.nodes, len(factors))
+        coefs = columns.stacked(list(self.matrices))
+        if self.free:
+            coefs += self.free.laid_out(columns)
+        later = None if self.c is None else self.c * (np.arange(len(self.c)) > 0)[:, None]
+        return Process.of(coefs, factors, self.matrices[0], later)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The one way kernels are compiled. Numba is loaded when the first is called, not on import."""
 
 import functools
+import hashlib
 import os
 import shutil
 import threading
@@ -22,6 +23,7 @@ _SETTINGS: dict[str, Any] = {
 }
 # Where a variable starts as a Python literal, Numba compiles each callee once more for that value.
 ZERO, NONE = cast(int, np.int64(0)), cast(int, np.int64(-1))
+TRUE = cast(bool, np.True_)
 # Called whenever a kernel has to be compiled, as no cache holds it.
 on_compile: list[Callable[[], None]] = []
 _lock = threading.RLock()
@@ -77,10 +79,20 @@ class _Deferred:
 
 
 def _cached(function: Any, **settings: Any) -> Any:
+    # Numba renews a cache only when the kernel's own file changes. Kernels call those of other
+    # files and take their types, so the cache goes by a name that follows them all.
+    function.__qualname__ = f"{function.__name__}_{_digest_of_kernels()}"
     try:
         return _numba().njit(cache=True, **_SETTINGS, **settings)(function)
     except RuntimeError:  # Nothing is writable, as in many containers.
         return _numba().njit(**_SETTINGS, **settings)(function)
+
+
+@functools.cache
+def _digest_of_kernels() -> str:
+    sources = (file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
+    kept = [source for source in sources if b"numerics.jit import" in source]
+    return hashlib.sha256(b"".join(kept)).hexdigest()[:8]
 
 
 @functools.cache

@@ -9,6 +9,9 @@ from dask_cgp.numerics.arrays import ROUNDING, Floats
 LEVEL = 0.05
 # A normal score that chance reaches once in a thousand times: Shewhart's (1931) three sigma.
 SURE_Z = 3.0
+# A source dominates its row at twice that. A smaller gain hardly moves the row's residual, so it
+# does not call for another screen.
+DOMINANT_Z = 2 * SURE_Z
 # A gain in log-likelihood that Kass and Raftery (1995, JASA 90) call very strong evidence, with a
 # nat to spare.
 CLEAR_NATS = 6.0

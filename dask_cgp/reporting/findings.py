@@ -142,6 +142,8 @@ def _trust(model: xr.Dataset) -> Verdict:
         "Placebos, which are series shifted in time so that they can drive nothing, scored "
         f"{attrs['placebo_spread']:.2f} times what chance gives"
     )
+    if crowded := StoredModel(model).crowding:
+        return Verdict("bad", "No", f"{crowded}. Any edge here may be false.")
     if not attrs["trusted"]:
         reason = f"{placebos}, on {counted(attrs['steps'], 'step')}. Any edge here may be false."
         return Verdict("bad", "No", reason)

@@ -1,6 +1,6 @@
 """What a cluster gains on a default fit, what it sends, and what more workers would gain.
 
-Usage: python -m jobs.benchmarks.cluster [speed] [traffic] [link] [replay] [--cases ERA5 2000]
+Usage: python -m jobs.benchmarks.cluster [speed] [shared] [traffic] [link] [replay] [--cases 2000]
 A case is a real panel, or a number of simulated series of 1,000 steps. Each is read from zarr.
 """
 
@@ -8,6 +8,7 @@ import argparse
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -106,6 +107,30 @@ def speed(stores: dict[str, Path]) -> None:
             print_row([name, *cells, int(stages), int(tasks), f"{times:.1f} times"])
 
 
+def shared(stores: dict[str, Path]) -> None:
+    """Count processor time, which shows the work that is repeated even on two cores.
+
+    The client's own is that of the thread that calls `fit`. The scheduler shares its process.
+    """
+    header = ["Case", "1 worker", "6 workers", "Ratio", "Client's share", "With the scheduler"]
+    print_row(header, header=True)
+    spent: dict[str, list[np.ndarray]] = {name: [] for name in stores}
+    for workers in (1, 6):
+        with warm_cluster(workers, "3.5GiB") as client:
+
+            def clocks(client: Client = client) -> np.ndarray:
+                on_workers = sum(client.run(time.process_time).values())
+                return np.array([on_workers, time.thread_time(), time.process_time()])
+
+            for name, store in stores.items():
+                before = clocks()
+                cgp.fit(store)
+                spent[name].append(clocks() - before)
+    for name, (one, six) in spent.items():
+        times, shares = (f"{own[0]:.1f} s" for own in (one, six)), six[1:] / six[0]
+        print_row([name, *times, f"{six[0] / one[0]:.2f}", *(f"{own:.1%}" for own in shares)])
+
+
 def traffic(stores: dict[str, Path]) -> None:
     """Count the bytes sent between workers. Nothing is timed, so they may outnumber the cores."""
     print_row(["Workers", *stores], header=True)
@@ -196,12 +221,18 @@ def print_recovery(model: xr.Dataset, store: Path) -> None:
 
 
 def main() -> None:
-    parts = {"speed": speed, "traffic": traffic, "link": link, "replay": projected}
+    parts = {
+        "speed": speed,
+        "shared": shared,
+        "traffic": traffic,
+        "link": link,
+        "replay": projected,
+    }
     parts["unchecked"] = partial(projected, check=False)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help='"unchecked" replays, and runs no cluster fit')
     parser.add_argument("--folder", type=Path, help="keep the stores here")
-    parser.add_argument("--cases", nargs="+", default=["ERA5", "2000", "20000"])
+    parser.add_argument("--cases", nargs="+", default=["5000", "20000"])
     given = parser.parse_args()
     warnings.simplefilter("ignore", cgp.FitWarning)
     with tempfile.TemporaryDirectory() as folder:

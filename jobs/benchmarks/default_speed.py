@@ -22,8 +22,8 @@ from jobs.benchmarks import peers
 from jobs.benchmarks.harness import best_time, lagged, print_row
 
 ROOT = Path(__file__).parents[2]
-PANELS = "ERA5", "OSTIA", "A1B", "traffic", "flood", "EEG"
-SIMULATED = "1000x2000", "31x18000"  # series x steps
+PANELS = "ERA5", "OSTIA", "A1B", "traffic", "flood", "EEG", "FRED-MD"
+SIMULATED = "31x18000", "1000x2000", "5000x1000", "20000x1000"  # series x steps
 PEER_LAGS, PEER_ROWS = 3, 3
 # The first fit of a process loads its kernels. Quick fits are repeated.
 TIMING = """
@@ -33,14 +33,14 @@ from jobs.benchmarks.harness import one_core, peak_memory
 warnings.simplefilter("ignore")
 with one_core():
     for nodes, route in (140, "gram"), (400, "wide"):
-        cgp.fit(cgp.simulate(nodes=nodes, steps=1600)[0], lags=2, route=route)
+        cgp.fit(cgp.simulate(nodes=nodes, steps=300)[0], lags=2, route=route)
     for name in sys.argv[1:]:
         if name in datasets.PANELS:
             data, times = datasets.PANELS[name](), []
         else:
             nodes, steps = map(int, name.split("x"))
             data, times = cgp.simulate(nodes=nodes, steps=steps)[0], []
-        while len(times) < 2 or (len(times) < 3 and sum(times) < 12):
+        while len(times) < 3 and sum(times) < 12:
             started = time.perf_counter()
             cgp.fit(data)
             times.append(time.perf_counter() - started)

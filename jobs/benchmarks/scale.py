@@ -45,9 +45,10 @@ class Measured:
 @contextmanager
 def warm_cluster(workers: int, memory: str) -> Iterator[Client]:
     """Start a cluster whose workers have imported the package and loaded its kernels."""
-    with cluster(workers, None, memory):
-        for route in ("gram", "wide"):
-            cgp.fit(cgp.simulate(nodes=400, steps=300)[0], lags=LAGS, lambda1=0.2, route=route)
+    with cluster(workers, None, memory), tempfile.TemporaryDirectory() as folder:
+        store = simulated(Path(folder), 500, 200)[0]
+        cgp.fit(store, lags=LAGS, lambda1=0.2, route="gram")
+        cgp.fit(store)
         yield get_client()
 
 

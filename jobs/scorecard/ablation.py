@@ -19,8 +19,8 @@ from unittest import mock
 import numpy as np
 
 from dask_cgp.choosing.penalty import _gain
+from dask_cgp.estimators.filter_coefficients import CoefficientProblem
 from dask_cgp.inference.calibration import Placebo
-from dask_cgp.inference.stepwise import _first_bars
 from jobs.benchmarks.harness import print_row
 from jobs.scorecard import running, table
 from jobs.scorecard.measures import Figures, measure_case
@@ -40,6 +40,11 @@ def off(name: str, value: Any, *cases: str) -> Switch:
 
 def _nothing(*_: Any) -> int:
     return 0
+
+
+def _none_flagged(*given: Any) -> np.ndarray:
+    """Take an array, last, whose last axis has a place for each term."""
+    return np.zeros(given[-1].shape[-1], bool)
 
 
 def _no_placebo(rows: Any, *_: Any) -> Placebo:
@@ -71,19 +76,15 @@ SWITCHES = {
         lambda search, _: search,
         "troubles: drivers",
     ),
-    "higher bars on few steps": Switch(
-        {
-            "inference.stepwise:PLENTY_OF_STEPS_TO_TEST": 1,
-            "inference.stepwise:_first_bars": _first_bars.__wrapped__,  # without its cache
-        },
-        ("short: 50",),
-    ),
+    "higher bars on few steps": off("inference.stepwise:PLENTY_OF_STEPS_TO_TEST", 1, "short: 50"),
     "screening again": off("inference.stepwise:SCREENINGS", 1, "pairs: rhythms + volatility"),
     "smooth rows": off("inference.stepwise:SMOOTH_SHARE", 0, "troubles: rhythms"),
-    "other delays": off("inference.stepwise:_try_other_delays", _nothing, "troubles: rhythms"),
-    "select again": off("inference.stepwise:_lost_a_term", _nothing, "records: 0/1 events, 400"),
+    "other delays": off(
+        "inference.stepwise:_Search._try_other_delays", _nothing, "troubles: rhythms"
+    ),
+    "select again": off("inference.stepwise:_are_lost", _none_flagged, "records: 0/1 events, 400"),
     "dominant source": off(
-        "inference.stepwise:_Row.allow_for_dominant_source", _nothing, "known: flood"
+        "inference.stepwise:_Terms.allow_for_dominant_sources", _nothing, "known: flood"
     ),
     "volatility": off("inference.calibration:LEAST_VOLATILITY_GAIN", 9, "troubles: volatility"),
     "one memory": Switch(
@@ -91,7 +92,7 @@ SWITCHES = {
         ("known: lorenz_f40",),
     ),
     "placebo check": off("inference.calibration:placebo_check", _no_placebo, "unlinked: fMRI"),
-    "coincidences": off("inference.calibration:IN_TWO_STEPS", 2, "records: 0/1 events, 400"),
+    "coincidences": off("inference.robust_errors:IN_TWO_STEPS", 2, "records: 0/1 events, 400"),
     "missing sources": off(
         "inference.missing_sources:STAND_IN_Z", np.inf, "records: long gaps, rh"
     ),
@@ -109,6 +110,15 @@ SWITCHES = {
     "track record": off("analysis.outlook:FEWEST_PAST_STEPS", np.inf, "ahead: a slow return"),
     "benefit for levels": off(
         "analysis.outlook:BENEFITS", dict.fromkeys(range(3), -1), "ahead: a slow return"
+    ),
+    "shared claims": off(
+        "inference.stepwise:_Terms.allow_for_shared_claims", _none_flagged, "short: OSTIA"
+    ),
+    "settled sweeps": off("estimators.alternating_descent:SETTLED_NATS", 0, "sweeps: KR"),
+    "size of A left free": off(
+        "estimators.refined:_loss_in_c",
+        lambda pooled, _: CoefficientProblem.from_pooled(pooled),
+        "sweeps: KR",
     ),
     "garrote": off("inference.discoveries:LEAST_WEIGHT_SHARE", 1, "held out: OSTIA"),
 }

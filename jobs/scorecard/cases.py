@@ -151,6 +151,11 @@ def across_subjects(seed: int) -> Draw:
     return Draw(np.column_stack(series), set())
 
 
+def first_months(seed: int) -> Draw:
+    """Take too few months of an ocean for its season to be found, or to show any edge by."""
+    return Draw(datasets.PANELS["OSTIA"]()[seed : seed + 43], set())
+
+
 def planted(seed: int) -> Draw:
     """Add half of the unrelated EEG channels to the other half, one to three steps later."""
     values, rng = unrelated_stretches(datasets.eeg().values, seed).data, np.random.default_rng(seed)
@@ -291,6 +296,7 @@ def _simulated_cases() -> Iterator[Case]:
         )
     for graph in GRAPHS:
         yield Case("paper", graph.upper(), partial(graph_process, graph))
+    yield Case("sweeps", "KR, 3,000 series", partial(graph_process, "kr", nodes=3000), seeds=2)
     for name, spread in (("alike", 0.0), ("varied", 0.15)):
         groups = partial(two_groups, spread=spread)
         yield Case("differences", f"{name} subjects, one population", groups, seeds=20)
@@ -322,6 +328,7 @@ def _real_cases() -> Iterator[Case]:
         yield Case("halves", name, partial(halves, panel), seeds=2)
         if name not in ("DREAM3", "NetSim"):  # Those are many short runs.
             yield Case("ahead", name, partial(three_quarters, panel), seeds=2)
+    yield Case("short", "OSTIA, 43 months", first_months, seeds=2)
     yield Case("differences", "a new day of traffic", new_day_of_traffic)
     yield Case("held out", "temperature, among 219", beside_gappy_stations)
 

@@ -44,7 +44,7 @@ def test_compare_matches_nodes_by_label(data):
 
 def test_an_edge_that_was_not_selected_has_no_weight():
     before, after, (source, target) = cases.two_periods(6, 1000, 0.5, seed=0)
-    a, b = (cgp.fit(own, lags=1, factors=0) for own in (before, after))
+    a, b = (cgp.fit(own, lags=1, factors=0, concavity=0.5) for own in (before, after))
     assert not cgp.adjacency(a)[target, source]
     table = cgp.compare(a, b)
     assert table.loc[0, ["weight_a", "weight_b", "difference"]].isna().tolist() == [1, 0, 1]

@@ -78,7 +78,7 @@ def test_a_checkpoint_serves_another_number_of_workers(cluster, tmp_path):
     assert {"rows", "sums", "trials"} <= {file.name.partition("-")[0] for file in kept}
 
 
-@pytest.mark.parametrize(("nodes", "fewest"), [(2000, 16), (20_000, 256), (100_000, 1024)])
+@pytest.mark.parametrize(("nodes", "fewest"), [(2000, 8), (20_000, 96), (100_000, 512)])
 def test_blocks_of_rows_follow_the_size_of_the_problem(nodes, fewest):
     blocks = Rows(share(None), nodes, "")._blocks(512)
     assert fewest <= len(blocks) <= 2 * fewest

@@ -7,14 +7,12 @@ import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client
-from scipy.sparse import csr_array
 
 import dask_cgp as cgp
 from dask_cgp.engine import routes
 from dask_cgp.engine.routes import wide_cost
-from dask_cgp.numerics.integer_products import are_quicker
-from dask_cgp.numerics.moments import time_blocks
-from dask_cgp.numerics.moments.time_blocks import WideDesign
+from dask_cgp.numerics.moments import wide_design
+from dask_cgp.numerics.moments.wide_design import WideDesign
 from tests import reference
 from tests.reference import assert_same_model
 
@@ -28,7 +26,7 @@ def wide(request, monkeypatch, tmp_path):
         return routes.Cost(**vars(cost) | {"block_steps": 130})
 
     monkeypatch.setattr(routes, "wide_cost", small_blocks)
-    monkeypatch.setattr(time_blocks, "TILE_VALUES", 1)
+    monkeypatch.setattr(wide_design, "TILE_VALUES", 1)
     with dask.config.set({"temporary-directory": str(tmp_path)}):
         yield tmp_path
 
@@ -85,13 +83,13 @@ def test_nothing_on_the_wide_route_grows_as_n_squared():
 
 
 def test_a_candidate_mask_limits_what_is_screened(monkeypatch):
-    screened, gradients = [], time_blocks.WideDesign.negative_gradients
+    screened, screen = [], WideDesign.screen
 
     def counting(self, targets, *arguments):
         screened.append(len(self.source_nodes))
-        return gradients(self, targets, *arguments)
+        return screen(self, targets, *arguments)
 
-    monkeypatch.setattr(time_blocks.WideDesign, "negative_gradients", counting)
+    monkeypatch.setattr(WideDesign, "screen", counting)
     values = np.random.default_rng(0).standard_normal((60, 3000))
     data = xr.DataArray(values, {"y": ("node", np.arange(3000))}, ("time", "node"))
     cgp.fit(data, lags=1, method="lasso_var", lambda1=0.3, max_distance=3, route="wide")
@@ -118,19 +116,3 @@ def test_both_routes_and_a_cluster_give_one_model(free, free_values):
     for other in (wide, shared):
         reference.assert_same_model(other, free, atol=1e-4)
         pd.testing.assert_frame_equal(cgp.edges(other, 0.05), cgp.edges(free, 0.05), atol=2e-3)
-
-
-def test_a_rows_gradient_does_not_depend_on_the_others_in_its_block(rng):
-    values = rng.standard_normal((400, 200))
-    design, coefs = WideDesign.on_signal(values, values, np.ones(400)), csr_array((6, 400))
-    slack = np.array([1e-2, 1e-12, 1e-2, 1e-2, 1e-12, 1e-2])
-
-    def gradients(rows):
-        return np.hstack(
-            [tile for _, tile in design.negative_gradients(rows, coefs[rows], slack[rows])]
-        )
-
-    together = gradients(np.arange(6))
-    assert (np.abs(together - values[:6] @ values.T / 200) <= slack[:, None]).all()
-    if are_quicker():
-        np.testing.assert_array_equal(together[[0, 2]], gradients(np.array([0, 2])))

@@ -7,7 +7,10 @@ from scipy.sparse import csr_array
 
 import dask_cgp as cgp
 from dask_cgp.inference import calibration, stepwise
-from dask_cgp.numerics.moments.time_blocks import TimeBlock, WideDesign
+from dask_cgp.inference.robust_errors import robust_inflation
+from dask_cgp.numerics.members import Members
+from dask_cgp.numerics.moments.time_blocks import TimeBlock
+from dask_cgp.numerics.moments.wide_design import WideDesign
 from dask_cgp.numerics.term_columns import Columns
 from jobs.scorecard.cases import rare_events
 from tests.troubles import discoveries
@@ -20,12 +23,11 @@ def test_robust_errors_are_the_larger_of_hc3_and_the_classical(rng):
     block = TimeBlock(np.ascontiguousarray(values.T), np.arange(1, 300))
     design = WideDesign.on_the_past(block.values, block.values, [block], np.ones((1, 4)))
     terms, held = np.arange(4), np.arange(4) < 2
-    swept = (moments := design.moments(0, terms)).copy()
-    stepwise.Bars(Columns(1, 4), np.full(4, 299), 1).test(
-        299, swept, held, terms, np.full(4, np.inf)
-    )
+    row, steps = (np.array([0]), Members.of_sizes(np.array([4]), terms)), np.full(4, 299)
+    swept = design.row_moments(*row)
+    stepwise.Bars(Columns(1, 4), steps, 1).test(*row, swept, held, np.full(4, np.inf))
 
-    found = calibration.RobustErrors(design, 0, terms, moments, 299).inflation(swept, held)
+    found = robust_inflation(design, *row, swept, held, steps[:1])
 
     for regressor in range(4):
         columns = sorted({0, 1, regressor})
@@ -53,3 +55,20 @@ def test_few_steps_are_no_excuse_for_a_wide_spread(rng, spread, is_corrected):
     rows.only().map.return_value = [z * spread / z.std(axis=1, keepdims=True)]
     placebo = calibration.placebo_check(rows, np.arange(128), csr_array((128, 128)), steps=25)
     assert placebo.corrections.min() == pytest.approx(spread if is_corrected else 1, abs=0.01)
+
+
+def test_a_placebos_score_is_that_of_a_robust_t_test(rng):
+    values = rng.standard_t(4, (5, 301)) * np.linspace(1, 4, 301)
+    design = WideDesign.on_the_past(
+        values, values, [TimeBlock(values, np.arange(1, 301))], np.ones((1, 5))
+    )
+    order, held = np.arange(5), csr_array(np.array([[1.0, 0, 1, 0, 0]]))
+
+    (found,) = calibration._placebos(design, np.array([2]), held, order, order, 20, False)
+
+    draws = np.random.default_rng(2)
+    sources, shifts = draws.integers(5, size=20), draws.integers(75, 225, 20)
+    for z, source, shift in zip(found, sources, shifts, strict=True):
+        terms = np.column_stack([values[[0, 2], :-1].T, np.roll(values[source, :-1], -shift)])
+        fit = sm.OLS(values[2, 1:], terms).fit()
+        assert z == pytest.approx(fit.params[2] / max(fit.bse[2], fit.HC3_se[2]), rel=0.01)

@@ -15,7 +15,8 @@ PACKAGE = Path(cgp.__file__).parent
 CORE = sorted([*PACKAGE.glob("choosing/*.py"), *PACKAGE.glob("treatments/*.py")]) + [
     PACKAGE / f"{name}.py"
     for name in """fitting estimators/density estimators/interface estimators/refined
-    inference/calibration inference/discoveries inference/edge_tests inference/model_checks
+    inference/calibration inference/robust_errors
+    estimators/alternating_descent inference/discoveries inference/edge_tests inference/model_checks
     inference/pair_scores inference/stepwise numerics/significance numerics/unit_roots
     inference/common_causes inference/doubts inference/stand_ins inference/run_errors
     inference/directions inference/plain_scores inference/missing_sources prepare/own_gaps

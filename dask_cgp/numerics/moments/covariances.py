@@ -16,15 +16,10 @@ from dask_cgp.numerics.graph_filters import (
     run_horner,
     shifted,
 )
-from dask_cgp.numerics.jit import kernel
+from dask_cgp.numerics.jit import kernel, subkernel
+from dask_cgp.numerics.members import Members
+from dask_cgp.numerics.moments.row_design import Design, next_square
 from dask_cgp.numerics.solvers.lasso import JITTER
-from dask_cgp.numerics.solvers.working_set import (
-    WorkingSets,
-    solve_by_moments,
-    solve_set,
-    solve_sets,
-    take_block,
-)
 from dask_cgp.numerics.sparse_products import (
     LANES,
     REUSE_TO_PACK,
@@ -38,8 +33,8 @@ MANY_REGRESSORS = 128
 
 
 @dataclass(frozen=True)
-class GramDesign(HoldsArrays):
-    """A `Design` known by its second moments.
+class GramDesign(HoldsArrays, Design):
+    """A design known by its second moments.
 
     Row n leaves the mean square `power[n] - 2 cross[n] w + w' gram w`.
     """
@@ -57,15 +52,10 @@ class GramDesign(HoldsArrays):
     def rms(self) -> Floats:
         return np.sqrt(self.gram.diagonal().clip(0))
 
-    def narrowed(self, needed: Ints) -> None:
-        return None
-
-    def moments(self, target: int, members: Ints) -> Floats:
-        moments = np.empty((len(members) + 1,) * 2)
-        moments[:-1, :-1] = self.gram[members[:, None], members]
-        moments[-1, :-1] = moments[:-1, -1] = self.cross[target, members]
-        moments[-1, -1] = self.power[target]
-        return moments
+    def row_moments(self, targets: Ints, members: Members) -> Floats:
+        moments = np.empty(members.moment_bounds[-1])
+        _gram_blocks(np.ascontiguousarray(self.gram), members, moments)
+        return _with_targets(moments, members, self.cross, self.power, targets)
 
     def negative_gradients(
         self, targets: Ints, coefs: csr_array, slack: Floats
@@ -78,35 +68,6 @@ class GramDesign(HoldsArrays):
                 cross = cross.astype(np.float32)
         add_entries(cross, coefs.indptr, coefs.indices, -coefs.data, self.gram)
         yield 0, cross
-
-    def solve(
-        self, targets: Ints, sets: WorkingSets, rows: Ints, lambdas: Floats, tolerances: Floats
-    ) -> tuple[Floats, Floats]:
-        if len(self.gram) < MANY_REGRESSORS:
-            return solve_by_moments(self, targets, sets, rows, lambdas, tolerances)
-        if sets.group == 1:
-            violation, explained = solve_sets(
-                self.gram, self.cross, targets, sets.arrays(), rows, lambdas, tolerances
-            )
-        else:
-            violation, explained = np.empty((2, len(rows)))
-            for place, row in enumerate(rows):
-                members = sets.index[row, : sets.size[row]]
-                block, linear = np.empty((len(members),) * 2), self.cross[targets[place], members]
-                take_block(self.gram, members, block)
-                violation[place], explained[place] = solve_set(
-                    block, linear, sets, row, lambdas[place], tolerances[place]
-                )
-        return violation, np.maximum(self.power[targets] - explained, 0.0)
-
-    def mean_squares(self, targets: Ints, coefs: csr_array) -> Floats:
-        if len(self.gram) < MANY_REGRESSORS:
-            dense = coefs.toarray()
-            explained = np.einsum("rj,rj->r", dense, 2 * self.cross[targets] - dense @ self.gram)
-        else:
-            entries = coefs.indptr, coefs.indices, coefs.data
-            explained = _explained(self.gram, self.cross, targets, *entries)
-        return np.maximum(self.power[targets] - explained, 0.0)
 
 
 @dataclass(frozen=True)
@@ -196,8 +157,8 @@ class Covariances(HoldsArrays):
 
 
 @dataclass(frozen=True)
-class ToeplitzDesign(HoldsArrays):
-    """A `Design` of many lags, whose Gram matrix is never formed.
+class ToeplitzDesign(HoldsArrays, Design):
+    """A design of many lags, whose Gram matrix is never formed.
 
     Block (i, j) is the lagged product at `j - i`, plus what the `min(i, j)` steps before each
     stretch add, less what those before its end do. Only the `delays` are screened.
@@ -239,8 +200,11 @@ class ToeplitzDesign(HoldsArrays):
 
     def own_products(self, lags: int) -> Floats:
         """Return each target's mean products with its own past, as (node, lag 0..M, lag 0..M)."""
-        past, count = np.arange(lags) * self.sources, len(self.power)
-        products = np.array([self.moments(node, past + node) for node in range(count)])
+        nodes = np.arange(len(self.power))
+        past = Members.at(
+            nodes[:, None], nodes[:, None] + np.arange(lags) * self.sources, len(nodes)
+        )
+        products = self.row_moments(nodes, past).reshape(-1, lags + 1, lags + 1)
         return np.roll(products, 1, axis=(1, 2))
 
     def times(self, vectors: Floats) -> Floats:
@@ -251,15 +215,10 @@ class ToeplitzDesign(HoldsArrays):
         lags = self.cross.shape[1] // self.sources
         return np.tile(np.sqrt(self.products[self._zero].diagonal().clip(0)), lags)
 
-    def narrowed(self, needed: Ints) -> None:
-        return None
-
-    def moments(self, target: int, members: Ints) -> Floats:
-        moments = np.empty((len(members) + 1,) * 2)
-        _toeplitz_block(self.products[self._zero :], self.ends, members.astype(np.int64), moments)
-        moments[-1, :-1] = moments[:-1, -1] = self.cross[target, members]
-        moments[-1, -1] = self.power[target]
-        return moments
+    def row_moments(self, targets: Ints, members: Members) -> Floats:
+        moments = np.empty(members.moment_bounds[-1])
+        _toeplitz_blocks(self.products[self._zero :], self.ends, members, moments)
+        return _with_targets(moments, members, self.cross, self.power, targets)
 
     def negative_gradients(
         self, targets: Ints, coefs: csr_array, slack: Floats
@@ -278,19 +237,6 @@ class ToeplitzDesign(HoldsArrays):
             tile -= np.tensordot(at_ends[:lag], ends, ((0, 2), (0, 2)))
             add_entries(tile, coefs.indptr, coefs.indices, -coefs.data, stack[top : top + width])
             yield first, tile
-
-    def solve(
-        self, targets: Ints, sets: WorkingSets, rows: Ints, lambdas: Floats, tolerances: Floats
-    ) -> tuple[Floats, Floats]:
-        return solve_by_moments(self, targets, sets, rows, lambdas, tolerances)
-
-    def mean_squares(self, targets: Ints, coefs: csr_array) -> Floats:
-        errors = np.empty(len(targets))
-        for row, target in enumerate(targets):
-            own = slice(*coefs.indptr[row : row + 2])
-            weights = np.append(-coefs.data[own], 1.0)
-            errors[row] = weights @ self.moments(target, coefs.indices[own]) @ weights
-        return errors.clip(0)
 
     def _block(self, row: int, column: int) -> Floats:
         """Return the mean of `x[k - row] x[k - column]'`."""
@@ -358,35 +304,71 @@ def add_node_products(products: Floats, top: int, left: int, these: Floats, thos
                 products[node, top + a, left + b] += total
 
 
-@kernel
-def _explained(
-    gram: Floats, cross: Floats, targets: Ints, indptr: Ints, indices: Ints, data: Floats
+def _with_targets(
+    moments: Floats, members: Members, cross: Floats, power: Floats, targets: Ints
 ) -> Floats:
-    explained = np.zeros(len(targets))
-    for row, target in enumerate(targets):
-        for a in range(indptr[row], indptr[row + 1]):
-            source = gram[indices[a]]
-            overlap = 0.5 * data[a] * source[indices[a]]
-            for b in range(indptr[row], a):
-                overlap += data[b] * source[indices[b]]
-            explained[row] += 2.0 * data[a] * (cross[target, indices[a]] - overlap)
-    return explained
+    """Fill in the last row and column of each row's moments."""
+    products = cross[targets[members.rows], members.indices]
+    _fill_borders(moments, members.indptr, products, power[targets])
+    return moments
 
 
 @kernel
+def _fill_borders(moments: Floats, indptr: Ints, products: Floats, powers: Floats) -> None:
+    for row in range(len(powers)):
+        own, moments = next_square(moments, indptr, row)
+        size = len(own) - 1
+        for a in range(size):
+            own[size, a] = own[a, size] = products[indptr[row] + a]
+        own[size, size] = powers[row]
+
+
+@kernel
+def _gram_blocks(gram: Floats, members: Members, moments: Floats) -> None:
+    """Copy each row's block. Reads miss the cache, so take half, from four rows at once."""
+    for row in range(len(members.indptr) - 1):
+        block, moments = next_square(moments, members.indptr, row)
+        own, last = members.indices[members.indptr[row] :], len(block) - 2
+        for top in range(0, last + 1, 4):
+            a, b, c, d = top, min(top + 1, last), min(top + 2, last), min(top + 3, last)
+            p, q, r, s = gram[own[a]], gram[own[b]], gram[own[c]], gram[own[d]]
+            for k in range(d + 1):
+                j = np.uint64(own[k])
+                block[a, k], block[b, k], block[c, k], block[d, k] = p[j], q[j], r[j], s[j]
+            for k in range(top):
+                block[k, a], block[k, b] = block[a, k], block[b, k]
+                block[k, c], block[k, d] = block[c, k], block[d, k]
+
+
+@kernel
+def _toeplitz_blocks(products: Floats, ends: Floats, members: Members, moments: Floats) -> None:
+    indptr = members.indptr
+    for row in range(len(indptr) - 1):
+        block, moments = next_square(moments, indptr, row)
+        _toeplitz_block(products, ends, members.indices[indptr[row] : indptr[row + 1]], block)
+
+
+@subkernel
 def _toeplitz_block(products: Floats, ends: Floats, members: Ints, block: Floats) -> None:
     """Fill in the mean products of sorted regressors.
 
     Two whose sources are also members one lag sooner differ from those by one step at each end.
     """
-    count, size, place = len(members), products.shape[1], 0
+    count, size, place, width = len(members), products.shape[1], 0, np.uint64(ends.shape[1])
     lags, sources, sooner = (
         np.empty(count, np.int64),
         np.empty(count, np.int64),
         np.empty(count, np.int64),
     )
+    # Each member's values at the ends, a step after another; and those again, negative at a stop.
+    values = np.empty((count, len(ends) // size * ends.shape[1]))
+    signed = np.empty(values.shape[1])
     for a in range(count):
         lags[a], sources[a] = divmod(members[a], size)
+        for step in range(lags[a] + 1):
+            for end in range(ends.shape[1]):
+                at, value = step * ends.shape[1] + end, ends[members[a] - step * size, end]
+                values[a, at], signed[at] = value, -value if end % 2 else value
         while members[place] < members[a] - size:
             place += 1
         sooner[a] = place if members[place] == members[a] - size else -1
@@ -395,9 +377,6 @@ def _toeplitz_block(products: Floats, ends: Floats, members: Ints, block: Floats
                 total, steps = block[sooner[a], sooner[b]], 1
             else:
                 total, steps = products[lags[a] - lags[b], sources[a], sources[b]], lags[b] + 1
-            for step in range(steps):
-                one, other = members[a] - step * size, members[b] - step * size
-                for end in range(0, ends.shape[1], 2):
-                    total += ends[one, end] * ends[other, end]
-                    total -= ends[one, end + 1] * ends[other, end + 1]
+            for k in range(np.uint64(steps) * width):
+                total += signed[k] * values[b, k]
             block[a, b] = block[b, a] = total

@@ -11,8 +11,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import ROUNDING, Floats, Ints
-from dask_cgp.numerics.moments.time_blocks import WideDesign
-from dask_cgp.numerics.solvers.working_set import Design, WorkingSets, solve_by_moments
+from dask_cgp.numerics.jit import kernel
+from dask_cgp.numerics.members import Members
+from dask_cgp.numerics.moments.row_design import Design, next_square
+from dask_cgp.numerics.moments.wide_design import WideDesign
 
 
 def over_own_steps(means: Floats, gap_sums: Floats, steps: int, row_steps: Ints) -> Floats:
@@ -22,7 +24,7 @@ def over_own_steps(means: Floats, gap_sums: Floats, steps: int, row_steps: Ints)
 
 
 @dataclass(frozen=True)
-class GappedDesign:
+class GappedDesign(Design):
     whole: Design  # on all steps, with the gaps filled
     gaps: WideDesign  # the same regression, in which each row has only the steps of its gaps
     steps: int
@@ -35,38 +37,48 @@ class GappedDesign:
         assert self.gaps.least_rms is not None
         return np.maximum(self.whole.rms(), np.tile(self.gaps.least_rms, len(self.gaps.starts)))
 
-    def narrowed(self, needed: Ints) -> None:
-        return None
-
-    def moments(self, target: int, members: Ints) -> Floats:
-        whole, own = self.whole.moments(target, members), self.row_steps[target : target + 1]
-        if own[0] == self.steps:
-            return whole
-        gap_sums = (self.steps - own) * self.gaps.moments(target, members)
-        moments = over_own_steps(whole[None], gap_sums, self.steps, own)[0]
-        # Of a source that is never seen with the target, only rounding is left.
-        seen = moments.diagonal() * own > ROUNDING * self.steps * whole.diagonal()
-        return moments * seen * seen[:, None]
+    def row_moments(self, targets: Ints, members: Members) -> Floats:
+        moments, own = self.whole.row_moments(targets, members), self.row_steps[targets]
+        if (rows := np.flatnonzero(own < self.steps)).size:
+            in_gaps = self.gaps.row_moments(targets[rows], members.of_rows(rows))
+            _take_off_gaps(moments, in_gaps, members.indptr, self.steps, own)
+        return moments
 
     def negative_gradients(
         self, targets: Ints, coefs: csr_array, slack: Floats
     ) -> Iterator[tuple[int, Floats]]:
-        own = self.row_steps[targets]
-        slack = slack * np.maximum(own, 1) / self.steps / 2
-        in_gaps = list(self.gaps.negative_gradients(targets, coefs, slack))
-        for first, tile in self.whole.negative_gradients(targets, coefs, slack):
-            means = np.zeros(tile.shape)
+        own, tiles = self.row_steps[targets], self.whole.negative_gradients
+        if not (rows := np.flatnonzero(own < self.steps)).size:
+            yield from tiles(targets, coefs, slack)
+            return
+        slack, own = slack * np.maximum(own, 1) / self.steps / 2, own[rows]
+        in_gaps = list(self.gaps.negative_gradients(targets[rows], coefs[rows], slack[rows]))
+        for first, tile in tiles(targets, coefs, slack):
+            means = np.zeros((len(rows), tile.shape[1]))
             for start, part in in_gaps:
                 if first <= start < first + tile.shape[1]:
                     means[:, start - first :][:, : part.shape[1]] = part
-            yield first, over_own_steps(tile, (self.steps - own)[:, None] * means, self.steps, own)
+            gap_sums = (self.steps - own)[:, None] * means
+            tile[rows] = over_own_steps(tile[rows], gap_sums, self.steps, own)
+            yield first, tile
 
-    def solve(
-        self, targets: Ints, sets: WorkingSets, rows: Ints, lambdas: Floats, tolerances: Floats
-    ) -> tuple[Floats, Floats]:
-        return solve_by_moments(self, targets, sets, rows, lambdas, tolerances)
 
-    def mean_squares(self, targets: Ints, coefs: csr_array) -> Floats:
-        own, whole = self.row_steps[targets], self.whole.mean_squares(targets, coefs)
-        gap_sums = (self.steps - own) * self.gaps.mean_squares(targets, coefs)
-        return over_own_steps(whole, gap_sums, self.steps, own).clip(0)
+@kernel
+def _take_off_gaps(
+    moments: Floats, in_gaps: Floats, indptr: Ints, steps: int, row_steps: Ints
+) -> None:
+    """Do `over_own_steps` in place. Only the rows that have gaps have moments `in_gaps`."""
+    for row, count in enumerate(row_steps):
+        whole, moments = next_square(moments, indptr, row)
+        if count == steps:
+            continue
+        gaps, in_gaps = next_square(in_gaps, indptr, row)
+        # Of a source that is never seen with the target, only rounding is left.
+        is_seen = np.empty(len(whole), np.bool_)
+        for a in range(len(whole)):
+            power = steps * whole[a, a] - (steps - count) * gaps[a, a]
+            is_seen[a] = count > 0 and power > ROUNDING * steps * whole[a, a]
+        for a in range(len(whole)):
+            for b in range(len(whole)):
+                own = (steps * whole[a, b] - (steps - count) * gaps[a, b]) / max(count, 1)
+                whole[a, b] = own if is_seen[a] and is_seen[b] else 0.0

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
+from dask_cgp.numerics.members import Members
 from dask_cgp.numerics.sparse_rows import entries_at, places_of, side_by_side
 
 
@@ -29,18 +30,20 @@ class Mask:
     def repeated(self, times: int) -> Self:
         return replace(self, entries=side_by_side([self.entries] * times))
 
-    def allowed(self, matrix: csr_array) -> csr_array:
-        """Return the matrix without its barred entries."""
-        listed = matrix.multiply(self.entries != 0)
-        return csr_array(listed if self.allows else matrix - listed)
+    def lets_in(self, rows: Ints, columns: Ints) -> Flags:
+        return Members.of(self.entries).has(rows, columns) == self.allows
 
-    def hide_barred(self, tile: Floats, first: int) -> None:
-        """Zero what is barred in a tile of the regressors from `first` on."""
-        listed = places_of(self.entries[:, first : first + tile.shape[1]])
-        values = tile[listed]
-        if self.allows:
-            tile[:] = 0.0
-        tile[listed] = values if self.allows else np.zeros_like(values)
+
+@dataclass(frozen=True)
+class Screening:
+    """How far the solver looks beyond a row's candidates. By default, until the row is optimal."""
+
+    times: int | None = None  # at most
+    # A row is not screened again if its solve moved its residual by under this share of its size.
+    least_move: float = 0.0
+    # Regressors become candidates from this share of their penalty up, in case the others move.
+    margin: float = 0.85
+    is_kept: bool = False  # if so, the fit comes with its candidates
 
 
 @dataclass(frozen=True)
@@ -54,8 +57,9 @@ class Penalty:
     ridge: float = 0.0
     group: int = 1
     most: int | None = None  # regressors in a row; one that wants more is left short of its optimum
-    confirmed: bool = True  # if not, rows are screened only once, as another round will follow
     inverse_gammas: Floats | None = None  # (regressor,); given these, the lasso becomes an MCP
+    screening: Screening = Screening()
+    candidates: csr_array | None = None  # (row, regressor): tried before any screening
 
     def __getitem__(self, rows: slice | Ints) -> Self:
         return replace(
@@ -63,6 +67,7 @@ class Penalty:
             lambdas=self.lambdas[:, rows],
             reductions=None if self.reductions is None else self.reductions[rows],
             mask=self.mask and self.mask.of_rows(rows),
+            candidates=None if self.candidates is None else self.candidates[rows],
         )
 
     def times(self, factor: float) -> Self:
@@ -76,15 +81,13 @@ class Penalty:
             inverse_gammas=None if self.inverse_gammas is None else self.inverse_gammas[kept],
             reductions=None if self.reductions is None else self.reductions[:, kept],
             mask=self.mask and replace(self.mask, entries=self.mask.entries[:, kept]),
+            candidates=None if self.candidates is None else self.candidates[:, kept],
         )
 
-    def allows(self, row: int, columns: Ints) -> Flags:
-        """Flag the regressors that a row may use."""
+    def allows(self, rows: Ints, columns: Ints) -> Flags:
+        """Flag the (row, regressor) pairs that may be in a fit."""
         is_open = np.isfinite(self.weights[columns])
-        if self.mask is None:
-            return is_open
-        listed = self.mask.entries.indices[slice(*self.mask.entries.indptr[row : row + 2])]
-        return is_open & (np.isin(columns, listed) == self.mask.allows)
+        return is_open if self.mask is None else is_open & self.mask.lets_in(rows, columns)
 
     def entry_weights(self, coefs: csr_array) -> Floats:
         """Return what multiplies the size of each entry, at the path's last point."""

@@ -2,7 +2,7 @@
 
 Each row minimises half its mean squared residual plus a `Penalty`. For a block of rows, repeat:
 
-1. Solve each row exactly on its working set, a few of the regressors.
+1. Solve each row exactly on its working set, a few candidates among the regressors.
 2. Screen: one product gives the negative gradient of all rows at all regressors. Those whose size
    exceeds their penalty violate the KKT conditions.
 3. Let the worst violators into the set, and drop members that are zero and far from entering.
@@ -15,63 +15,27 @@ Tibshirani et al. (2012), Strong rules for discarding predictors in lasso-type p
 Bertrand et al. (2022), Beyond L1: faster and better sparse models with skglm.
 """
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol, Self, TypeAlias
+from typing import Self
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
-from dask_cgp.numerics.jit import inlined, kernel, subkernel
+from dask_cgp.numerics.jit import ZERO, kernel
+from dask_cgp.numerics.members import Members
+from dask_cgp.numerics.moments.row_design import Design, mean_square, next_square
+from dask_cgp.numerics.shortlists import Shortlists
 from dask_cgp.numerics.solvers.group_lasso import group_norm, solve_group_lasso
-from dask_cgp.numerics.solvers.lasso import solve_mcp
+from dask_cgp.numerics.solvers.lasso import factorise, refresh_gradient, solve_mcp, substitute
 from dask_cgp.numerics.solvers.penalties import Penalty
-from dask_cgp.numerics.sparse_rows import entries_at, one_above_another, places_of
+from dask_cgp.numerics.sparse_rows import one_above_another, places_of
 
 MAX_PASSES = 100
 FEWEST_VIOLATORS = 64
-# Regressors join a working set from this share of the penalty up, in case the others move.
-MARGIN = 0.85
 # Screening may err by this share of the penalty, so whatever comes that close is solved exactly.
 SLACK = 0.01
-NO_INDEX = np.iinfo(np.int32).max
-SetArrays: TypeAlias = tuple[Ints, Floats, Floats, Floats, Ints, Floats, Floats, float]
-
-
-class Design(Protocol):
-    """What the solver needs to know of the regressors and of the targets."""
-
-    def rms(self) -> Floats:
-        """Return each regressor's root mean square."""
-
-    def moments(self, target: int, members: Ints) -> Floats:
-        """Return the mean products of these regressors and, last, of the target."""
-
-    def negative_gradients(
-        self, targets: Ints, coefs: csr_array, slack: Floats
-    ) -> Iterator[tuple[int, Floats]]:
-        """Yield the negative gradient in tiles of regressors, each with its first index.
-
-        A row's values may be off by its `slack` times the regressor's root mean square.
-        """
-
-    def solve(
-        self, targets: Ints, sets: WorkingSets, rows: Ints, lambdas: Floats, tolerances: Floats
-    ) -> tuple[Floats, Floats]:
-        """Solve these rows on their sets; return their violations and mean squared residuals."""
-
-    def mean_squares(self, targets: Ints, coefs: csr_array) -> Floats:
-        """Return the mean squared residual that these coefficients leave."""
-
-    def narrowed(self, needed: Ints) -> tuple[Self, Ints] | None:
-        """Return a design of fewer regressors, these among them, and its regressors' indices.
-
-        None if that would save nothing.
-        """
 
 
 @dataclass(frozen=True)
@@ -81,19 +45,131 @@ class RowFit:
     coefs: csr_array
     violation: Floats  # of the KKT conditions, relative to the row's lambda1
     mean_square: Floats  # of the residuals
+    candidates: csr_array | None = None  # the working sets, if the penalty's screening keeps them
 
     def among(self, regressors: Ints, width: int) -> Self:
         """Return the fit with its columns at these places among `width`."""
-        entries = self.coefs.data, regressors[self.coefs.indices], self.coefs.indptr
-        return replace(self, coefs=csr_array(entries, shape=(self.coefs.shape[0], width)))
+
+        def placed(matrix: csr_array) -> csr_array:
+            entries = matrix.data, regressors[matrix.indices], matrix.indptr
+            return csr_array(entries, shape=(matrix.shape[0], width))
+
+        candidates = None if self.candidates is None else placed(self.candidates)
+        return replace(self, coefs=placed(self.coefs), candidates=candidates)
 
     @classmethod
     def stack(cls, blocks: Sequence[Self]) -> Self:
+        candidates = [block.candidates for block in blocks if block.candidates is not None]
         return cls(
             one_above_another([block.coefs for block in blocks]),
             np.concatenate([block.violation for block in blocks]),
             np.concatenate([block.mean_square for block in blocks]),
+            one_above_another(candidates) if candidates else None,
         )
+
+
+class WorkingSets:
+    """The candidates of each row of a block. The arrays have a value for each of the `members`."""
+
+    def __init__(self, start: csr_array, penalty: Penalty) -> None:
+        self.penalty = penalty
+        self.members, self.coef = Members.and_values(start)
+        self.neg_grad = np.zeros(start.nnz)  # the negative gradient at `coef`
+        self.share = np.ones(start.nnz)  # of its regressor's penalty that a member bears
+        if penalty.candidates is not None:
+            rows, columns = places_of(penalty.candidates)
+            is_open = penalty.allows(rows, columns)
+            self.admit(rows[is_open], columns[is_open])
+        if penalty.reductions is not None:
+            self.admit(*(reduced := places_of(penalty.reductions)))
+            self.share[self.members.places(*reduced)] -= penalty.reductions.data
+        if penalty.group > 1:
+            self.admit(self.members.rows, self.members.indices)
+
+    def admit(self, rows: Ints, columns: Ints, kept: Flags | None = None) -> None:
+        """Let these regressors in, each with its whole group, and keep only the flagged members."""
+        if (group := self.penalty.group) > 1:
+            sources = len(self.penalty.weights) // group
+            columns = (columns % sources + sources * np.arange(group)[:, None]).ravel()
+            rows = np.tile(rows, group)
+        kept = np.ones(len(self.coef), bool) if kept is None else kept
+        old = self.members.where(kept)
+        self.members = old.with_more(rows, columns)
+        places, state = self.members.places(old.rows, old.indices), np.zeros((3, len(self)))
+        state[2] = 1.0
+        state[:, places] = self.coef[kept], self.neg_grad[kept], self.share[kept]
+        self.coef, self.neg_grad, self.share = state
+
+    def __len__(self) -> int:
+        return len(self.members.indices)
+
+    def coefficients(self, rows: Ints) -> csr_array:
+        """Return the non-zero coefficients of these rows."""
+        coef = self.coef[self.members.entries_of(rows)]
+        used = self.members.of_rows(rows).where(coef != 0)
+        return used.matrix(len(self.penalty.weights), coef[coef != 0])
+
+    def required(self, rows: Ints) -> Ints:
+        """Count the members that cannot be dropped: those in use, or with a reduced penalty."""
+        return self.members.where((self.coef != 0) | (self.share < 1)).sizes[rows]
+
+    def shortlists(
+        self,
+        design: Design,
+        targets: Ints,
+        rows: Ints,
+        floors: Floats,
+        limits: Ints,
+        slack: Floats,
+    ) -> Shortlists:
+        """Screen for the regressors outside these rows' sets that score highest above the floors.
+
+        A score may be off by its row's `slack`.
+        """
+        penalty, listed, allows = self.penalty, self.members.of_rows(rows), False
+        if penalty.mask is not None:
+            masked, allows = Members.of(penalty.mask.entries).of_rows(rows), penalty.mask.allows
+            if allows:
+                listed = masked.where(~listed.has(masked.rows, masked.indices))
+            else:
+                listed = listed.with_more(masked.rows, masked.indices)
+        lists, coefs = Shortlists.empty(floors, limits, listed, allows), self.coefficients(rows)
+        slack = slack / ((design.rms() / penalty.weights).max() * penalty.group + 1e-300)
+        if penalty.group == 1:
+            design.screen(targets, coefs, penalty.weights, slack, lists)
+            return lists
+        ((_, tile),) = design.negative_gradients(targets, coefs, slack)
+        norms = np.linalg.norm(tile.reshape(len(rows), penalty.group, -1), axis=1)
+        lists.consider(np.arange(len(rows)), norms, 0, penalty.weights)
+        return lists
+
+    def solve(
+        self, design: Design, targets: Ints, rows: Ints, lambdas: Floats, tolerances: Floats
+    ) -> Floats:
+        """Solve these rows on their sets.
+
+        Return their violations, their mean squared residuals, and how far those residuals moved.
+        """
+        penalty, places, found = (
+            self.penalty,
+            self.members.entries_of(rows),
+            np.empty((len(rows), 3)),
+        )
+        members, share = self.members.of_rows(rows), self.share[places]
+        coef, neg_grad = self.coef[places], np.empty(len(places))
+        prices = lambdas[members.rows] * share
+        prices *= np.where(share > 0, penalty.weights[members.indices], 0.0)
+        concave = penalty.inverse_gammas
+        for own, entries, batch in members.batches():
+            moments, ridge = design.row_moments(targets[own], batch), float(penalty.ridge)
+            given = prices[entries], coef[entries], neg_grad[entries], ridge, tolerances[own]
+            if penalty.group > 1:
+                _solve_groups(moments, batch.indptr, penalty.group, *given, found[own])
+            else:
+                inverse_gammas = np.empty(0) if concave is None else concave[batch.indices]
+                _solve_sets(moments, batch.indptr, inverse_gammas, *given, found[own])
+        self.coef[places], self.neg_grad[places] = coef, neg_grad
+        return found.T
 
 
 def solve_rows(
@@ -112,19 +188,16 @@ def solve_rows(
 def _solve_path(
     design: Design, targets: Ints, penalty: Penalty, tol: float, start: csr_array
 ) -> list[RowFit]:
-    sets, path = WorkingSets(start, penalty), []
-    # With no penalty to be relative to, violations are measured against a small one.
-    small = 1e-4 * design.mean_squares(targets, csr_array(start.shape)) + np.finfo(float).tiny
+    sets, path, small = WorkingSets(start, penalty), [], np.zeros(len(targets))
+    if not (penalty.lambdas > 0).all():  # Violations are then measured against a small penalty.
+        small = 1e-4 * design.mean_squares(targets, csr_array(start.shape)) + np.finfo(float).tiny
     for lambdas, upcoming in zip(penalty.lambdas, [*penalty.lambdas[1:], np.inf], strict=True):
-        units, floors = (
-            np.where(lambdas > 0, lambdas, small),
-            MARGIN * np.minimum(lambdas, upcoming),
-        )
-        violation, mean_square = _solve_point(
-            design, targets, sets, penalty, lambdas, floors, tol * units
-        )
+        units = np.where(lambdas > 0, lambdas, small)
+        floors = penalty.screening.margin * np.minimum(lambdas, upcoming)
+        violation, errors = _solve_point(design, targets, sets, lambdas, floors, tol * units)
         coefs = sets.coefficients(np.arange(len(targets)))
-        path.append(RowFit(coefs, violation / units, mean_square))
+        candidates = sets.members.matrix(start.shape[1]) if penalty.screening.is_kept else None
+        path.append(RowFit(coefs, violation / units, errors, candidates))
     return path
 
 
@@ -132,460 +205,150 @@ def _solve_point(
     design: Design,
     targets: Ints,
     sets: WorkingSets,
-    penalty: Penalty,
     lambdas: Floats,
     floors: Floats,
     tolerances: Floats,
 ) -> tuple[Floats, Floats]:
     """Return each row's violation and mean squared residual, leaving its solution in `sets`."""
-    count, reach = len(targets), (design.rms() / sets.weights).max()
-    violation, mean_square = np.zeros((2, count))
+    penalty, count = sets.penalty, len(targets)
+    reach = (design.rms() / penalty.weights).max()
+    violation, errors = np.zeros((2, count))
     rows, left_out = np.arange(count), np.full(count, np.inf)
     for done in range(MAX_PASSES):
-        violation[rows], mean_square[rows] = design.solve(
-            targets[rows], sets, rows, lambdas[rows], tolerances[rows]
+        violation[rows], errors[rows], moved = sets.solve(
+            design, targets[rows], rows, lambdas[rows], tolerances[rows]
         )
         # If the residual's move cannot lift the best regressor left out to the penalty, the row
         # needs no further screening.
-        sure = left_out[rows] + reach * sets.moved[rows] < lambdas[rows]
-        if not (rows := rows[~sure]).size or (done and not penalty.confirmed):
+        is_settled = left_out[rows] + reach * moved < lambdas[rows]
+        if done:
+            is_settled |= moved < penalty.screening.least_move * np.sqrt(errors[rows])
+        if not (rows := rows[~is_settled]).size or done == penalty.screening.times:
             break
         has_room = sets.required(rows) < penalty.most if penalty.most else True
-        best, left_out[rows] = screen(design, targets[rows], sets, rows, floors[rows], penalty)
+        best, left_out[rows] = _renew(design, targets[rows], sets, rows, floors[rows])
         violation[rows] = np.maximum(violation[rows], best - lambdas[rows])
         if not (rows := rows[(best - lambdas[rows] > tolerances[rows]) & has_room]).size:
             break
-    return violation, mean_square
+    return violation, errors
 
 
-def screen(
-    design: Design,
-    targets: Ints,
-    sets: WorkingSets,
-    rows: Ints,
-    floors: Floats,
-    penalty: Penalty,
-    limits: Ints | None = None,
-    slack_share: float = SLACK,
+def _renew(
+    design: Design, targets: Ints, sets: WorkingSets, rows: Ints, floors: Floats
 ) -> tuple[Floats, Floats]:
-    """Renew the rows' working sets. Bound the scores outside the old sets, and outside the new."""
-    coefs, mask = sets.coefficients(rows), penalty.mask and penalty.mask.of_rows(rows)
-    if limits is None:  # Doubling the set bounds the passes by the log of the support's size.
-        limits = np.maximum(FEWEST_VIOLATORS, 2 * np.diff(coefs.indptr)) // sets.group + 1
+    """Screen, and renew the rows' sets. Bound the scores outside the old sets and the new."""
+    penalty, members, slack = sets.penalty, sets.members, SLACK * floors
+    # Doubling the set bounds the passes by the log of the support's size.
+    in_use = members.where(sets.coef != 0).sizes[rows]
+    limits = np.maximum(FEWEST_VIOLATORS, 2 * in_use) // penalty.group + 1
     if penalty.most:
         limits = np.clip(penalty.most - sets.required(rows), 1, limits)
-    violators, slack = Violators(sets, rows, floors, limits), slack_share * floors
-    reach = (design.rms() / sets.weights).max() * sets.group + 1e-300
-    for first, neg_grads in design.negative_gradients(targets, coefs, slack / reach):
-        if mask:
-            mask.hide_barred(neg_grads, first)
-        if sets.group > 1:
-            neg_grads = np.linalg.norm(neg_grads.reshape(len(rows), sets.group, -1), axis=1)
-        violators.consider(neg_grads, first)
+    lists = sets.shortlists(design, targets, rows, floors, limits, slack)
     # Where room is short, even the idle members that are close must go.
-    crowded = sets.size[rows] + violators.count > (penalty.most or np.inf)
-    sets.renew(rows, np.where(crowded, np.inf, floors), *violators.entering())
-    return violators.best_score() + slack, np.where(crowded, np.inf, violators.threshold() + slack)
-
-
-class WorkingSets:
-    """For each row of a block, sorted regressor indices and their state, padded to one width.
-
-    `weight` multiplies the row's lambda1. `neg_grad` is the negative gradient at `coef`. `moved`
-    is the root mean square of what a row's last solve changed in its residual.
-    """
-
-    def __init__(self, start: csr_array, penalty: Penalty) -> None:
-        self.weights, self.ridge, self.group = penalty.weights, penalty.ridge, penalty.group
-        self.inverse_gammas, self.moved = penalty.inverse_gammas, np.full(start.shape[0], np.inf)
-        members = abs(start) if penalty.reductions is None else abs(start) + penalty.reductions
-        if self.group > 1:
-            sources = sparse.eye_array(len(self.weights) // self.group)
-            members = csr_array(members @ sparse.kron(np.ones((self.group,) * 2), sources))
-        members.sort_indices()
-        self.size = np.diff(members.indptr).astype(np.int64)
-        shape = (len(self.size), self.size.max(initial=0))
-        self.index = np.zeros(shape, np.int32)
-        self.coef, self.weight, self.neg_grad = np.zeros(shape), np.zeros(shape), np.zeros(shape)
-        rows, columns = places_of(members)
-        slots = rows, np.arange(members.nnz) - members.indptr[rows]
-        self.index[slots], self.coef[slots] = columns, entries_at(start, rows, columns)
-        self.weight[slots] = replace(penalty, lambdas=np.ones((1, shape[0]))).entry_weights(members)
-
-    def arrays(self) -> SetArrays:
-        """Return the state in the form that kernels take."""
-        gammas = np.empty(0) if self.inverse_gammas is None else self.inverse_gammas
-        members = self.index, self.coef, self.weight, self.neg_grad
-        return *members, self.size, self.moved, gammas, self.ridge
-
-    def coefficients(self, rows: Ints) -> csr_array:
-        """Return the non-zero coefficients of these rows."""
-        coef = self.coef[rows]
-        used = (coef != 0) & (np.arange(coef.shape[1]) < self.size[rows, None])
-        indptr = np.append(0, used.sum(axis=1).cumsum()).astype(np.int32)
-        entries = coef[used], self.index[rows][used], indptr
-        return csr_array(entries, shape=(len(rows), len(self.weights)))
-
-    def required(self, rows: Ints) -> Ints:
-        """Count the members that cannot be dropped: those in use, or with a reduced weight."""
-        inside = np.arange(self.coef.shape[1]) < self.size[rows, None]
-        reduced = self.weight[rows] < self.weights[self.index[rows]]
-        return np.count_nonzero(inside & (reduced | (self.coef[rows] != 0)), axis=1)
-
-    def admit(self, rows: Ints, wanted: csr_array) -> None:
-        """Let each row's `wanted` regressors in, unless they are members already."""
-        entering = np.full((len(rows), np.diff(wanted.indptr).max()), NO_INDEX, np.int32)
-        for place, row in enumerate(rows):
-            own = wanted.indices[slice(*wanted.indptr[place : place + 2])]
-            own = np.setdiff1d(own, self.index[row, : self.size[row]])
-            entering[place, : len(own)] = own
-        self.neg_grad[rows] = np.inf
-        self.renew(rows, np.zeros(len(rows)), entering, (entering != NO_INDEX).sum(axis=1))
-
-    def renew(self, rows: Ints, floors: Floats, entering: Ints, count: Ints) -> None:
-        """Let each row's sorted violators in, and drop idle members that score below its floor."""
-        growth = (self.size[rows] + count).max() - self.index.shape[1]
-        if growth > 0:
-            room = len(self.size), growth + 16
-            self.index, self.coef, self.weight, self.neg_grad = (
-                np.hstack([part, np.zeros(room, part.dtype)])
-                for part in (self.index, self.coef, self.weight, self.neg_grad)
-            )
-        _drop_idle(
-            self.index, self.coef, self.weight, self.neg_grad, self.size, rows, floors, self.weights
-        )
-        _merge(
-            self.index,
-            self.coef,
-            self.weight,
-            self.size,
-            rows,
-            entering,
-            count,
-            self.weights,
-        )
-
-
-@kernel
-def _drop_idle(
-    index: Ints,
-    coef: Floats,
-    weight: Floats,
-    neg_grad: Floats,
-    size: Ints,
-    rows: Ints,
-    floors: Floats,
-    weights: Floats,
-) -> None:
-    for place, row in enumerate(rows):
-        kept = 0
-        for slot in range(size[row]):
-            # Screening knows only the ordinary weights, so a reduced member must stay.
-            reduced = weight[row, slot] < weights[index[row, slot]]
-            close = abs(neg_grad[row, slot]) >= floors[place] * weight[row, slot]
-            if coef[row, slot] != 0.0 or reduced or close:
-                index[row, kept], coef[row, kept] = index[row, slot], coef[row, slot]
-                weight[row, kept] = weight[row, slot]
-                kept += 1
-        size[row] = kept
-
-
-@kernel
-def _merge(
-    index: Ints,
-    coef: Floats,
-    weight: Floats,
-    size: Ints,
-    rows: Ints,
-    entering: Ints,
-    count: Ints,
-    weights: Floats,
-) -> None:
-    """Merge sorted violators into the sorted sets, from the back so that nothing is overwritten."""
-    for place, row in enumerate(rows):
-        old, new = size[row] - 1, count[place] - 1
-        size[row] += count[place]
-        while new >= 0:
-            slot = old + new + 1
-            if old >= 0 and index[row, old] > entering[place, new]:
-                index[row, slot], coef[row, slot] = index[row, old], coef[row, old]
-                weight[row, slot] = weight[row, old]
-                old -= 1
-            else:
-                index[row, slot], coef[row, slot] = entering[place, new], 0.0
-                weight[row, slot] = weights[entering[place, new]]
-                new -= 1
-
-
-class Violators:
-    """For some rows, the worst KKT violators outside the working set.
-
-    A regressor's score is the size of its negative gradient over its penalty weight: the lambda1
-    below which it would enter.
-    """
-
-    def __init__(self, sets: WorkingSets, rows: Ints, floors: Floats, limits: Ints) -> None:
-        self._sets, self._rows, self._floors = sets, rows, floors
-        self._limits = limits.astype(np.int64)
-        limit = limits.max()
-        self._index = np.full((len(rows), limit), NO_INDEX, np.int32)
-        self._score = np.zeros((len(rows), limit))
-        self.count = np.zeros(len(rows), np.int64)
-
-    def consider(self, neg_grads: Floats, first: int) -> None:
-        """Take in, and overwrite, the negative gradients of the regressors from `first` on."""
-        sets = self._sets
-        _hide_members(neg_grads, first, sets.index, sets.size, self._rows)
-        inverse_weights = 1.0 / sets.weights[first : first + neg_grads.shape[1]]
-        _keep_best(
-            neg_grads,
-            first,
-            inverse_weights,
-            self._floors,
-            self._limits,
-            self._index,
-            self._score,
-            self.count,
-        )
-
-    def best_score(self) -> Floats:
-        return self._score.max(axis=1)
-
-    def threshold(self) -> Floats:
-        """Return the score that a regressor had to beat."""
-        return np.where(self.count == self._limits, self._score[:, 0], self._floors)
-
-    def entering(self) -> tuple[Ints, Ints]:
-        """Return each row's sorted violators, with every lag of a group, and how many they are."""
-        group, index = self._sets.group, self._index
-        if group > 1:
-            starts = np.arange(group)[:, None] * (len(self._sets.weights) // group)
-            index = (
-                (index[:, None] + starts)
-                .reshape(len(index), -1)
-                .clip(max=NO_INDEX)
-                .astype(np.int32)
-            )
-        return np.sort(index, axis=1), group * self.count
-
-
-@kernel
-def _hide_members(neg_grads: Floats, first: int, index: Ints, size: Ints, rows: Ints) -> None:
-    for place, row in enumerate(rows):
-        for slot in range(size[row]):
-            if 0 <= index[row, slot] - first < neg_grads.shape[1]:
-                neg_grads[place, index[row, slot] - first] = 0.0
-
-
-@kernel
-def _keep_best(
-    neg_grads: Floats,
-    first: int,
-    inverse_weights: Floats,
-    floors: Floats,
-    limits: Ints,
-    index: Ints,
-    score: Floats,
-    count: Ints,
-) -> None:
-    """Keep each row's highest scores above its floor. A full row is a min-heap."""
-    places = np.empty(neg_grads.shape[1], np.int64)
-    for row, limit in enumerate(limits):
-        heap, names, tile = score[row, :limit], index[row], neg_grads[row]
-        bar = heap[0] if count[row] == limit else floors[row]
-        for j in _places_above(tile, inverse_weights, bar, places):
-            value = abs(tile[j]) * inverse_weights[j]
-            if value <= bar:
-                continue
-            if count[row] < limit:
-                heap[count[row]], names[count[row]] = value, first + j
-                count[row] += 1
-                if count[row] < limit:
-                    continue
-                for parent in range(limit // 2, -1, -1):
-                    _sift_down(heap, names, parent)
-            else:
-                heap[0], names[0] = value, first + j
-                _sift_down(heap, names, np.int64(0))
-            bar = heap[0]
-
-
-@subkernel
-def _places_above(neg_grads: Floats, inverse_weights: Floats, bar: float, places: Ints) -> Ints:
-    """Nearly all scores are far too low, and a stretch of them is ruled out in vector registers."""
-    found = 0
-    for start in range(0, neg_grads.size, 32):
-        stretch, factors = neg_grads[start : start + 32], inverse_weights[start : start + 32]
-        above = 0
-        for j in range(stretch.size):
-            above += abs(stretch[j]) * factors[j] > bar
-        if above:
-            for j in range(stretch.size):
-                places[found] = start + j
-                found += abs(stretch[j]) * factors[j] > bar
-    return places[:found]
-
-
-@subkernel
-def _sift_down(heap: Floats, names: Ints, parent: int | np.int64) -> None:
-    while 2 * parent + 1 < heap.size:
-        child = 2 * parent + 1
-        if child + 1 < heap.size and heap[child + 1] < heap[child]:
-            child += 1
-        if heap[parent] <= heap[child]:
-            return
-        heap[parent], heap[child] = heap[child], heap[parent]
-        names[parent], names[child] = names[child], names[parent]
-        parent = child
+    is_crowded = members.sizes[rows] + lists.counts > (penalty.most or np.inf)
+    bars = np.zeros(len(members.sizes))
+    bars[rows] = np.where(is_crowded, np.inf, floors)
+    is_close = np.abs(sets.neg_grad) / penalty.weights[members.indices] >= bars[members.rows]
+    # Screening knows only the ordinary weights, so a member with a reduced penalty must stay.
+    entering, kept = lists.members(), (sets.coef != 0) | (sets.share < 1) | is_close
+    sets.admit(rows[entering.rows], entering.indices, kept)
+    return lists.scores.max(axis=1) + slack, np.where(is_crowded, np.inf, lists.bars + slack)
 
 
 def least_squares(
     design: Design, targets: Ints, coefs: csr_array, chosen: csr_array
 ) -> tuple[csr_array, Floats]:
     """Refit the `chosen` entries with no penalty, holding the rest. Return the mean squares too."""
-    both, mean_squares = abs(coefs) + abs(chosen), np.empty(len(targets))
-    both.sort_indices()
-    places = places_of(both)
-    both.data, refitted = entries_at(coefs, *places), entries_at(chosen, *places) != 0
-    for row, target in enumerate(targets):
-        own = slice(*both.indptr[row : row + 2])
-        moments = design.moments(target, both.indices[own])
-        mean_squares[row] = _refit(moments, both.data[own], refitted[own])
-    return both, mean_squares
-
-
-def _refit(moments: Floats, coef: Floats, free: Flags) -> float:
-    """Refit the `free` coefficients in place, and return the mean squared residual."""
-    gram, linear = moments[:-1, :-1], moments[-1, :-1]
-    if free.any():
-        block, move = gram[free].compress(free, axis=1), np.zeros(np.count_nonzero(free))
-        slope, flat = (linear - gram @ coef)[free], np.zeros(len(move))
-        solve_mcp(block, slope, flat, flat, move, np.empty(len(move)), 0.0, np.inf)
-        coef[free] += move
-    return max(moments[-1, -1] - coef @ (2 * linear - gram @ coef), 0.0)
-
-
-def solve_by_moments(
-    design: Design,
-    targets: Ints,
-    sets: WorkingSets,
-    rows: Ints,
-    lambdas: Floats,
-    tolerances: Floats,
-) -> tuple[Floats, Floats]:
-    """Do `Design.solve` for a design that has to build each set's moments."""
-    violation, mean_square = np.empty((2, len(rows)))
-    for place, row in enumerate(rows):
-        moments = design.moments(targets[place], sets.index[row, : sets.size[row]])
-        block, linear = moments[:-1, :-1].copy(), moments[-1, :-1].copy()
-        violation[place], explained = solve_set(
-            block, linear, sets, row, lambdas[place], tolerances[place]
-        )
-        mean_square[place] = max(moments[-1, -1] - explained, 0.0)
-    return violation, mean_square
-
-
-def solve_set(
-    block: Floats, linear: Floats, sets: WorkingSets, row: int, lambda1: float, tolerance: float
-) -> tuple[float, float]:
-    """Solve one row in place. Return its violation, and the mean square that it explains."""
-    size = len(linear)
-    coef, neg_grad = sets.coef[row, :size], sets.neg_grad[row, :size]
-    state, members = (coef, lambda1 * sets.weight[row, :size], neg_grad), sets.index[row, :size]
-    if sets.group == 1:
-        gammas = linear[:0] if sets.inverse_gammas is None else sets.inverse_gammas[members]
-        violation, explained, sets.moved[row] = solve_mcp(
-            block, linear, state[1], gammas, coef, neg_grad, sets.ridge, tolerance
-        )
-        return violation, explained
-    # A set is sorted by lag and then by source, and the kernel wants each source's lags together.
-    order = np.arange(size).reshape(sets.group, -1).T.ravel()
-    together = np.empty_like(block)
-    take_block(block, order, together)
-    return _solve_groups(together, linear, order, *state, sets.group, sets.ridge, tolerance)
+    held, free = (tuple(part[own.data != 0] for part in places_of(own)) for own in (coefs, chosen))
+    members = Members.at(np.append(held[0], free[0]), np.append(held[1], free[1]), len(targets))
+    values, errors = np.zeros(len(members.indices)), np.empty(len(targets))
+    values[members.places(*held)] = coefs.data[coefs.data != 0]
+    is_free = np.zeros(len(values), bool)
+    is_free[members.places(*free)] = True
+    for rows, entries, batch in members.batches():
+        moments = design.row_moments(targets[rows], batch)
+        _refit(moments, batch.indptr, is_free[entries], values[entries], errors[rows])
+    return members.matrix(coefs.shape[1], values), errors
 
 
 @kernel
-def take_block(gram: Floats, members: Ints, block: Floats) -> None:
-    """Copy the members' block. Reads miss the cache, so take half, from four rows at once."""
-    size = len(members)
-    for top in range(0, size, 4):
-        a, b, c, d = top, min(top + 1, size - 1), min(top + 2, size - 1), min(top + 3, size - 1)
-        p, q, r, s = gram[members[a]], gram[members[b]], gram[members[c]], gram[members[d]]
-        for k in range(d + 1):
-            j = np.uint32(members[k])
-            block[a, k], block[b, k], block[c, k], block[d, k] = p[j], q[j], r[j], s[j]
-        for k in range(top):
-            block[k, a], block[k, b] = block[a, k], block[b, k]
-            block[k, c], block[k, d] = block[c, k], block[d, k]
-
-
-@kernel
-def solve_sets(
-    gram: Floats,
-    cross: Floats,
-    targets: Ints,
-    state: SetArrays,
-    rows: Ints,
-    lambdas: Floats,
-    tolerances: Floats,
-) -> tuple[Floats, Floats]:
-    """Do `solve_set` for many rows without groups, with no return to Python between them."""
-    index, sizes = state[0], state[4]
-    violation, explained = np.empty(len(rows)), np.empty(len(rows))
-    room = np.empty(index.shape[1] ** 2)
-    for place, row in enumerate(rows):
-        size = sizes[row]
-        block, linear = room[: size * size].reshape(size, size), np.empty(size)
-        take_block(gram, index[row, :size], block)
+def _refit(moments: Floats, indptr: Ints, is_free: Flags, coefs: Floats, errors: Floats) -> None:
+    for row in range(len(errors)):
+        own, moments = next_square(moments, indptr, row)
+        coef, size = coefs[indptr[row] : indptr[row + 1]], ZERO
+        free, neg_grad, move = (
+            np.empty(len(coef), np.int64),
+            np.empty(len(coef)),
+            np.empty(len(coef)),
+        )
+        refresh_gradient(own, own[len(coef)], coef, neg_grad)
+        for a in range(len(coef)):
+            if is_free[indptr[row] + a]:
+                free[size], neg_grad[size] = a, neg_grad[a]
+                size += 1
+        factor = np.empty((size, size))
+        factorise(own, free, factor, size)
+        substitute(factor, neg_grad, move, size)
         for a in range(size):
-            linear[a] = cross[targets[place], index[row, a]]
-        violation[place], explained[place] = solve_ungrouped(
-            block, linear, state, row, lambdas[place], tolerances[place]
+            coef[free[a]] += move[a]
+        errors[row] = mean_square(own, coef)
+
+
+@kernel
+def _solve_sets(
+    moments: Floats,
+    indptr: Ints,
+    inverse_gammas: Floats,
+    prices: Floats,
+    coef: Floats,
+    neg_grad: Floats,
+    ridge: float,
+    tolerances: Floats,
+    found: Floats,
+) -> None:
+    """Solve each row in place, and fill in what `WorkingSets.solve` returns."""
+    for row in range(len(found)):
+        square, moments = next_square(moments, indptr, row)
+        own, size = slice(indptr[row], indptr[row + 1]), len(square) - 1
+        state = prices[own], inverse_gammas[own], coef[own], neg_grad[own]
+        # The solver reads only as much of the square as there are coefficients.
+        violation, explained, moved = solve_mcp(
+            square, square[size], *state, ridge, tolerances[row]
         )
-    return violation, explained
-
-
-@inlined
-def solve_ungrouped(
-    block: Floats, linear: Floats, state: SetArrays, row: int, lambda1: float, tolerance: float
-) -> tuple[float, float]:
-    """Do `solve_set` within a kernel."""
-    index, coefs, weights, neg_grads, _, moved, inverse_gammas, ridge = state
-    size = len(linear)
-    penalty, gammas = np.empty(size), np.empty(size if len(inverse_gammas) else 0)
-    for a in range(size):
-        penalty[a] = lambda1 * weights[row, a]
-    for a in range(len(gammas)):
-        gammas[a] = inverse_gammas[index[row, a]]
-    violation, explained, moved[row] = solve_mcp(
-        block, linear, penalty, gammas, coefs[row, :size], neg_grads[row, :size], ridge, tolerance
-    )
-    return violation, explained
+        found[row, 0], found[row, 2] = violation, moved
+        found[row, 1] = max(square[size, size] - explained, 0.0)
 
 
 @kernel
 def _solve_groups(
-    block: Floats,
-    linear: Floats,
-    order: Ints,
+    moments: Floats,
+    indptr: Ints,
+    group: int,
+    prices: Floats,
     coef: Floats,
-    penalty: Floats,
     neg_grad: Floats,
-    width: int,
     ridge: float,
-    tolerance: float,
-) -> tuple[float, float]:
-    """`block` is in `order`. Each member's negative gradient comes back as its group's norm."""
-    own_linear, own_coef, own_neg_grad = linear[order], coef[order], np.empty(len(order))
-    for a, j in enumerate(order):
-        block[a, a] += ridge * penalty[j]
-    group_weights = penalty[: len(order) // width]
-    violation = solve_group_lasso(
-        block, own_linear, group_weights, own_coef, own_neg_grad, tolerance
-    )
-    explained = 0.0
-    for a, j in enumerate(order):
-        coef[j], neg_grad[j] = own_coef[a], group_norm(own_neg_grad, a // width, width)
-        explained += coef[j] * (linear[j] + own_neg_grad[a] + ridge * penalty[j] * coef[j])
-    return violation, explained
+    tolerances: Floats,
+    found: Floats,
+) -> None:
+    """Do `_solve_sets` for groups. A member's negative gradient comes back as its group's norm."""
+    for row in range(len(found)):
+        square, moments = next_square(moments, indptr, row)
+        first, size = indptr[row], len(square) - 1
+        # A set is sorted by lag and then by source, and the solver wants a source's lags together.
+        order = np.arange(size) % group * (size // group) + np.arange(size) // group
+        block, linear = np.empty((size, size)), np.empty(size)
+        own_coef, own_neg_grad = np.empty(size), np.empty(size)
+        for a, j in enumerate(order):
+            for b, k in enumerate(order):
+                block[a, b] = square[j, k]
+            block[a, a] += ridge * prices[first + j]
+            linear[a], own_coef[a] = square[size, j], coef[first + j]
+        by_group = prices[first : first + size // group]
+        found[row, 0] = solve_group_lasso(
+            block, linear, by_group, own_coef, own_neg_grad, tolerances[row]
+        )
+        for a, j in enumerate(order):
+            coef[first + j] = own_coef[a]
+            neg_grad[first + j] = group_norm(own_neg_grad, a // group, group)
+        found[row, 1], found[row, 2] = mean_square(square, coef[first : first + size]), np.inf

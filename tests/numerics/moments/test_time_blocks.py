@@ -1,12 +1,9 @@
 import numpy as np
 import pytest
-from distributed.protocol import deserialize, serialize
 from scipy import sparse
 
-from dask_cgp.numerics import integer_products
 from dask_cgp.numerics.graph_filters import all_terms
-from dask_cgp.numerics.moments import time_blocks
-from dask_cgp.numerics.moments.time_blocks import MANY_SOURCES, TimeBlock, WideDesign
+from dask_cgp.numerics.moments.time_blocks import TimeBlock
 
 
 @pytest.mark.parametrize("has_gaps", [False, True])
@@ -34,21 +31,9 @@ def test_the_products_of_terms_are_those_of_dense_powers(rng, nodes, lags, has_g
     np.testing.assert_allclose(pooled, np.einsum("n,nab->ab", roots**2, expected), atol=1e-8)
 
 
-def test_a_design_that_was_screened_on_another_processor_gives_the_same_gradients(rng, monkeypatch):
-    monkeypatch.setattr(time_blocks, "are_quicker", lambda: True)
-    signal, target = rng.standard_normal((2, MANY_SOURCES, 200))
-    design = WideDesign.on_signal(signal, target, signal.std(axis=1))
-    other_lanes = 32 if integer_products.lanes() == 16 else 16
-    with monkeypatch.context() as elsewhere:
-        elsewhere.setattr(integer_products, "lanes", lambda: other_lanes)
-        for places, _ in design._tiles():
-            design._packed(places)
-
-    arrived, rows = deserialize(*serialize(design)), np.arange(7)
-    no_edges = sparse.csr_array((len(rows), MANY_SOURCES))
-    tiles = arrived.negative_gradients(rows, no_edges, slack=np.ones(len(rows)))
-
-    found = np.hstack([tile for _, tile in tiles])
-    np.testing.assert_allclose(found, target[rows] @ signal.T / 200, atol=1e-3)
-    assert arrived.packed, "the products were not taken in integers"
-    assert design.packed, "the sender keeps its own tiles"
+def test_a_share_of_the_steps_stands_for_all(rng):
+    block = TimeBlock(rng.standard_normal((200, 1003)), np.arange(3, 1003))
+    given = sparse.random_array((200, 200), density=0.01, rng=rng, format="csr"), np.ones(200), 3
+    whole, some = block.pooled_terms(*given), block.pooled_terms(*given, share=0.3)
+    np.testing.assert_allclose(some.diagonal(0, 1, 2), whole.diagonal(0, 1, 2), rtol=0.25)
+    assert not np.allclose(some, whole)
