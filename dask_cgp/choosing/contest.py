@@ -1,10 +1,10 @@
-"""Score rival choices on held-out steps, each at most once.
+"""Score rival choices on held-out steps, and remember their trials.
 
 Where rows are separate problems, a sample of them stands for all. The first trial of a form, its
 anchor, screens each fold for their candidates, and a rival with a higher penalty or other factors
-is fitted on those. One with a lower penalty needs more sources, and screens for itself. So do other
-factors if they do better, since fewer sources to pick from flatter them. A rival that has screened
-and won is the new anchor.
+is fitted on those. One with a lower penalty needs more sources, and screens for itself. Other
+factors that do better are tried again with screens too, since fewer sources to pick from flatter
+them. A rival that has screened and won is the new anchor.
 """
 
 from collections.abc import Sequence

@@ -16,8 +16,8 @@ from dask_cgp.treatments.treatment import Decision
 RATIO, LONGEST_WALK, PACES_OF_A_LENGTH = 0.85, 14, 4
 # It ends at a pace that gains less than this, which those results rest on too.
 FURTHER_PACE = Margin(nats=0.5, share=2e-5)
-# In sweeps, c does not make up for A's shrinkage. That costs a lasso's final fit more than its
-# trials show: where they tied with the MCP's, on a graph of 600 nodes, its error was 1.5% higher.
+# In sweeps, c does not make up for A's shrinkage, which costs a lasso's final fit more than its
+# trials show. This is half of that cost on one simulated graph of 600 nodes, where the trials tied.
 LASSO_HANDICAP = 0.005
 
 

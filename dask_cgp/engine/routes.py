@@ -40,8 +40,8 @@ FEW_NODES, WIDE_STEPS_PER_NODE = 300, 3
 # Series that are needed more than once stay on the workers, up to this share of their memory.
 HELD_SHARE = 1 / 8
 # With more rows than this, screening them against all sources is most of a default fit. They are
-# then fitted in two sweeps or so. With fewer, that flips near ties: it lost the form among 600
-# rows, and the scorecard's halves of A1B and ERA5 listed more edges that did not repeat.
+# then fitted in two sweeps or so. At a limit of 1,000, the scorecard's "halves" of A1B and ERA5
+# list more edges that do not repeat.
 MANY_ROWS = 2000
 # A further pass over the data is not worth a share of the steps that moves errors by 0.05%, or
 # among many rows by 0.5%.

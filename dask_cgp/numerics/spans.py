@@ -66,11 +66,6 @@ def within(spans: Ints, keep: Flags) -> Ints:
     return np.column_stack([starts, lasts + 1])
 
 
-def flagged(keep: Flags) -> Ints:
-    """Return the stretches of flagged steps."""
-    return within(np.array([[0, len(keep)]]), keep)
-
-
 def coarsened(spans: Ints, most: int) -> Ints:
     """Join the closest neighbours until at most so many spans are left.
 

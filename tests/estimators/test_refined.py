@@ -26,12 +26,8 @@ def test_it_beats_the_simplified_algorithm_at_its_best(graph):
     assert len(found - true) < 0.12 * len(found)
 
 
-def test_large_coefficients_are_not_shrunk_away(rng):
-    adjacency = np.diag(np.full(5, 0.7), -1) + np.diag(rng.uniform(-0.5, 0.5, 6))
-    second = -0.4 * np.eye(6) + 0.3 * adjacency - 0.5 * adjacency @ adjacency
-    values = rng.standard_normal((5000, 6))
-    for k in range(2, 5000):
-        values[k] += adjacency @ values[k - 1] + second @ values[k - 2]
+def test_large_coefficients_are_not_shrunk_away(strong_filters):
+    values, adjacency = strong_filters
     model = cgp.fit(values, lags=2)
     np.testing.assert_allclose(model["c"][1], [-0.4, 0.3, -0.5], atol=0.04)
     np.testing.assert_allclose(cgp.adjacency(model).toarray(), adjacency, atol=0.04)

@@ -55,12 +55,8 @@ def test_a_few_sweeps_come_near_the_exact_optimum(graph):
 
 
 @pytest.mark.usefixtures("few_are_many")
-def test_strong_filters_get_the_sweeps_that_they_need(rng):
-    adjacency = np.diag(np.full(5, 0.7), -1) + np.diag(rng.uniform(-0.5, 0.5, 6))
-    second = -0.4 * np.eye(6) + 0.3 * adjacency - 0.5 * adjacency @ adjacency
-    values = rng.standard_normal((5000, 6))
-    for k in range(2, 5000):
-        values[k] += adjacency @ values[k - 1] + second @ values[k - 2]
+def test_strong_filters_get_the_sweeps_that_they_need(strong_filters):
+    values, adjacency = strong_filters
     for options in {}, {"lambda1": 0.04}:
         model = cgp.fit(values, lags=2, **options)
         np.testing.assert_allclose(model["c"][1], [-0.4, 0.3, -0.5], atol=0.04)
