@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 from dask_cgp.clusters.gateway import gateway_keys
@@ -79,8 +80,13 @@ def cluster(
                 preload=[_IGNORE_CTRL_C],
             )
             scheduler = stack.enter_context(local).scheduler_address
+        connect = partial(Client, scheduler, timeout=patience, security=security)
         try:
-            stack.enter_context(Client(scheduler, timeout=patience, security=security))
+            if not workers:
+                # A client that fails on its address stays Dask's default, and would break every
+                # later fit in this process. So the address is tried with one that is no default.
+                connect(set_as_default=False).close()
+            stack.enter_context(connect())
         except ValueError as error:
             raise InputError(f"Cannot join a scheduler at {scheduler}: {error}") from error
         except OSError as error:
