@@ -20,7 +20,7 @@ def with_attributes(array: xr.DataArray, options: ReadOptions) -> xr.DataArray:
     labels = {dim: _names(array[dim].values) for dim in array.dims if array[dim].dtype.kind != "M"}
     if is_location(attributes := options.attributes):
         attributes = Location.of(attributes, options.storage_options)
-        header = _has_header(attributes, options, labels.values())
+        header = _header_row(attributes, options, labels.values())
         keys, table = (
             read_records(attributes, options, n, header) for n in (None, lambda *_: True)
         )
@@ -44,39 +44,40 @@ def with_attributes(array: xr.DataArray, options: ReadOptions) -> xr.DataArray:
         raise InputError(f"attributes lists a node twice: {listing(names[names.duplicated()])}.")
     if len(lacking := labels[dim][~np.isin(labels[dim], names)]):
         warn(f"attributes has nothing on {listing(lacking)}.")
-    if keys is not table:
-        _check_no_title(attributes, keys.drop(columns=key), names.isin(labels[dim]))
     facts = table.drop(columns=key).set_axis(names).reindex(labels[dim])
     new = [name for name in facts if name and name not in array.dims]
     return array.assign_coords({name: (dim, _plain(facts[name])) for name in new})
 
 
-def _has_header(location: Location, options: ReadOptions, labels: Iterable[np.ndarray]) -> bool:
-    """A first row is a node's if it names one that no other row does, in the column of names."""
-    rows = read_records(location, options, header=False)
-    for own, (_, column) in product(labels, rows.items()):
-        first, *others = _names(column)
-        if first in own and first not in others and np.isin(others, own).mean() > 0.5:
+def _header_row(location: Location, options: ReadOptions, labels: Iterable[np.ndarray]) -> int:
+    """Return which row is the header, counting from 1, or 0 if there is none."""
+    rows = read_records(location, options, header=0)
+    matches = {
+        (place, dim): np.isin(_names(column), own)
+        for (dim, own), (place, column) in product(enumerate(labels), rows.items())
+    }
+    for (place, _), is_node in matches.items():
+        # A first row is a node's if it names one that no other row does, in the column of names.
+        first, *others = _names(rows[place])
+        if is_node[0] and first not in others and is_node[1:].mean() > 0.5:
             warn(
                 f"{location} has no header, so its facts are called {listing(rows)}. Add one, such "
                 "as node,lat,lon, to say what they are."
             )
-            return False
-    return True
+            return 0
+    if not matches or rows.iloc[0].notna().all():
+        return 1
+    key = max(matches, key=lambda own: matches[own].sum())
+    return _row_below_title(rows.drop(columns=key[0]), matches[key])
 
 
-def _check_no_title(location: Any, cells: pd.DataFrame, is_node: np.ndarray) -> None:
-    """A title leaves columns unnamed, and puts the header's words above the nodes' numbers."""
-    if all(cells.columns):
-        return
+def _row_below_title(cells: pd.DataFrame, is_node: np.ndarray) -> int:
+    """A title leaves columns unnamed. The header is the last row of words above the numbers."""
     text = cells.fillna("").astype(str).to_numpy(str)
     has_digit = np.vectorize(lambda cell: any(map(str.isdigit, cell)), otypes=[bool])(text)
     is_word = ((text != "") & ~has_digit)[: is_node.argmax(), has_digit[is_node].all(axis=0)]
-    if is_word.size and is_word.all(axis=1).any():
-        raise InputError(
-            f"{location} has a title or a second header above the names of its columns. Delete "
-            "those lines, or pass attributes as a DataFrame."
-        )
+    worded = np.flatnonzero(is_word.all(axis=1)) if is_word.size else ()
+    return int(max(worded, default=0)) + 1
 
 
 def _names(labels: Any) -> np.ndarray:

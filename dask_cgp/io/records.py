@@ -15,11 +15,12 @@ from dask_cgp.options import ReadOptions
 
 
 def read_records(
-    url: PathOrUrl, options: ReadOptions, numeric: Any = None, header: bool = True
+    url: PathOrUrl, options: ReadOptions, numeric: Any = None, header: int = 1
 ) -> pd.DataFrame:
     """Return a small table with one header row or none, as text and with None for empty cells.
 
-    Columns that are all numbers become so, if `numeric` says yes to their name and their place.
+    `header` is its place among the rows that are not blank, or 0. Columns that are all numbers
+    become so, if `numeric` says yes to their name and their place.
     """
     location, options = Location.of(url), options.for_side_files
     if not location.fs.isfile(location.path):
@@ -29,6 +30,7 @@ def read_records(
         return frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index()
     with rows_of_cells(location, kind, options) as found:
         rows = [cells for _, cells in found if not is_blank(cells)]
+    del rows[: max(header - 1, 0)]
     if not header and rows:
         rows.insert(0, [f"column {place + 1}" for place in range(len(rows[0]))])
     if not rows or not all(is_blank(row[len(rows[0]) :]) for row in rows):

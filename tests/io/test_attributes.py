@@ -31,7 +31,7 @@ def test_names_and_places_survive_the_whole_trip(cli, data, tmp_path):
 
 
 @pytest.mark.parametrize("above", ["Our sites,,\n,,\n", "Site,Place,\n"])
-def test_lines_above_the_header_are_named_and_not_taken_for_it(file, above):
+def test_lines_above_the_header_are_passed_over(file, above):
     table = pd.DataFrame(PLACES, NODES).iloc[:, :2].rename_axis("node").to_csv()
-    with pytest.raises(cgp.InputError, match="title or a second header"):
-        understood(PANEL, attributes=file(above + table))
+    panel = understood(PANEL, attributes=file(above + table))[0]
+    assert panel.coords["Lat"].values.tolist() == PLACES["Lat"]
