@@ -26,13 +26,12 @@ from dask_cgp.estimators.interface import (
     geometric_mean,
     node_variances,
     scant_rows,
-    sweep_screening,
 )
 from dask_cgp.estimators.methods import method_of
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.moments.covariances import own_past_weights
-from dask_cgp.numerics.significance import CLEAR_NATS
+from dask_cgp.numerics.significance import CLEAR_NATS, DOMINANT_Z, SURE_Z
 from dask_cgp.numerics.solvers.penalties import Screening
 from dask_cgp.numerics.solvers.working_set import least_squares
 from dask_cgp.numerics.sparse_rows import among_empty_rows, one_above_another
@@ -298,8 +297,8 @@ def _fit_sample(folds: Sequence[Fold], given: Sequence[Any], job: tuple[int, int
     request, starts, candidates = given[entry]
     if candidates:
         request = replace(request, screening=Screening(times=0), candidates=candidates[place])
-    else:  # It screens as far as the final fit will, but with the wider margin, for its rivals.
-        move = sweep_screening(train.steps).least_move if request.in_sweeps else 0.0
+    else:  # It keeps the usual margin, which is the wider, for its rivals.
+        move = (DOMINANT_Z if request.in_sweeps else SURE_Z) / np.sqrt(train.steps)
         request = replace(request, screening=Screening(least_move=move, is_kept=True))
     is_held, start = isinstance(request.fits, HeldSignal), None
     if starts:

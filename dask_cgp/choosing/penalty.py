@@ -16,9 +16,9 @@ from dask_cgp.treatments.treatment import Decision
 RATIO, LONGEST_WALK, PACES_OF_A_LENGTH = 0.85, 14, 4
 # It ends at a pace that gains less than this, which those results rest on too.
 FURTHER_PACE = Margin(nats=0.5, share=2e-5)
-# In sweeps, c does not make up for A's shrinkage, which costs a lasso's final fit more than its
-# trials show. This is half of that cost on one simulated graph of 600 nodes, where the trials tied.
-LASSO_HANDICAP = 0.005
+# Among many rows, a lasso or a lower penalty lets about three times as many sources into each row,
+# which slows all later stages. So it must bring this share of the error. Ablation: "denser graphs".
+DENSER_GAIN = 3e-3
 
 
 def with_penalty(contest: Contest, choices: Choices) -> tuple[Choices, Estimate | None]:
@@ -51,9 +51,9 @@ def choose_concavity(contest: Contest, choices: Choices) -> Decision[float]:
     trials = dict(zip(shapes, contest.trials(rivals), strict=True))
     ratios = {shape: trial.error_over(trials[shapes[0]]) for shape, trial in trials.items()}
     rule = "the lowest error"
-    if contest.request.in_sweeps and isinstance(choices.form, GraphForm) and 0.0 in ratios:
-        ratios[0.0] += LASSO_HANDICAP
-        rule += f", which a lasso's must be by {LASSO_HANDICAP:.1%}"
+    if _is_density_costly(contest, choices) and 0.0 in ratios:
+        ratios[0.0] += DENSER_GAIN
+        rule += f", which a lasso's must be by {DENSER_GAIN:.1%}"
     best = min(shapes, key=ratios.__getitem__)
     tried = {f"{shape:g}": trial.error_over(trials[best]) for shape, trial in trials.items()}
     return Decision("concavity", best, f"{rule}; {ERROR_RATIOS}", tried)
@@ -61,9 +61,16 @@ def choose_concavity(contest: Contest, choices: Choices) -> Decision[float]:
 
 def choose_strength(contest: Contest, choices: Choices) -> Decision[float]:
     """Walk from the strength so far, at first the usual one, while the held-out error falls."""
-    is_free = isinstance(choices.form, FreeForm)
-    # A lasting gain must stand out from its own spread, which takes a pace twice as long.
-    gain, ratio = (_lasting_gain, RATIO**2) if is_free else (_gain, RATIO)
+    gain, ratio, rule = _gain, RATIO, "the lowest error"
+    if isinstance(choices.form, FreeForm):
+        # A lasting gain must stand out from its own spread, which takes a pace twice as long.
+        gain, ratio, rule = (
+            _lasting_gain,
+            RATIO**2,
+            "more edges must gain more than that gain varies",
+        )
+    elif _is_density_costly(contest, choices):
+        gain, rule = _net_gain, f"more edges must bring {DENSER_GAIN:.1%} less error"
     best, trials = _walk(contest, choices, gain, ratio)
     trials = dict(sorted(trials.items(), reverse=True))
     fitted = len(trials[best].errors) / contest.problem.nodes  # the share of the rows
@@ -73,7 +80,6 @@ def choose_strength(contest: Contest, choices: Choices) -> Decision[float]:
         "tried_edges": [trial.edge_count / fitted for trial in trials.values()],
         "tried_error": [trial.error for trial in trials.values()],
     }
-    rule = "more edges must gain more than that gain varies" if is_free else "the lowest error"
     return Decision(
         "lambda1",
         best,
@@ -111,8 +117,16 @@ def _walk(
     return best, trials
 
 
+def _is_density_costly(contest: Contest, choices: Choices) -> bool:
+    return contest.request.in_sweeps and isinstance(choices.form, GraphForm)
+
+
 def _gain(trial: Trial, other: Trial) -> float:
     return 1 - trial.error / other.error
+
+
+def _net_gain(trial: Trial, other: Trial) -> float:
+    return _gain(trial, other) - DENSER_GAIN * (trial.request.lambda1 < other.request.lambda1)
 
 
 def _lasting_gain(trial: Trial, other: Trial) -> float:

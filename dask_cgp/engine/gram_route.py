@@ -15,7 +15,6 @@ from dask_cgp.engine.rows import LastRows, Rows
 from dask_cgp.engine.series import CleanSeries, Normalisation
 from dask_cgp.engine.tasks import Handle, Here, dealt_task, derived, even_slices, share, task, total
 from dask_cgp.engine.workers import thread_count
-from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, HoldsArrays, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, Linearisation
 from dask_cgp.numerics.moments.covariances import Covariances, TermProducts, ToeplitzDesign
@@ -54,7 +53,7 @@ class GramProblem:
             parts = list(map(Here, gather("Fetching the moments", parts)))
         if series.own_rms is not None:
             skipped = [task(_skipped_steps, p, used=normalisation.used) for p in parts]
-            lengths = [[spans.total_length(part)] for part in timeline.parts]
+            lengths = np.array(timeline.lengths)[:, None]
             timeline = replace(
                 timeline, counts=lengths - np.array(gather("Counting steps", skipped))
             )
@@ -303,7 +302,7 @@ def _pooled_terms(
     given: tuple[Normalisation, csr_array, Floats], *parts: Moments, lags: int
 ) -> Floats:
     block = _excerpt_block(given[0], parts)
-    share = POOLED_VALUES / (len(given[2]) * len(block.steps))
+    share = POOLED_VALUES / (np.count_nonzero(given[2]) * len(block.steps))
     return block.pooled_terms(*given[1:], lags, share) / len(block.steps)
 
 

@@ -48,8 +48,12 @@ class Timeline:
         return np.array([part[0, 0] for part in self.parts[1:]], int)
 
     @cached_property
+    def lengths(self) -> list[int]:
+        return list(map(spans.total_length, self.parts))
+
+    @property
     def steps(self) -> int:
-        return sum(map(spans.total_length, self.parts))
+        return sum(self.lengths)
 
     def row_steps(self, nodes: int) -> Ints:
         return np.full(nodes, self.steps) if self.counts is None else self.counts.sum(axis=0)
@@ -147,7 +151,8 @@ class LaggedProblem(Protocol):
     def pooled_terms(self, adjacency: csr_array, roots: Floats) -> Floats:
         """Return `term_products` summed over weighted nodes, for pieces of the steps.
 
-        The pieces add up to the mean, over a sample of the steps if there are many.
+        The pieces add up to the mean, over a sample of the steps if there are many. Nodes of no
+        weight leave room for more steps.
         """
 
 

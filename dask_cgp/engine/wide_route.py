@@ -18,7 +18,6 @@ from dask_cgp.engine.scratch import Scratch, side_by_side, stored
 from dask_cgp.engine.series import CleanSeries
 from dask_cgp.engine.tasks import Handle, Here, dealt, dealt_task, derived, share, task, total
 from dask_cgp.engine.workers import thread_count
-from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, HoldsArrays, Ints, NodeRows
 from dask_cgp.numerics.graph_filters import Dynamics, Linearisation
 from dask_cgp.numerics.moments.covariances import TermProducts
@@ -158,7 +157,7 @@ class WideProblem:
         return TermProducts(self._on_own_count(means))
 
     def pooled_terms(self, adjacency: csr_array, roots: Floats) -> Floats:
-        given = adjacency, roots, self.lags, POOLED_VALUES / (self.nodes * self.steps)
+        given = adjacency, roots, self.lags, POOLED_VALUES / (np.count_nonzero(roots) * self.steps)
         return self._mean("Comparing orders", TimeBlock.pooled_terms, *given, whole_blocks=True)
 
     @cached_property
@@ -168,11 +167,17 @@ class WideProblem:
     def _on_own_steps(self, rows: Rows) -> Rows:
         """Return the whole problem's rows, with no weight on the steps of its other parts."""
         assert self.whole is not None
-        parts, places = self.whole[0].timeline.parts, self.whole[1]
-        lengths = [spans.total_length(part) for part in parts]
-        kept = np.repeat(np.isin(range(len(parts)), places), lengths).astype(float)
-        sizes = task(WideDesign.rms_at, rows.design, self._share(kept))
-        return rows.weighted(kept, gather("Measuring series", [sizes])[0])
+        (whole, places), lengths = self.whole, self.whole[0].timeline.lengths
+        if rows.name not in whole._squares:
+            squares = task(WideDesign.squares_by_part, rows.design, lengths=lengths)
+            (whole._squares[rows.name],) = gather("Measuring series", [squares])
+        rms = np.sqrt(whole._squares[rows.name][places].sum(axis=0) / self.steps)
+        return rows.weighted(np.repeat(np.isin(range(len(lengths)), places), lengths) * 1.0, rms)
+
+    @cached_property
+    def _squares(self) -> dict[str, Floats]:
+        """Keep the (part, source) sums of squares of each design, for all the folds."""
+        return {}
 
     @property
     def _blocks(self) -> list[Handle]:

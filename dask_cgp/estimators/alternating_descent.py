@@ -99,8 +99,8 @@ def descend(
     if request.in_sweeps:
         screening = sweep_screening(problem.steps)
         settled = problem.nodes * objective.noise * SETTLED_NATS / problem.steps
-    elif not objective.whole and (sweeps or request.rough):  # The next sweep screens again.
-        screening = Screening(times=1)
+    if not objective.whole and (sweeps or request.rough):  # The next sweep screens again.
+        screening = replace(screening, times=1)
     for _ in range(sweeps or request.options.max_iter or MAX_SWEEPS):
         rows = problem.linearised(Linearisation(point.adjacency, point.c, objective.whole, step))
         shortened = replace(objective.penalty.times(step), most=most, screening=screening)

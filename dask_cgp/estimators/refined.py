@@ -24,6 +24,7 @@ from scipy.sparse import csr_array
 
 from dask_cgp.domains import is_auto
 from dask_cgp.engine.problem import LaggedProblem
+from dask_cgp.engine.routes import MANY_ROWS
 from dask_cgp.estimators.alternating_descent import Objective, Point, descend
 from dask_cgp.estimators.filter_coefficients import CoefficientProblem
 from dask_cgp.estimators.huber import any_loss
@@ -41,6 +42,7 @@ from dask_cgp.estimators.interface import (
     geometric_mean,
     node_variances,
     out_of_sample_errors,
+    sample_of_rows,
     scant_rows,
     step_shares,
     sweep_screening,
@@ -120,7 +122,11 @@ def order_errors(problem: LaggedProblem, estimate: Estimate, in_sweeps: bool) ->
     """Return the error of each order up to the problem's: A is held, and c is cross-validated."""
     noises = expected_noise(problem.up_to(1), estimate)  # which spares the moments of all lags
     noise, errors = geometric_mean(noises), []
-    pieces = problem.pooled_terms(estimate.adjacency, np.sqrt(noise / noises))
+    roots = np.sqrt(noise / noises)
+    if in_sweeps:  # The powers of A take all nodes, so a long stretch of a few costs least.
+        roots *= np.isin(np.arange(problem.nodes), sample_of_rows(problem, MANY_ROWS))
+        roots *= np.sqrt(problem.nodes / np.count_nonzero(roots))
+    pieces = problem.pooled_terms(estimate.adjacency, roots)
     for lags in range(1, problem.lags + 1):
         count = len(all_terms(lags)[0])
         own = pieces[:, :count, :count]

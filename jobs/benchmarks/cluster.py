@@ -110,12 +110,13 @@ def speed(stores: dict[str, Path]) -> None:
 def shared(stores: dict[str, Path]) -> None:
     """Count processor time, which shows the work that is repeated even on two cores.
 
-    The client's own is that of the thread that calls `fit`. The scheduler shares its process.
+    The client's own is that of the thread that calls `fit`. The scheduler shares its process. Cores
+    that share a cache slow each other, so the lone worker is also timed beside a busy neighbour.
     """
-    header = ["Case", "1 worker", "6 workers", "Ratio", "Client's share", "With the scheduler"]
-    print_row(header, header=True)
+    header = ["Case", "1 worker", "1, beside a neighbour", "6 workers", "Ratio to 1 worker"]
+    print_row([*header, "Client's share", "With the scheduler"], header=True)
     spent: dict[str, list[np.ndarray]] = {name: [] for name in stores}
-    for workers in (1, 6):
+    for workers, has_neighbour in (1, False), (1, True), (6, False):
         with warm_cluster(workers, "3.5GiB") as client:
 
             def clocks(client: Client = client) -> np.ndarray:
@@ -123,11 +124,12 @@ def shared(stores: dict[str, Path]) -> None:
                 return np.array([on_workers, time.thread_time(), time.process_time()])
 
             for name, store in stores.items():
-                before = clocks()
-                cgp.fit(store)
-                spent[name].append(clocks() - before)
-    for name, (one, six) in spent.items():
-        times, shares = (f"{own[0]:.1f} s" for own in (one, six)), six[1:] / six[0]
+                with busy_neighbour(store) if has_neighbour else nullcontext():
+                    before = clocks()
+                    cgp.fit(store)
+                    spent[name].append(clocks() - before)
+    for name, (one, crowded, six) in spent.items():
+        times, shares = (f"{own[0]:.1f} s" for own in (one, crowded, six)), six[1:] / six[0]
         print_row([name, *times, f"{six[0] / one[0]:.2f}", *(f"{own:.1%}" for own in shares)])
 
 

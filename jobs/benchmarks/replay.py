@@ -26,6 +26,7 @@ from dask.utils import key_split
 
 from dask_cgp.choosing import cross_validation
 from dask_cgp.engine import execution, problem, rows, tasks, wide_route
+from dask_cgp.numerics.integer_products import PackedSources
 from jobs.benchmarks.harness import one_core, pickled_size
 
 SUMS_OVER_TIME, FOLD_FITS = ("term_products", "own_products"), "fit_sample"
@@ -89,31 +90,33 @@ class _Recorder(Callback):
     @contextmanager
     def watching(self) -> Iterator[None]:
         """Tell designs from other work, and held values from new ones. One core cannot."""
-        last_rows, run = rows.LastRows.get, execution.run
+        last_rows, pack = rows.LastRows.get, PackedSources.of
 
         def derived(*given: Any, **plain: Any) -> Any:
             handle = tasks.derived(*given, **plain)
             self.derived.add(getattr(handle, "key", None))
             return handle
 
-        def get(last: Any, given: Any, make: Callable[[], Any]) -> Any:
-            started, before = time.perf_counter(), self.making
-            made = last_rows(last, given, make)
-            # A fold asks the whole problem for its rows in turn. That time counts once.
-            self.making = before + time.perf_counter() - started
-            return made
+        def as_design(make: Callable[..., Any]) -> Callable[..., Any]:
+            def timed(*given: Any) -> Any:
+                started, before = time.perf_counter(), self.making
+                made = make(*given)
+                # A fold asks the whole problem for its rows in turn. That time counts once.
+                self.making = before + time.perf_counter() - started
+                return made
 
-        def holding(*given: Any, **named: Any) -> Any:
-            values, handles = run(*given, **named)
-            self.held.update(getattr(handle, "key", None) for handle in handles)
-            return values, handles
+            return timed
+
+        def left_on_workers(*given: Any) -> Any:
+            self.held.add(getattr(handle := tasks.share(*given), "key", None))
+            return handle
 
         with ExitStack() as stack:
             for module in (problem, wide_route):
                 stack.enter_context(mock.patch.object(module, "derived", derived))
-            for module in (execution, wide_route):
-                stack.enter_context(mock.patch.object(module, "run", holding))
-            stack.enter_context(mock.patch.object(rows.LastRows, "get", get))
+            stack.enter_context(mock.patch.object(execution, "share", left_on_workers))
+            stack.enter_context(mock.patch.object(rows.LastRows, "get", as_design(last_rows)))
+            stack.enter_context(mock.patch.object(PackedSources, "of", as_design(pack)))
             stack.enter_context(self)
             yield
 

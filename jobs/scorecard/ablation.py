@@ -115,6 +115,8 @@ SWITCHES = {
         "inference.stepwise:_Terms.allow_for_shared_claims", _none_flagged, "short: OSTIA"
     ),
     "settled sweeps": off("estimators.alternating_descent:SETTLED_NATS", 0, "sweeps: KR"),
+    "denser graphs": off("choosing.penalty:DENSER_GAIN", 0, "sweeps: KR"),
+    "short pilots": off("choosing.contest:PILOT_SWEEPS", 300, "held out: ERA5"),
     "size of A left free": off(
         "estimators.refined:_loss_in_c",
         lambda pooled, _: CoefficientProblem.from_pooled(pooled),

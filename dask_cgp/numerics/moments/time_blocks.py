@@ -118,7 +118,9 @@ class TimeBlock(HoldsArrays):
     def term_products(self, adjacency: csr_array, lags: int) -> Floats:
         """Return each node's products of the terms `A^j x[k - i]`, as (node, term, term)."""
         nodes, count = adjacency.shape[0], len(all_terms(lags)[0])
-        return self._add_terms(adjacency, lags, np.ones(nodes), np.zeros((nodes, count, count)))
+        return self._add_products_of_powers(
+            adjacency, lags, np.ones(nodes), np.zeros((nodes, count, count))
+        )
 
     def pooled_terms(
         self, adjacency: csr_array, roots: Floats, lags: int, share: float = 1.0
@@ -132,10 +134,12 @@ class TimeBlock(HoldsArrays):
         for total, steps in zip(pooled, np.array_split(self.steps, PIECES), strict=True):
             sample = steps[: math.ceil(share * len(steps))]
             weights = roots**2 * len(steps) / max(len(sample), 1)
-            replace(self, steps=sample)._add_terms(adjacency, lags, weights, total[None])
+            replace(self, steps=sample)._add_products_of_powers(
+                adjacency, lags, weights, total[None]
+            )
         return pooled
 
-    def _add_terms(
+    def _add_products_of_powers(
         self, adjacency: csr_array, lags: int, weights: Floats, products: Floats
     ) -> Floats:
         """Add each node's weighted products to its own table, or to the only one."""
@@ -215,6 +219,8 @@ def _add_target_first(windows: Windows, weights: Floats, products: Floats) -> No
     size = products.shape[1]
     own = np.empty((size, size))
     for node, weight in enumerate(weights):
+        if weight == 0:
+            continue
         total = products[node % len(products)]
         sum_products(windows, node, own)
         for a in range(size):

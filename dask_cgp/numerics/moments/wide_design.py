@@ -93,12 +93,14 @@ class WideDesign(Design):
         cut = max(len(self.live) - columns, 0)
         return replace(self, starts=self.starts + cut, live=self.live[cut:])
 
-    def rms_at(self, kept: Floats) -> Floats:
-        """Return each source's root mean square on the predicted steps that are flagged."""
-        live, size = self.weighted(kept).live, max(TILE_VALUES // len(self.live), 1)
+    def squares_by_part(self, lengths: Sequence[int]) -> Floats:
+        """Return each source's sums of squares over consecutive parts of the predicted steps."""
+        width, size = len(self.live), max(TILE_VALUES // len(self.live) // 8, 1)
+        parts = np.zeros((len(lengths), width))
+        parts[np.repeat(np.arange(len(lengths)), lengths), self.live > 0] = 1.0
         starts = range(0, self.sources.shape[0], size)
-        tiles = (self.sources[start : start + size][:, -len(live) :] for start in starts)
-        return np.sqrt(np.concatenate([tile**2 @ live for tile in tiles]) / live.sum())
+        tiles = (self.sources[start : start + size][:, -width:] for start in starts)
+        return np.hstack([parts @ (tile**2).T for tile in tiles])
 
     def with_own_steps(self, node_rms: Floats) -> Self:
         return replace(
