@@ -21,8 +21,10 @@ if TYPE_CHECKING:
     from dask_cgp.analysis.forecasting import forecast
     from dask_cgp.analysis.graph import adjacency, edges, filters
     from dask_cgp.analysis.grids import influence, on_grid
+    from dask_cgp.analysis.network import network
     from dask_cgp.analysis.nonlinear_links import nonlinear_links
     from dask_cgp.analysis.prediction import predict
+    from dask_cgp.analysis.run_edges import edges_by_run
     from dask_cgp.analysis.same_step import same_step_links
     from dask_cgp.analysis.shocks import impulse_response
     from dask_cgp.analysis.spillovers import connectedness
@@ -54,6 +56,7 @@ __all__ = [
     "driver_effects",
     "edge_scores",
     "edges",
+    "edges_by_run",
     "export",
     "filters",
     "fit",
@@ -63,6 +66,7 @@ __all__ = [
     "impulse_response",
     "influence",
     "load",
+    "network",
     "nonlinear_links",
     "on_grid",
     "penalty_path",
@@ -91,6 +95,8 @@ _HOMES = {
     "forecast": "analysis.forecasting",
     "adjacency": "analysis.graph",
     "edges": "analysis.graph",
+    "edges_by_run": "analysis.run_edges",
+    "network": "analysis.network",
     "filters": "analysis.graph",
     "influence": "analysis.grids",
     "on_grid": "analysis.grids",

@@ -11,7 +11,7 @@ import xarray as xr
 from dask_cgp._version import __version__
 from dask_cgp.choosing.announcements import announce_terms
 from dask_cgp.choosing.choices import Choices
-from dask_cgp.choosing.design import ModelDesign, build_design
+from dask_cgp.choosing.design import ModelDesign, build_design, leaves_lags_open
 from dask_cgp.choosing.like import as_start, defaults_from_like, follow, reading_for
 from dask_cgp.choosing.regions import in_regions
 from dask_cgp.choosing.steps import choose
@@ -34,8 +34,10 @@ from dask_cgp.inference.edge_tests import (
     run_edge_tests,
     with_evidence,
 )
+from dask_cgp.inference.far_delays import far_delays
 from dask_cgp.inference.nonlinear import quick_look
-from dask_cgp.inference.run_errors import with_run_errors
+from dask_cgp.inference.power import power_check
+from dask_cgp.inference.run_errors import run_errors
 from dask_cgp.io.checkpoint_store import CheckpointStore
 from dask_cgp.io.locations import Location, PathOrUrl
 from dask_cgp.io.side_series import calendar_rule
@@ -299,8 +301,8 @@ def fit(
           the nodes by which lambda1 was chosen. A given penalty leaves none.
         - `attrs`: `method` and `options`, as asked for; `input`, as understood; `lags`, `lambda1`
           and `route`, as used; the `steps` predicted; `converged`, `stopped` and `max_violation`;
-          `stable` and
-          `spectral_radius`; `placebo_spread`, and whether the q-values are `trusted`.
+          `stable` and `spectral_radius`; `placebo_spread`, and whether the q-values are `trusted`;
+          and `power`, the share of planted edges that the tests found.
 
     Raises
     ------
@@ -310,8 +312,8 @@ def fit(
     Warns
     -----
     FitWarning
-        For whatever was filled, excluded, assumed or left unconverged, and for q-values that were
-        corrected or cannot be trusted.
+        For whatever was filled, excluded, assumed or left unconverged; for q-values that were
+        corrected or cannot be trusted; and for edges that the tests are likely to miss.
     ChoiceWarning
         For the lags, delays, factors, seasons, levels and differences, if they were chosen.
         `choices` lists every decision, with its rivals.
@@ -367,8 +369,12 @@ def fit_panel(
             evidence = run_edge_tests(design.search, design.request.constraints, found, survey)
             if options.tunes_penalty:  # One that was given says how many edges are wanted.
                 found = with_discoveries(found, evidence, design.request)
-            if survey is None:  # Windows are spared this.
+            found = found.noting(power_check(evidence))
+            if survey is None:  # Windows are spared these.
                 found = found.noting({"nonlinear_rows": quick_look(evidence, design.request)})
+                if leaves_lags_open(options.max_delay):
+                    names = panel.names(design.prepared.nodes.used)
+                    found = found.noting(far_delays(evidence, names))
             found = _finished(found, evidence, design, options)
         announce_terms(choices, options, found)
         return to_dataset(panel, design, found, options)
@@ -378,8 +384,10 @@ def _finished(
     found: Estimate, evidence: Evidence, design: ModelDesign, options: FitOptions
 ) -> Estimate:
     """Add what the tests say, and only then see to stability, so that it changes none of that."""
-    found = with_run_errors(with_evidence(found, evidence), evidence)
-    found = with_doubts(found, evidence, design.request.constraints)
+    found = with_evidence(found, evidence)
+    if runs := run_errors(found, evidence):
+        found = runs.recorded(found, evidence)
+    found = with_doubts(found, evidence, design.request.constraints, runs)
     unweighted = replace(evidence.rows, weights=())
     return stabilised(found, evidence.search.problem, unweighted) if options.stable else found
 

@@ -130,6 +130,7 @@ class Doubt(IntFlag):
     LIKE_MOST = 8
     ONE_PERIOD = 16
     FEW_STEPS = 32
+    RUNS_DIFFER = 64
 
 
 @dataclass(frozen=True)

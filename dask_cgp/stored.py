@@ -214,6 +214,16 @@ class StoredModel:
     # What release 57aa946 lacks
 
     @property
+    def power(self) -> float | None:
+        """Return the share of planted edges that its tests found, if that was checked."""
+        return self._attrs.get("power")
+
+    @property
+    def why_low_power(self) -> str | None:
+        """Return the cause and the way out, if most planted edges were missed."""
+        return self._attrs.get("why_low_power")
+
+    @property
     def end_step(self) -> int | None:
         """Return the place on its clock after the last fitted step, if that can be known."""
         attrs = self._attrs

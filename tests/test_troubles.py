@@ -102,7 +102,7 @@ def test_q_values_of_a_few_steps_are_not_to_be_trusted(rng):
 @pytest.mark.realdata
 def test_real_series_that_cannot_be_linked():
     assert len(listed_for(cases.across_subjects(11).data)) <= 5
-    draw = cases.planted(21)
+    draw = cases.all_cases()["unlinked: EEG, with edges added"].draw(21)
     values, true = draw.data, draw.edges
     listed = listed_for(values)
     assert len(listed & true) >= 11

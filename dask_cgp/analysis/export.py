@@ -6,10 +6,11 @@ from pathlib import PurePath
 from typing import Any
 
 import networkx as nx
-import xarray as xr
+import pandas as pd
 
 from dask_cgp.analysis.graph import edges
 from dask_cgp.analysis.grids import node_coordinates
+from dask_cgp.analysis.link_tables import COLUMNS, LinkTable, ModelOrNetwork
 from dask_cgp.errors import InputError, extra, listing, warn
 from dask_cgp.io.csv_output import write_csv
 from dask_cgp.io.locations import Location, PathOrUrl
@@ -19,13 +20,13 @@ from dask_cgp.io.output import write_file
 _NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def to_networkx(model: xr.Dataset, *, fdr: float | None = None) -> nx.DiGraph:
+def to_networkx(model: ModelOrNetwork, *, fdr: float | None = None) -> nx.DiGraph:
     """Return the graph for NetworkX.
 
     Parameters
     ----------
-    model : xarray.Dataset
-        A model from `fit`, `load` or `simulate`.
+    model : xarray.Dataset or pandas.DataFrame
+        A model from `fit`, `load` or `simulate`; or a table from `network`.
     fdr : float, optional
         Keep only the edges found at this false discovery rate. The model must have q-values.
 
@@ -34,7 +35,8 @@ def to_networkx(model: xr.Dataset, *, fdr: float | None = None) -> nx.DiGraph:
     networkx.DiGraph
         Every input node, with its coordinates, `status` and `noise_variance`. Edges run from
         source to target, with `weight` and, if `edges` has them, `z`, `q_value` and `lag`.
-        Self-loops are left out.
+        Self-loops are left out. A network gives only the nodes that it links, and its columns. A
+        link that is not `directed` runs both ways.
 
     Examples
     --------
@@ -43,10 +45,19 @@ def to_networkx(model: xr.Dataset, *, fdr: float | None = None) -> nx.DiGraph:
     >>> print(cgp.to_networkx(model))
     DiGraph with 10 nodes and 60 edges
     """
-    table, graph = edges(model, fdr), nx.DiGraph()
+    table, graph, names = _table(model, fdr), nx.DiGraph(), ["weight", "z", "q_value", "lag"]
+    if isinstance(model, pd.DataFrame):
+        both_ways = table[~table["directed"]].rename(
+            columns={"source": "target", "target": "source"}
+        )
+        table, names, model = (
+            pd.concat([table, both_ways]),
+            COLUMNS[2:],
+            LinkTable.of(table, fdr).nodes,
+        )
     facts: dict[Any, Any] = {
         **node_coordinates(model),
-        **{name: model[name] for name in ("status", "noise_variance")},
+        **{name: model[name] for name in ("status", "noise_variance") if name in model},
     }
     columns = {
         str(name): (v.values.astype(str) if v.dtype.kind in "Mm" else v.values).tolist()
@@ -61,21 +72,19 @@ def to_networkx(model: xr.Dataset, *, fdr: float | None = None) -> nx.DiGraph:
         map(labels.__getitem__, model.indexes["node"].get_indexer(table[end]))
         for end in ("source", "target")
     )
-    graph.add_edges_from(
-        zip(*ends, table.filter(["weight", "z", "q_value", "lag"]).to_dict("records"), strict=True)
-    )
+    graph.add_edges_from(zip(*ends, table.filter(names).to_dict("records"), strict=True))
     return graph
 
 
 def export(
-    model: xr.Dataset, url: PathOrUrl, *, fdr: float | None = None, overwrite: bool = False
+    model: ModelOrNetwork, url: PathOrUrl, *, fdr: float | None = None, overwrite: bool = False
 ) -> None:
     """Write the graph to a file for other tools.
 
     Parameters
     ----------
-    model : xarray.Dataset
-        A model from `fit`, `load` or `simulate`.
+    model : xarray.Dataset or pandas.DataFrame
+        A model from `fit`, `load` or `simulate`; or a table from `network`.
     url : str or path-like
         The file. It must end in `.csv`, `.parquet` (extra `tables`) or `.graphml`.
     fdr : float, optional
@@ -86,9 +95,9 @@ def export(
     Returns
     -------
     None
-        CSV and Parquet files hold the table of `edges`, and GraphML the graph of `to_networkx`.
-        In CSV, a name that a spreadsheet would run gets an apostrophe in front. In GraphML, a
-        control character is spelled out, with a warning.
+        CSV and Parquet files hold the table of `edges` or `network`, and GraphML the graph of
+        `to_networkx`. In CSV, a name that a spreadsheet would run gets an apostrophe in front. In
+        GraphML, a control character is spelled out, with a warning.
 
     Examples
     --------
@@ -102,16 +111,20 @@ def export(
     location, content = Location.of(url), io.BytesIO()
     match PurePath(location.path).suffix.lower():
         case ".csv":
-            write_csv(edges(model, fdr), text := io.StringIO())
+            write_csv(_table(model, fdr), text := io.StringIO())
             content.write(text.getvalue().encode())
         case ".parquet":
             extra("pyarrow", "tables")
-            edges(model, fdr).to_parquet(content, index=False)
+            _table(model, fdr).to_parquet(content, index=False)
         case ".graphml":
             nx.write_graphml(_for_xml(to_networkx(model, fdr=fdr)), content)
         case _:
             raise InputError(f"The name {location} must end in .csv, .parquet or .graphml.")
     write_file(location, content.getvalue(), overwrite)
+
+
+def _table(model: ModelOrNetwork, fdr: float | None) -> pd.DataFrame:
+    return LinkTable.of(model, fdr).table if isinstance(model, pd.DataFrame) else edges(model, fdr)
 
 
 def _for_xml(graph: nx.DiGraph) -> nx.DiGraph:

@@ -21,6 +21,7 @@ WORDS = {
     Doubt.LIKE_MOST: "no stronger than the many edges in doubt here",
     Doubt.ONE_PERIOD: "seen in one half of the record only",
     Doubt.FEW_STEPS: "it rests on a few steps",
+    Doubt.RUNS_DIFFER: "it differs between runs, and its mean over them is unsure",
 }
 CHANCE, UNTRUSTED = "it could be chance", "its test cannot be trusted"
 UNTESTED, UNEXAMINED = "not tested by this method", "not examined: fit again"

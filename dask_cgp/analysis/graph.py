@@ -20,7 +20,7 @@ from dask_cgp.model import (
 )
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import filter_matrices
-from dask_cgp.prepare.geometry import globe_names
+from dask_cgp.prepare.geometry import FLAT_NAMES, globe_names
 from dask_cgp.stored import StoredModel
 
 NORMAL_95 = 1.959964
@@ -78,7 +78,7 @@ def edges(
     check_model(model)
     if sort not in ("weight", "strength"):
         raise InputError(f"sort must be 'weight' or 'strength'; got {sort!r}.")
-    pairs = _discovered(model, fdr)
+    pairs = discovered(model, fdr)
     order = np.argsort(-np.abs(pairs[sort]), kind="stable")
     if firm:
         if reason := why_unexamined(model):
@@ -106,15 +106,24 @@ def edges(
 
 
 def labelled_pairs(
-    model: xr.Dataset, source: Ints, target: Ints, columns: dict[str, np.ndarray]
+    model: xr.Dataset,
+    source: Ints,
+    target: Ints,
+    columns: dict[str, np.ndarray],
+    with_places: bool = False,
 ) -> pd.DataFrame:
-    """Return a table of the ends' labels, these columns and, on a grid, the ends' coordinates."""
-    ends = {"source": source, "target": target}
+    """Return a table of the ends' labels, these columns and, on a grid, the ends' coordinates.
+
+    `with_places`, it also has those of nodes that are not on a grid.
+    """
+    ends, names = {"source": source, "target": target}, [str(name) for name in model.coords]
     columns = {end: model["node"].values[nodes] for end, nodes in ends.items()} | columns
-    if len(keys := model.attrs["node_keys"]) > 1:
-        keys = dict.fromkeys([*keys, *globe_names([str(name) for name in model.coords])])
-        for end, nodes in ends.items():
-            columns |= {f"{end}_{key}": model[key].values[nodes] for key in keys}
+    keys = model.attrs["node_keys"]
+    keys = [*keys, *globe_names(names)] if len(keys) > 1 else []
+    if with_places:
+        keys += globe_names(names) or [name for name in FLAT_NAMES if name in names]
+    for end, nodes in ends.items():
+        columns |= {f"{end}_{key}": model[key].values[nodes] for key in keys}
     return pd.DataFrame(columns)
 
 
@@ -127,7 +136,7 @@ def strongest_entries(
     """
     check_model(model)
     check_whole("top", 0 if top is None else top, 0)
-    pairs = _discovered(model, fdr)
+    pairs = discovered(model, fdr)
     shown = np.argsort(-np.abs(pairs["strength"]), kind="stable")[:top]
     return (
         pairs["source"][shown],
@@ -137,7 +146,8 @@ def strongest_entries(
     )
 
 
-def _discovered(model: xr.Dataset, fdr: float | None) -> dict[str, np.ndarray]:
+def discovered(model: xr.Dataset, fdr: float | None) -> dict[str, np.ndarray]:
+    """Return `pairs_of` the model, or those that are found at a false discovery rate."""
     pairs = pairs_of(model)
     if fdr is None:
         return pairs

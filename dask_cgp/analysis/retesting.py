@@ -15,6 +15,7 @@ from dask_cgp.choosing.choices import Choices
 from dask_cgp.choosing.design import deep_problem, search_in
 from dask_cgp.estimators.interface import Constraints, Estimate, Search
 from dask_cgp.io.sources import Data
+from dask_cgp.keywords import Route
 from dask_cgp.model import USED, check_model, dynamics_of
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import FreeTerms
@@ -34,7 +35,9 @@ class Retest:
     wanted: Ints  # the model's nodes that are in the panel
 
     @classmethod
-    def of(cls, model: xr.Dataset, data: Data, reading: Mapping[str, Any]) -> Self:
+    def of(
+        cls, model: xr.Dataset, data: Data, reading: Mapping[str, Any], route: Route = "auto"
+    ) -> Self:
         check_model(model)
         panel, read = open_like(model, data, reading)
         wanted = np.flatnonzero(model["status"].values == USED)
@@ -51,7 +54,7 @@ class Retest:
         choices = Choices.of_model(model).of_nodes(wanted)
         if choices.own_orders is not None:
             kept |= {name: recorded[name] for name in ("lags", "own_lags", "max_delay")}
-        options = stored.preparation
+        options = replace(stored.preparation, route=route)
         passes = Passes(panel, replace(options, lambda1=0.0, na_values=read.na_values, **kept))
         pipeline = choices.pipeline.refitted(passes.record, seeks_events=False)
         return cls(model, passes, replace(choices, pipeline=pipeline), wanted)

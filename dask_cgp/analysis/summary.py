@@ -15,6 +15,7 @@ from dask_cgp.errors import aligned, counted, listing, printable
 from dask_cgp.estimators.interface import geometric_mean
 from dask_cgp.model import USED, Doubt, check_model
 from dask_cgp.numerics.arrays import Floats
+from dask_cgp.numerics.significance import PLANTED_WEIGHT
 from dask_cgp.prepare.dimensions import readable_names
 from dask_cgp.stored import StoredModel
 
@@ -60,9 +61,10 @@ def summary(model: xr.Dataset) -> Summary:
     -------
     Summary
         It prints as text, and shows as a table in a notebook. Its `lines` give how many edges are
-        firm and why the others are not, the method and penalties, how the input was understood, the
-        nodes used, excluded and filled, the steps, the number of edges and the five strongest, the
-        held-out error, stability and convergence, as far as the model records them.
+        firm and why the others are not, the tests' power, the method and penalties, how the input
+        was understood, the nodes used, excluded and filled, the steps, the number of edges and the
+        five strongest, the held-out error, stability and convergence, as far as the model records
+        them.
 
     Examples
     --------
@@ -80,6 +82,7 @@ def summary(model: xr.Dataset) -> Summary:
     lags = counted(attrs["lags"], "lag") + (" (auto)" if chosen else "")
     lines = [
         *_firm_lines(model),
+        *_power_lines(model),
         ("Method", f"{attrs['method']}, {lags}{_penalties(model)}"),
         *_term_lines(model),
         *_data_lines(model),
@@ -120,6 +123,18 @@ def _firm_lines(model: xr.Dataset) -> list[tuple[str, str]]:
     return lines + [
         ("" if n else "In doubt", f"{count:,}: {why}") for n, (why, count) in enumerate(doubts)
     ]
+
+
+def _power_lines(model: xr.Dataset) -> list[tuple[str, str]]:
+    if (power := (stored := StoredModel(model)).power) is None:
+        return []
+    text = f"the tests found {power:.0%} of planted edges of weight {PLANTED_WEIGHT}"
+    if stored.why_low_power:
+        return [
+            ("Power", f"LOW, so an absent edge means little: {text}"),
+            ("", stored.why_low_power),
+        ]
+    return [("Power", text)]
 
 
 def _penalties(model: xr.Dataset) -> str:
@@ -163,14 +178,17 @@ def _driver_lines(model: xr.Dataset) -> list[tuple[str, str]]:
     return [("Drivers", f"{drivers}; at lags 0 to {model.sizes['input_lag'] - 1}")]
 
 
-def _same_step_lines(model: xr.Dataset) -> list[tuple[str, str]]:
+def is_mostly_within_a_step(model: xr.Dataset) -> bool:
+    """Say whether one other node's shock explains more of a node than all the lagged edges do."""
     if (same := model.attrs.get("same_step_gain", 0.0)) < LEAST_SAME_STEP_GAIN:
-        return []
-    lagged = np.nanmean(np.log(model["own_past_variance"].values / model["noise_variance"].values))
-    text = (
-        "most of the structure acts within a step, where edges cannot show it: see same_step_links"
-    )
-    return [("Same step", text)] if same > lagged else []
+        return False
+    ratios = model["own_past_variance"].values / model["noise_variance"].values
+    return bool(same > np.nanmean(np.log(ratios)))
+
+
+def _same_step_lines(model: xr.Dataset) -> list[tuple[str, str]]:
+    text = "most of the structure acts within a step, where edges cannot show it: see network"
+    return [("Same step", text)] * is_mostly_within_a_step(model)
 
 
 def _hints(model: xr.Dataset) -> list[tuple[str, str]]:
@@ -178,6 +196,9 @@ def _hints(model: xr.Dataset) -> list[tuple[str, str]]:
     if bent:
         text = f"{bent} of {counted(rows, 'sampled node')} had a source that acts nonlinearly"
         lines.append(("Nonlinear", f"{text}, which edges may miss: see nonlinear_links"))
+    if delays := model.attrs.get("far_delays"):
+        text = f"some series seem to act later than was searched: fit with max_delay={delays}"
+        lines.append(("Delays", text))
     axes = [key for key in model.attrs["node_keys"] if model[key].dtype.kind in "iuf"]
     if len(axes) > 1 and StoredModel(model).has_doubts:
         unsure = np.count_nonzero(model["doubted_for"].values & Doubt.STAND_INS)
@@ -255,7 +276,10 @@ def _data_lines(model: xr.Dataset) -> list[tuple[str, str]]:
         lines.append(("Steps", f"{attrs['steps']:,} predicted{runs}{chosen}{skipped}"))
     if StoredModel(model).has_run_errors:
         lines.append(
-            ("Runs", "their weights differ; the q-values speak of these runs, not of others")
+            (
+                "Runs",
+                "their weights differ, so the q-values speak only of these runs: see edges_by_run",
+            )
         )
     return lines
 

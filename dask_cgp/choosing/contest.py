@@ -49,10 +49,6 @@ LASSO_SHARE, MCP_SHARE = 0.52, 0.72
 # Among very many nodes it is raised until only so many sources pass it by chance in a row. At
 # 100,000 nodes 25 did, and their noise decided the form.
 CHANCE_EDGES = 10
-# A pilot only lends its later filters to the rows that are tried, so it stops after so many sweeps
-# beyond its first. Those that go on for longer are of series that suit no graph process.
-# Ablation: "short pilots".
-PILOT_SWEEPS = 2
 
 
 def usual_strength(nodes: int, request: Request) -> float:
@@ -121,9 +117,7 @@ class Contest:
             is_first = form.pilot_order in (0, form.order)
             start = None if is_first else self.pilot(GraphForm(form.pilot_order))
             problem = self.before_last_fold.up_to(form.order)
-            options = replace(self.request.options, max_iter=PILOT_SWEEPS)
-            request = replace(self.request, options=options, rough=True, start=start)
-            request = at_usual_penalty(problem, request)
+            request = replace(at_usual_penalty(problem, self.request), rough=True, start=start)
             keeps_graph = start is not None and request.in_sweeps
             fit = with_filters_refitted if keeps_graph else method_of(request).fit
             self._pilots[form.order] = fit(problem, request)

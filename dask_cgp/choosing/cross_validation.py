@@ -26,12 +26,13 @@ from dask_cgp.estimators.interface import (
     geometric_mean,
     node_variances,
     scant_rows,
+    sweep_screening,
 )
 from dask_cgp.estimators.methods import method_of
 from dask_cgp.numerics import spans
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.moments.covariances import own_past_weights
-from dask_cgp.numerics.significance import CLEAR_NATS, DOMINANT_Z, SURE_Z
+from dask_cgp.numerics.significance import CLEAR_NATS, SURE_Z
 from dask_cgp.numerics.solvers.penalties import Screening
 from dask_cgp.numerics.solvers.working_set import least_squares
 from dask_cgp.numerics.sparse_rows import among_empty_rows, one_above_another
@@ -44,6 +45,9 @@ BLOCKS = 5
 ENOUGH_VALUES, ENOUGH_SAMPLED_VALUES, ENOUGH_ROWS = 200_000, 80_000, 64
 # Time: beside the work on its rows, a task of a fit takes about as long as so many rows.
 ROWS_OF_OVERHEAD = 8
+# A row of a trial is screened no more once a solve gains less than a sure source would, and moves
+# its residual by under this share: a hundredth of its error. Ablation: "settled trials".
+SETTLED_MOVE = 0.1
 # The few steps that the lags take must not call for a further fold.
 FOLD_SLACK = 0.01
 # This share of a node's error is added in each fold, or its calmest fold would decide a ratio: a
@@ -298,7 +302,8 @@ def _fit_sample(folds: Sequence[Fold], given: Sequence[Any], job: tuple[int, int
     if candidates:
         request = replace(request, screening=Screening(times=0), candidates=candidates[place])
     else:  # It keeps the usual margin, which is the wider, for its rivals.
-        move = (DOMINANT_Z if request.in_sweeps else SURE_Z) / np.sqrt(train.steps)
+        move = min(SURE_Z / np.sqrt(train.steps), SETTLED_MOVE)
+        move = sweep_screening(train.steps).least_move if request.in_sweeps else move
         request = replace(request, screening=Screening(least_move=move, is_kept=True))
     is_held, start = isinstance(request.fits, HeldSignal), None
     if starts:

@@ -91,7 +91,7 @@ def terms_of(passes: Passes, choices: Choices, nodes: Ints | slice) -> tuple[Ter
     options, order = passes.options, given_order(passes.options, choices)
     own_reach, own_lags = _automatic_and_named(options.own_lags, order)
     delay_reach, delays = _automatic_and_named(options.max_delay, order)
-    longest = choices.longest_delay if _is_open(options.max_delay) else 1
+    longest = choices.longest_delay if leaves_lags_open(options.max_delay) else 1
     has_drivers = passes.panel.inputs is not None
     driver_lags = (order or choices.longest_delay) if has_drivers else 0
     tested = Terms(
@@ -104,13 +104,13 @@ def terms_of(passes: Passes, choices: Choices, nodes: Ints | slice) -> tuple[Ter
     fitted = replace(
         tested.with_own_orders_up_to(min(own_reach, choices.longest_own_lag)),
         delays=tuple(sorted({*range(1, min(longest, delay_reach) + 1), *delays})),
-        own_delays=_is_open(options.own_lags),
+        own_delays=leaves_lags_open(options.own_lags),
         input_lags=driver_lags,
     )
     return tested, fitted
 
 
-def _is_open(asked: Any) -> bool:
+def leaves_lags_open(asked: Any) -> bool:
     """Say whether `own_lags` or `max_delay` leaves room for automatic lags. A list adds to them."""
     return is_auto(asked) or np.ndim(asked) > 0
 

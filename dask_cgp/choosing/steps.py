@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from dask_cgp.choosing.announcements import warn_of_constant_sum
 from dask_cgp.choosing.choices import Choices, FreeForm, GraphForm
 from dask_cgp.choosing.contest import Contest
 from dask_cgp.choosing.design import terms_of
@@ -13,6 +12,7 @@ from dask_cgp.choosing.own_lags import choose_longest_own_lag, choose_own_orders
 from dask_cgp.choosing.penalty import choose_concavity, with_penalty
 from dask_cgp.choosing.reach import choose_longest_delay, given_order, largest_shape
 from dask_cgp.choosing.rival_treatments import better_treatment
+from dask_cgp.choosing.sums import warn_of_sums
 from dask_cgp.domains import LONGEST_LAG, is_auto
 from dask_cgp.engine.routes import Shape, choose_route
 from dask_cgp.engine.workers import Workers
@@ -52,7 +52,7 @@ def _treated(
 ) -> tuple[Choices, Contest]:
     """Choose what is done to the series. Where differences are in doubt, held-out steps decide."""
     log, series = choices.log, passes.panel.series
-    warn_of_constant_sum(passes.record)
+    warn_of_sums(passes.record)
     choices = replace(
         choices,
         longest_own_lag=LONGEST_LAG,

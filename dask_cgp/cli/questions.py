@@ -38,6 +38,35 @@ def drivers(result: flags.Result) -> None:
 
 
 @flags.with_reading_flags
+def network(
+    result: flags.Result,
+    source: flags.Input,
+    fdr: Rate = 0.05,
+    top: flags.Top = None,
+    output: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Write a .csv, .parquet or .graphml file.")
+    ] = None,
+    overwrite: flags.Overwrite = False,
+    **reading: Any,
+) -> None:
+    """The links that matter, lagged or within one step, largest share first."""
+    table = cgp.network(cgp.load(result), source, fdr=fdr, **reading)[:top]
+    if output is None:
+        _print(table)
+    else:
+        cgp.export(table, output, overwrite=overwrite)
+        say(f"Wrote {output}")
+
+
+@flags.with_reading_flags
+def edges_by_run(
+    result: flags.Result, source: flags.Input, fdr: flags.Fdr = None, **reading: Any
+) -> None:
+    """Each edge's estimate and standard error in each run by itself."""
+    _print(cgp.edges_by_run(cgp.load(result), source, fdr=fdr, **reading))
+
+
+@flags.with_reading_flags
 def links(
     result: flags.Result,
     source: flags.Input,
@@ -140,8 +169,10 @@ def compare(
 
 
 QUESTIONS = (
+    network,
     choices,
     drivers,
+    edges_by_run,
     links,
     nonlinear,
     backtest,

@@ -46,14 +46,13 @@ class NodeBlocks:
         blocks = da.rechunk(values, (-1, widths), method="tasks").to_delayed().ravel()
         return cls(run("Sorting the series by node", keep=list(blocks))[1], nodes)
 
-    def map(
-        self, label: str, work: Callable[..., Any], shared: Any, own: Callable[[Ints], Any]
-    ) -> list[Any]:
-        """Return `work(values, shared, own(nodes))` for each block."""
+    def tasks(
+        self, work: Callable[..., Any], shared: Any, own: Callable[[Ints], Any]
+    ) -> list[Handle]:
+        """Defer `work(values, shared, own(nodes))` for each block."""
         given = share(shared, self.blocks[0])
         pairs = zip(self.blocks, self.nodes, strict=True)
-        tasks = [task(work, block, given, own=own(np.r_[nodes])) for block, nodes in pairs]
-        return gather(label, tasks)
+        return [task(work, block, given, own=own(np.r_[nodes])) for block, nodes in pairs]
 
     def columns(self, wanted: Ints) -> np.ndarray:
         """Bring these nodes to the client, in rising order."""

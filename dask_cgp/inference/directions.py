@@ -16,6 +16,8 @@ from dask_cgp.numerics.significance import normal_scores
 
 # Errors come from leaving out each of so many stretches, as neighbouring steps are not independent.
 STRETCHES = 20
+# A direction is sure beyond this z, which chance reaches one time in twenty.
+SURE_DIRECTION = 2.0
 # Hyvarinen's (1998) approximation of negentropy: the weights of its two squares, and the mean of
 # log cosh under the normal law. Then how that mean grows with the variance.
 PEAK_WEIGHT, SKEW_WEIGHT, NORMAL_LOG_COSH, LOG_COSH_SLOPE = 79.047, 7.4129, 0.37457, 0.30285

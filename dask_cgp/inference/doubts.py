@@ -11,6 +11,7 @@ from dask_cgp.estimators.interface import Constraints, Estimate
 from dask_cgp.inference.common_causes import common_causes
 from dask_cgp.inference.edge_tests import Evidence
 from dask_cgp.inference.partialling import Regressions, partialled, regressions
+from dask_cgp.inference.run_errors import RunErrors
 from dask_cgp.inference.stand_ins import Swaps, look_alikes
 from dask_cgp.model import Doubt
 from dask_cgp.numerics.arrays import TINY, Flags, Floats, Ints
@@ -28,7 +29,9 @@ FEW_STEPS = 3
 NO_STAND_INS = np.empty((3, 0), int)  # as rows of the target, the source and the stand-in
 
 
-def with_doubts(estimate: Estimate, evidence: Evidence, constraints: Constraints) -> Estimate:
+def with_doubts(
+    estimate: Estimate, evidence: Evidence, constraints: Constraints, runs: RunErrors | None
+) -> Estimate:
     """Examine the estimate's edges that pass at the usual false discovery rate."""
     tests, problem = evidence.tests, evidence.search.problem
     held = tests.places(estimate.free_coefs(problem))
@@ -36,6 +39,8 @@ def with_doubts(estimate: Estimate, evidence: Evidence, constraints: Constraints
     listed, doubts, stand_ins = np.sort(listed), np.zeros(len(listed), int), NO_STAND_INS
     if len(listed):
         doubts, stand_ins = _examined(evidence, listed, constraints)
+    if runs:
+        doubts |= Doubt.RUNS_DIFFER * runs.are_unsure(tests, listed)
     doubted = listed[doubts > 0]
     return estimate.noting(
         {},

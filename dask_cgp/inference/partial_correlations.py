@@ -17,6 +17,7 @@ from dask_cgp.estimators.interface import sample_of_rows
 from dask_cgp.inference.stepwise import NOTEWORTHY_Z, Bars, stepwise_tests
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.moments.wide_design import WideDesign
+from dask_cgp.numerics.signals import clipped_to_unit
 from dask_cgp.numerics.significance import normal_scores
 from dask_cgp.numerics.solvers.penalties import Mask, Penalty
 from dask_cgp.numerics.term_columns import Columns
@@ -115,9 +116,6 @@ def _best_matches(
 
 
 def _last_residuals(design: WideDesign, targets: Ints, coefs: csr_array, steps: int) -> Floats:
-    """Return rows of length 1, clipped so that one wild step makes no link."""
-    residuals = design.residuals(targets, coefs)[:, np.flatnonzero(design.live)[-steps:]]
-    residuals -= residuals.mean(axis=1, keepdims=True)
-    limits = 2.5 * residuals.std(axis=1, keepdims=True)
-    residuals = residuals.clip(-limits, limits)
-    return residuals / np.linalg.norm(residuals, axis=1, keepdims=True).clip(1e-150)
+    return clipped_to_unit(
+        design.residuals(targets, coefs)[:, np.flatnonzero(design.live)[-steps:]]
+    )

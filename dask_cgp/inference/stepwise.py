@@ -51,6 +51,7 @@ class Bars:
     layout: Columns
     steps: Ints
     delays: int
+    searched: int = 0  # the nodes that were searched, if the layout has only some of them
 
     def test(
         self, targets: Ints, members: Members, moments: Floats, forced: Flags, inflation: Floats
@@ -61,7 +62,8 @@ class Bars:
         by_chance = np.minimum(steps.clip(1) / PLENTY_OF_STEPS_TO_TEST, 1.0) ** 2
         by_chance = np.outer(by_chance, shares / shares[: self.delays].sum())
         lags = layout.split(members.indices)[0]
-        first_bars = -special.ndtri(by_chance / layout.nodes / 2)[members.rows, lags - 1]
+        by_chance /= self.searched or layout.nodes
+        first_bars = -special.ndtri(by_chance / 2)[members.rows, lags - 1]
         return _stepwise_rows(
             moments, members.indptr, forced, steps, first_bars, lags == 1, inflation
         )
@@ -133,6 +135,14 @@ def _steps_to_keep(
     kept = with_sources_seen(series, target, columns[order[(edges & (sure > 0))[order]]])
     is_wanted = not only_if_misled or has_a_stand_in(series, target, columns, edges, kept)
     return kept if is_wanted else None
+
+
+def robust_scores(
+    series: WideDesign, members: Members, forced: Flags, bars: Bars, corrections: Floats
+) -> Floats:
+    """Return the size of each member's z, in the design's first rows. No others are sought."""
+    terms = _Terms(series, np.arange(len(corrections)), members, forced, bars)
+    return _sizes_of_z(*terms.robust_tests(series, corrections))
 
 
 def plain_tests(moments: Floats, forced: Flags, steps: int, bar: float) -> Floats:

@@ -8,6 +8,9 @@ from dask_cgp.numerics.arrays import TINY_ROOT, Floats, Ints
 from dask_cgp.numerics.levels import means_by
 from dask_cgp.numerics.preprocessing import Basis, TrendSums
 
+# Where one wild step must make no link, values are clipped at so many standard deviations.
+CLIPPED_AT = 2.5
+
 
 def residuals(values: Floats, terms: Floats) -> Floats:
     """Regress each column on the terms, at the steps where it is known. The first is a constant."""
@@ -40,6 +43,15 @@ def less_means_by(values: Floats, groups: Ints) -> Floats:
 
 def standardized(values: Floats) -> Floats:
     return (values - values.mean(axis=0)) / values.std(axis=0).clip(TINY_ROOT)
+
+
+def clipped_to_unit(rows: Floats) -> Floats:
+    """Clip (node, step) values, and give each row a mean of 0 and a length of 1."""
+    rows = rows - rows.mean(axis=1, keepdims=True)
+    limits = CLIPPED_AT * rows.std(axis=1, keepdims=True)
+    rows = rows.clip(-limits, limits)
+    rows -= rows.mean(axis=1, keepdims=True)  # Clipping moves the mean of a skewed series.
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(TINY_ROOT)
 
 
 def mean_of_known(values: Floats) -> Floats:

@@ -15,6 +15,9 @@ DOMINANT_Z = 2 * SURE_Z
 # A gain in log-likelihood that Kass and Raftery (1995, JASA 90) call very strong evidence, with a
 # nat to spare.
 CLEAR_NATS = 6.0
+# The power check plants edges of this weight between standardised series, each of which then makes
+# a seventh of its target's variance. Power is low if such an edge is likelier missed than found.
+PLANTED_WEIGHT, LOW_POWER = 0.4, 0.5
 # The fewest steps for each unpenalised weight (Vittinghoff and McCulloch 2007, Am. J. Epidemiol.).
 STEPS_PER_WEIGHT = 5
 # The fewest for each factor or delay that is searched for. Ablation: "reach of delays".

@@ -4,25 +4,25 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.lines import Line2D
 
-from dask_cgp.analysis.graph import strongest_entries
+from dask_cgp.analysis.link_tables import ModelOrNetwork
 from dask_cgp.drawing.coastlines import coastlines, globe_aspect, without_seam
 from dask_cgp.drawing.patches import Patches
 from dask_cgp.drawing.placement import Placement, stretch_of
 from dask_cgp.errors import InputError
 from dask_cgp.model import USED
 from dask_cgp.numerics.arrays import Floats
-from dask_cgp.plot.style import BLUE, GREY, INK, ORANGE, axes_or_new, label_of
+from dask_cgp.plot.arrows import Arrows
+from dask_cgp.plot.style import BLUE, GREEN, GREY, INK, ORANGE, axes_or_new, label_of
 from dask_cgp.prepare.geometry import coordinate_names, globe_names
 from dask_cgp.stored import StoredModel
 
 
 def flow_map(
-    model: xr.Dataset,
+    model: ModelOrNetwork,
     *,
     fdr: float | None = None,
     top: int = 400,
@@ -34,12 +34,13 @@ def flow_map(
 
     Parameters
     ----------
-    model : xarray.Dataset
-        A model whose nodes have two numeric coordinates. Its regions, if any, are drawn as patches.
+    model : xarray.Dataset or pandas.DataFrame
+        A model whose nodes have two numeric coordinates, or a table from its `network`. A model's
+        regions, if any, are drawn as patches.
     fdr : float, optional
         Keep only the edges found at this false discovery rate. The model must have q-values.
     top : int, default 400
-        How many edges to draw, ranked by their weight between standardised series.
+        How many edges to draw, ranked by their weight between standardised series, or their share.
     coordinates : sequence of str, optional
         The two coordinates to draw by. By default, longitude and latitude, or x and y.
     coast : bool, default True
@@ -50,7 +51,8 @@ def flow_map(
     Returns
     -------
     matplotlib.axes.Axes
-        The axes, with arrows from source to target, coloured by direction.
+        The axes, with arrows from source to target, coloured by direction. A link whose direction
+        is not sure is a plain line.
 
     Examples
     --------
@@ -62,7 +64,10 @@ def flow_map(
     'The 20 strongest of 60 edges'
     >>> plt.close()
     """
-    source, target, strength, total = strongest_entries(model, fdr, top)
+    shown = Arrows.of(model, fdr, top)
+    source, target, strength, model = shown.source, shown.target, shown.strength, shown.nodes
+    if not model.sizes["node"]:
+        raise InputError("This network has no link, and so no place to draw.")
     regions = Placement.of(model, fdr, coordinates) if StoredModel(model).has_regions else None
     names = (
         list(regions.axes) if regions and regions.patches else coordinate_names(model, coordinates)
@@ -92,11 +97,12 @@ def flow_map(
         else (f"towards higher {across}", f"towards lower {across}")
     )
     legend = []
-    for going, colour, word in zip(
-        (dx > 0, dx < 0, dx == 0), (BLUE, ORANGE, INK), (*words, "neither"), strict=True
-    ):
+    ways = [(dx > 0, BLUE, words[0]), (dx < 0, ORANGE, words[1]), (dx == 0, INK, "neither")]
+    ways = [(going & shown.directed, colour, word) for going, colour, word in ways]
+    for going, colour, word in [*ways, (~shown.directed, GREEN, "direction not sure")]:
         if going.any():
             arrows = (part[going] for part in (x[source], y[source], dx, dy))
+            head = float(shown.directed[going].all())
             ax.quiver(
                 *arrows,
                 color=colour,
@@ -105,9 +111,9 @@ def flow_map(
                 scale_units="xy",
                 scale=1,
                 width=width,
-                headwidth=5,
-                headlength=6,
-                headaxislength=5.5,
+                headwidth=1 + 4 * head,
+                headlength=6 * head,
+                headaxislength=5.5 * head,
             )
             legend.append(Line2D([], [], color=colour, label=f"{word} ({going.sum():,})"))
     if legend:
@@ -117,7 +123,7 @@ def flow_map(
         ax.add_collection(shores, autolim=False)
     ax.set_aspect(aspect, "datalim")
     up += f" (drawn {stretch:g} times too tall)" * (stretch > 1)
-    ax.set(xlabel=across, ylabel=up, title=f"The {len(source):,} strongest of {total:,} edges")
+    ax.set(xlabel=across, ylabel=up, title=shown.title)
     return ax
 
 

@@ -3,29 +3,29 @@
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from scipy import sparse
 from scipy.cluster import hierarchy, vq
 from scipy.sparse import csgraph
 
-from dask_cgp.analysis.graph import strongest_entries
+from dask_cgp.analysis.link_tables import ModelOrNetwork
 from dask_cgp.numerics.arrays import Floats, Ints
-from dask_cgp.plot.style import BLUE, GREY, ORANGE, axes_or_new, label_of
+from dask_cgp.plot.arrows import Arrows
+from dask_cgp.plot.style import GREY, axes_or_new, label_of
 
 MOST_PIXELS, MOST_LABELS = 250, 40
 MOST_CLUSTERED = 500
 DIMENSIONS, SMOOTHINGS, GROUPS = 12, 60, 200
 
 
-def heat_map(model: xr.Dataset, *, fdr: float | None = None, ax: Axes | None = None) -> Axes:
+def heat_map(model: ModelOrNetwork, *, fdr: float | None = None, ax: Axes | None = None) -> Axes:
     """Draw the edges as a matrix, with linked nodes side by side.
 
     Parameters
     ----------
-    model : xarray.Dataset
-        A model from `fit`, `load` or `simulate`.
+    model : xarray.Dataset or pandas.DataFrame
+        A model from `fit`, `load` or `simulate`; or a table from `network`.
     fdr : float, optional
         Keep only the edges found at this false discovery rate. The model must have q-values.
     ax : matplotlib.axes.Axes, optional
@@ -35,7 +35,8 @@ def heat_map(model: xr.Dataset, *, fdr: float | None = None, ax: Axes | None = N
     -------
     matplotlib.axes.Axes
         The axes, with a row per target and a column per source, coloured by standardised weight.
-        Past 250 nodes, a pixel sums the sizes of several weights.
+        Past 250 nodes, a pixel sums the sizes of several weights. A network is coloured by share,
+        and a link with no sure direction is drawn both ways.
 
     Examples
     --------
@@ -46,15 +47,22 @@ def heat_map(model: xr.Dataset, *, fdr: float | None = None, ax: Axes | None = N
     'source'
     >>> plt.close()
     """
-    source, target, strength, _ = strongest_entries(model, fdr)
-    count, ax = model.sizes["node"], axes_or_new(ax, (6.5, 5.5))
-    order, pooled = clustered(source, target, strength, count), -(-count // MOST_PIXELS)
-    pixel, side = np.argsort(order) // pooled, -(-count // pooled)
+    arrows, ax = Arrows.of(model, fdr), axes_or_new(ax, (6.5, 5.5))
+    source, target = (
+        np.append(start, stop[~arrows.directed])
+        for start, stop in ((arrows.source, arrows.target), (arrows.target, arrows.source))
+    )
+    strength = np.append(arrows.strength, arrows.strength[~arrows.directed])
+    strength, count = strength**2 if arrows.is_network else strength, arrows.nodes.sizes["node"]
+    order, pooled = clustered(source, target, strength, count), max(-(-count // MOST_PIXELS), 1)
+    pixel, side = np.argsort(order) // pooled, max(-(-count // pooled), 1)
     image = np.zeros((side, side))
     np.add.at(image, (pixel[target], pixel[source]), strength if pooled == 1 else abs(strength))
     limit = np.quantile(abs(image[image != 0]), 0.98) if image.any() else 1.0
     colours, lowest, label = "RdBu", -limit, "standardised weight"
-    if pooled > 1:
+    if arrows.is_network:
+        colours, lowest, label = "Blues", 0.0, "share" + " (summed)" * (pooled > 1)
+    elif pooled > 1:
         colours, lowest, label = "Blues", 0.0, f"summed size of {pooled} x {pooled} weights"
     extent = (-0.5, side * pooled - 0.5, side * pooled - 0.5, -0.5)
     shown = ax.imshow(
@@ -62,33 +70,35 @@ def heat_map(model: xr.Dataset, *, fdr: float | None = None, ax: Axes | None = N
     )
     ax.figure.colorbar(shown, ax=ax, shrink=0.8, label=label)
     if count <= MOST_LABELS:
-        names = [label_of(name) for name in model["node"].values[order]]
+        names = [label_of(name) for name in arrows.nodes["node"].values[order]]
         ax.set_xticks(range(count), names, rotation=90, fontsize=8)
         ax.set_yticks(range(count), names, fontsize=8)
-    ax.set(xlabel="source", ylabel="target", title="Edges, with linked nodes side by side")
+    title = f"{'Links' if arrows.is_network else 'Edges'}, with linked nodes side by side"
+    ax.set(xlabel="source", ylabel="target", title=title)
     return ax
 
 
 def network(
-    model: xr.Dataset, *, fdr: float | None = None, top: int = 50, ax: Axes | None = None
+    model: ModelOrNetwork, *, fdr: float | None = None, top: int = 50, ax: Axes | None = None
 ) -> Axes:
     """Draw the strongest edges as arrows across a circle of the nodes that they touch.
 
     Parameters
     ----------
-    model : xarray.Dataset
-        A model from `fit`, `load` or `simulate`.
+    model : xarray.Dataset or pandas.DataFrame
+        A model from `fit`, `load` or `simulate`; or a table from `network`.
     fdr : float, optional
         Keep only the edges found at this false discovery rate. The model must have q-values.
     top : int, default 50
-        How many edges to draw, ranked by their weight between standardised series.
+        How many edges to draw, ranked by their weight between standardised series, or their share.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, on a new figure.
 
     Returns
     -------
     matplotlib.axes.Axes
-        The axes, with arrows from source to target, coloured by sign.
+        The axes, with arrows from source to target, coloured by sign. A network's are coloured by
+        whether they act within a step, and have no head where the direction is not sure.
 
     Examples
     --------
@@ -99,21 +109,23 @@ def network(
     'The 5 strongest of 60 edges'
     >>> plt.close()
     """
-    source, target, strength, total = strongest_entries(model, fdr, top)
-    nodes, ends = np.unique([source, target], return_inverse=True)
+    arrows = Arrows.of(model, fdr, top)
+    nodes, ends = np.unique([arrows.source, arrows.target], return_inverse=True)
     ends, ax = ends.reshape(2, -1), axes_or_new(ax, (6.5, 6.5))
-    places = np.argsort(clustered(ends[0], ends[1], strength, len(nodes)))
+    places = np.argsort(clustered(ends[0], ends[1], arrows.strength, len(nodes)))
     angles = 2 * np.pi * places / max(len(nodes), 1)
     points = np.column_stack([np.cos(angles), np.sin(angles)])
-    for start, stop, weight in zip(
-        *points[ends], strength / np.abs(strength).max(initial=1e-300), strict=True
+    widths = 0.4 + 1.4 * np.abs(arrows.strength) / np.abs(arrows.strength).max(initial=1e-300)
+    colours = np.select([own for *_, own in arrows.kinds], [own for own, *_ in arrows.kinds], "")
+    for start, stop, width, colour, has_head in zip(
+        *points[ends], widths, colours, arrows.directed, strict=True
     ):
         # Near neighbours get a wide arc, or their arrow would be too short to see.
         bend = float(np.clip(0.15 / np.linalg.norm(stop - start), 0.15, 3))
         style = {
-            "arrowstyle": "-|>",
-            "color": BLUE if weight > 0 else ORANGE,
-            "lw": 0.4 + 1.4 * abs(weight),
+            "arrowstyle": "-|>" if has_head else "-",
+            "color": str(colour),
+            "lw": width,
             "alpha": 0.8,
             "shrinkA": 3,
             "shrinkB": 3,
@@ -123,7 +135,7 @@ def network(
     ax.scatter(
         points[:, 0], points[:, 1], s=np.clip(800 / max(len(nodes), 1), 6, 50), color=GREY, zorder=3
     )
-    labels = [label_of(name, 16) for name in model["node"].values[nodes]]
+    labels = [label_of(name, 16) for name in arrows.nodes["node"].values[nodes]]
     longest, size = max(map(len, labels), default=0), np.clip(450 / max(len(nodes), 1), 4, 9)
     for label, (x, y), angle in zip(labels, 1.1 * points, np.degrees(angles), strict=True):
         left = 90 < angle < 270
@@ -131,16 +143,9 @@ def network(
         turn: dict[str, Any] = radial if longest > 2 or len(nodes) > 40 else {"ha": "center"}
         ax.text(x, y, label, rotation_mode="anchor", va="center", fontsize=size, **turn)
     reach = 1.25 + longest * size / 130
-    signs = [
-        Line2D([], [], color=c, label=word) for c, word in ((BLUE, "raises"), (ORANGE, "lowers"))
-    ]
-    ax.legend(handles=signs, frameon=False, loc="lower right")
-    ax.set(
-        xlim=(-reach, reach),
-        ylim=(-reach, reach),
-        aspect=1,
-        title=f"The {len(source):,} strongest of {total:,} edges",
-    )
+    kinds = [Line2D([], [], color=colour, label=name) for colour, name, _ in arrows.kinds]
+    ax.legend(handles=kinds, frameon=False, loc="lower right")
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect=1, title=arrows.title)
     ax.set_axis_off()
     return ax
 

@@ -9,9 +9,8 @@ from matplotlib.axes import Axes
 
 from dask_cgp.domains import check_whole
 from dask_cgp.errors import InputError
+from dask_cgp.inference.directions import SURE_DIRECTION
 from dask_cgp.plot.style import BLUE, GREY, INK, ORANGE, axes_or_new, label_of, pair_label
-
-SURE_DIRECTION = 2.0
 
 
 def same_step(links: pd.DataFrame, *, top: int = 20, ax: Axes | None = None) -> Axes:

@@ -81,16 +81,21 @@ class LabelledConstraints:
             if matrix.nnz
         }
 
+    def mask(self, used: Ints) -> Mask | None:
+        """Return which edges among these nodes are allowed, unless all are."""
+        forbidden, unpenalized = (m[used][:, used] for m in (self._forbidden, self._unpenalized))
+        if self._geometry is not None and (longest := self._options.max_distance) is not None:
+            near = self._geometry.of_nodes(used).within(longest).maximum(unpenalized)
+            return Mask(csr_array(near > forbidden, dtype=float), allows=True)
+        return Mask(forbidden, allows=False) if forbidden.nnz else None
+
     def by_position(self, prepared: Prepared, quiet: bool = False) -> Constraints:
         used = prepared.nodes.used
-        forbidden, unpenalized = (m[used][:, used] for m in (self._forbidden, self._unpenalized))
-        mask = Mask(forbidden, allows=False) if forbidden.nnz else None
+        unpenalized = self._unpenalized[used][:, used]
         if given := self._given_graph(used):
             graph = rescaled(given[0], prepared.nodes.scale[used])
             return Constraints(np.ones(len(used)), unpenalized, None, graph, given[1])
-        if self._geometry is not None and (longest := self._options.max_distance) is not None:
-            near = self._geometry.of_nodes(used).within(longest).maximum(unpenalized)
-            mask = Mask(csr_array(near > forbidden, dtype=float), allows=True)
+        mask = self.mask(used)
         # Duplicates can share an edge in any proportion, and rounding would decide which.
         firsts = first_duplicates(prepared.problem.fingerprints())
         is_duplicate = firsts != np.arange(len(firsts))

@@ -273,6 +273,16 @@ class Panel:
         """Count the separate runs. Gaps do not make more."""
         return sum(int(np.count_nonzero(axis.positions == 0)) for axis in self.time_axes)
 
+    @property
+    def run_names(self) -> list[Any]:
+        """Return the runs' labels or, unless each has one of its own, their places."""
+        names: list[Any] = []
+        for part in self.parts:
+            coord = part.roles.trial if part.roles.run_labels is None else part.roles.run_labels
+            if coord in part.original.coords:
+                names += pd.unique(part.original[coord].values).tolist()
+        return names if len({*names}) == len(names) == self.run_count else [*range(self.run_count)]
+
     @cached_property
     def steps(self) -> Steps:
         series = self.series

@@ -285,9 +285,7 @@ class Passes:
         runs = None
         if free and panel.run_count > 1:
             runs = panel.steps.runs[spans.covered(kept, panel.series.steps)]
-            runs = np.unique_inverse(runs)[1][
-                clean.predicted_steps(done.timeline, cost.route == "gram")
-            ]
+            runs = runs[clean.predicted_steps(done.timeline, cost.route == "gram")]
         return Prepared(problem, nodes, attrs, presence, runs)
 
     def _first_pass(

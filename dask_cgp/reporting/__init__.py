@@ -17,7 +17,7 @@ from dask_cgp.keywords import ReadKeywords
 from dask_cgp.model import check_model
 from dask_cgp.reporting.explorer import graph_data
 from dask_cgp.reporting.findings import Residuals, page_text
-from dask_cgp.reporting.pictures import png_pictures
+from dask_cgp.reporting.pictures import network_picture, png_pictures
 
 # One script, in this order. Each of ours uses only those before it.
 SCRIPTS = ("d3/zoom.min.js", "page/graph.js", "page/tables.js", "page/scene.js", "page/controls.js")
@@ -68,7 +68,8 @@ def report(
     url : str or path-like, optional
         The file to write. By default, none is written.
     data : path, URL, Dataset, DataArray, DataFrame, array or list, optional
-        Series from which to add the `same_step_links`, and the findings of `diagnose`.
+        Series from which to add the `network`, the `same_step_links` and the findings of
+        `diagnose`. The network comes first where most of the structure acts within a step.
     overwrite : bool, default False
         Replace a file that is there.
     **reading
@@ -104,6 +105,7 @@ def report(
         **page_text(model, residuals),
         graph=graph_data(model, residuals.links),
         pictures=png_pictures(model),
+        network_picture=network_picture(model, residuals.network),
         style=_asset("page/page.css"),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),

@@ -6,16 +6,25 @@ from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dask_cgp.analysis.decisions import choices, in_words
 from dask_cgp.analysis.diagnostics import FEWEST_STEPS, MOST_STEPS, residual_checks
 from dask_cgp.analysis.firm_edges import doubt_counts, why_unexamined
+from dask_cgp.analysis.network import network_links
 from dask_cgp.analysis.new_data import ALL_STEPS, Recent
 from dask_cgp.analysis.same_step import linked_shocks
-from dask_cgp.analysis.summary import FDR, held_out_ratios, summary, why_held_out_flatters
-from dask_cgp.errors import counted, printable, warn
+from dask_cgp.analysis.summary import (
+    FDR,
+    held_out_ratios,
+    is_mostly_within_a_step,
+    summary,
+    why_held_out_flatters,
+)
+from dask_cgp.errors import FitWarning, counted, printable, warn
 from dask_cgp.estimators.interface import geometric_mean
+from dask_cgp.inference.shares import REPEAT_BLOCKS
 from dask_cgp.io.sources import Data
 from dask_cgp.model import USED
 from dask_cgp.options import ReadOptions
@@ -23,7 +32,7 @@ from dask_cgp.reporting.explorer import node_names
 from dask_cgp.stored import StoredModel
 from dask_cgp.treatments.pipeline import TREATMENTS
 
-MOST_LISTED_NODES, MOST_NAMED_NODES = 500, 5
+MOST_LISTED_NODES, MOST_NAMED_NODES, MOST_LISTED_LINKS = 500, 5, 500
 INPUT_HEADINGS = (
     "Input",
     "Nodes",
@@ -46,12 +55,13 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Residuals:
-    """What the data add to a model: same-step links and findings, or why there are none."""
+    """What the data add to a model: its network, same-step links and findings; or why not."""
 
     links: dict[str, np.ndarray] | None = None
     findings: Sequence[str] = ()
     remarks: Sequence[str] = ()  # the warnings that reading the data gave
     lacking: str = ""
+    network: pd.DataFrame | None = None  # with its ends as positions
 
     @classmethod
     def of(cls, model: xr.Dataset, data: Data | None, reading: Mapping[str, Any]) -> Self:
@@ -74,7 +84,12 @@ class Residuals:
             return cls(remarks=remarks, lacking=lacking)
         source, target, columns = linked_shocks(recent, 1.0)
         links = {"source": source, "target": target} | columns
-        return cls(links, residual_checks(model, tested).attrs["findings"], remarks)
+        with warnings.catch_warnings(
+            action="ignore", category=FitWarning
+        ):  # They were given above.
+            network = network_links(model, data, reading, FDR)
+        findings = residual_checks(model, tested).attrs["findings"]
+        return cls(links, findings, remarks, network=network)
 
 
 def page_text(model: xr.Dataset, residuals: Residuals) -> dict[str, Any]:
@@ -90,7 +105,8 @@ def page_text(model: xr.Dataset, residuals: Residuals) -> dict[str, Any]:
         "firm": _firm(model),
         "trust": _trust(model),
         "prediction": _prediction(model),
-        "alerts": _alerts(model, dict(lines)),
+        "alerts": _alerts(model, dict(lines), residuals),
+        "network": None if residuals.network is None else _network(model, residuals.network),
         "summary": lines,
         "choices": _choices(model),
         "residuals": residuals,
@@ -104,6 +120,18 @@ def page_text(model: xr.Dataset, residuals: Residuals) -> dict[str, Any]:
             )
         ),
         "touched_count": len(touched),
+    }
+
+
+def _network(model: xr.Dataset, links: pd.DataFrame) -> dict[str, Any]:
+    listed = links[:MOST_LISTED_LINKS]
+    names = {end: node_names(model, listed[end].to_numpy()) for end in ("source", "target")}
+    return {
+        "leads": is_mostly_within_a_step(model) and len(links) > 0,
+        "count": len(links),
+        "within_a_step": int((links["lag"] == 0).sum()),
+        "blocks": REPEAT_BLOCKS,
+        "listed": list(listed.assign(**names).itertuples()),
     }
 
 
@@ -182,8 +210,13 @@ def _prediction(model: xr.Dataset) -> Verdict:
     return Verdict("doubtful", "About the same error", reason)
 
 
-def _alerts(model: xr.Dataset, lines: Mapping[str, str]) -> list[str]:
-    alerts = []
+def _alerts(model: xr.Dataset, lines: Mapping[str, str], residuals: Residuals) -> list[str]:
+    alerts, stored = [], StoredModel(model)
+    if stored.why_low_power:
+        alerts.append(
+            f"An absent edge means little here: the tests found only {stored.power:.0%} of the "
+            f"edges that were planted among these series. {stored.why_low_power}"
+        )
     if not model.attrs.get("converged", True):
         alerts.append(f"Converged: {lines['Converged']}. The weights may be off.")
     if not model.attrs.get("stable", True):
@@ -191,9 +224,10 @@ def _alerts(model: xr.Dataset, lines: Mapping[str, str]) -> list[str]:
             f"The fitted process is {lines['Process']}: its forecasts grow without bound."
         )
     if "Same step" in lines:
+        way_out = "Give the report the data, with data= (--data), to see the network."
         alerts.append(
             "Most of the structure acts within one step, where edges cannot show it. "
-            "See the same-step links."
+            + (way_out if residuals.network is None else "The network has such links too.")
         )
-    hints = (lines[heading] for heading in ("Nonlinear", "Field") if heading in lines)
+    hints = (lines[heading] for heading in ("Nonlinear", "Delays", "Field") if heading in lines)
     return alerts + [f"{text[0].upper()}{text[1:]}." for text in hints]

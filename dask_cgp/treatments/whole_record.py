@@ -13,7 +13,9 @@ from scipy import sparse
 
 from dask_cgp.engine import node_blocks
 from dask_cgp.engine.codec import digest
+from dask_cgp.engine.execution import gather, run
 from dask_cgp.engine.node_blocks import NodeBlocks
+from dask_cgp.engine.tasks import Handle
 from dask_cgp.numerics.arrays import HUGE, Flags, Floats, Ints
 from dask_cgp.numerics.preprocessing import Basis
 from dask_cgp.numerics.signals import (
@@ -132,7 +134,11 @@ class Record:
 
     def by_block(self, label: str, work: Callable[..., Any], **shared: Any) -> list[Any]:
         """Return `work(NodeRecords, **shared)` for each block of nodes, from the workers."""
-        return self.blocks().map(label, _on_block, (work, self.steps, shared), self._about)
+        return gather(label, self._tasks(work, shared))
+
+    def on_workers(self, label: str, work: Callable[..., Any], **shared: Any) -> list[Handle]:
+        """Do `by_block`, and leave the results where they are."""
+        return run(label, keep=self._tasks(work, shared))[1]
 
     def by_node(self, label: str, work: Callable[..., Any], **shared: Any) -> list[Any]:
         """Do `by_block` with work that returns several arrays by node, and join each of those."""
@@ -172,6 +178,9 @@ class Record:
         freedom = max(len(groups) - groups.max() - 1, 1)
         left = (less_means_by(drivers, groups) ** 2).sum(axis=0) / freedom
         return float(1 - (left / drivers.var(axis=0)).min())
+
+    def _tasks(self, work: Callable[..., Any], shared: dict[str, Any]) -> list[Handle]:
+        return self.blocks().tasks(_on_block, (work, self.steps, shared), self._about)
 
     def _about(self, nodes: Ints) -> tuple["Pipeline", Ints, Flags]:
         return self.pipeline.of_nodes(nodes), nodes, self.is_open[nodes]

@@ -25,6 +25,19 @@ def pcmci(values: np.ndarray) -> Edges | None:
     return _discoveries(1 - (1 - p.min(axis=2)) ** LAGS)
 
 
+def pcmci_plus(values: np.ndarray) -> Edges | None:
+    """Return the links of PCMCI+ at its default level. Undirected ones go both ways."""
+    from tigramite.data_processing import DataFrame
+    from tigramite.independence_tests.parcorr import ParCorr
+    from tigramite.pcmci import PCMCI
+
+    if values.shape[1] > MOST_PCMCI_NODES:
+        return None
+    graph = PCMCI(DataFrame(values), ParCorr()).run_pcmciplus(tau_max=LAGS, pc_alpha=0.01)["graph"]
+    sources, targets = np.nonzero(np.isin(graph, ["-->", "o-o", "x-x"]).any(axis=2))
+    return {(s, t) for s, t in zip(sources.tolist(), targets.tolist(), strict=True) if s != t}
+
+
 def statsmodels_var(values: np.ndarray) -> Edges | None:
     """Return the edges of Wald tests in statsmodels' VAR, or None if the steps are too few.
 

@@ -106,6 +106,28 @@ def troubled(
     return Process(values, edges, filters)
 
 
+def river(
+    rng: np.random.Generator, gauges: int = 60, steps: int = 2000
+) -> tuple[np.ndarray, set[tuple[int, int]]]:
+    """Return discharges in basins of 20 gauges, and which gauge lies just above which.
+
+    Showers are partly shared. Water reaches the next gauge within a step, which is four hours.
+    """
+    hours = 4 * (steps + BURN_IN)
+    weather = _persistent(0.8, (hours, 1), rng) + _persistent(0.8, (hours, gauges), rng)
+    rain = np.maximum(0.7 * weather - 0.8, 0) ** 1.5 + 0.02
+    memories, areas = rng.uniform(0.85, 0.97, gauges), rng.lognormal(0, 0.5, gauges)
+    flows, links = np.zeros((gauges, hours)), set()
+    for gauge, (memory, area) in enumerate(zip(memories, areas, strict=True)):
+        flows[gauge] += area * lfilter([1 - memory], [1, -memory], rain[:, gauge])
+        if to_mouth := 19 - gauge % 20:
+            below, travel = gauge + min(int(rng.integers(1, 6)), to_mouth), rng.integers(3)
+            flows[below] += np.roll(lfilter([0.6], [1, -0.4], flows[gauge]), travel)
+            links.add((gauge, below))
+    readings = flows.T.reshape(-1, 4, gauges).mean(axis=1)[BURN_IN:]
+    return readings * rng.lognormal(0, 0.02, readings.shape), links
+
+
 def _stable_filters(
     troubles: Collection[str],
     nodes: int,

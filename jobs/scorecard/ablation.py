@@ -116,12 +116,16 @@ SWITCHES = {
     ),
     "settled sweeps": off("estimators.alternating_descent:SETTLED_NATS", 0, "sweeps: KR"),
     "denser graphs": off("choosing.penalty:DENSER_GAIN", 0, "sweeps: KR"),
-    "short pilots": off("choosing.contest:PILOT_SWEEPS", 300, "held out: ERA5"),
+    "settled trials": off("choosing.cross_validation:SETTLED_MOVE", 0, "held out: A1B"),
     "size of A left free": off(
         "estimators.refined:_loss_in_c",
         lambda pooled, _: CoefficientProblem.from_pooled(pooled),
         "sweeps: KR",
     ),
+    "tied walks": off("choosing.rival_treatments:MANY_TIED", 2, "hard to see: walks"),
+    "beside the strongest": off("analysis.network:OF_STRONGEST", 0, "hard to see: a fast river"),
+    "beside what is shared": off("analysis.network:OF_SHARED", 0, "12 series: rhythms"),
+    "ridge on shares": off("inference.shares:RIDGE", 0, "halves: ERA5", "known: services"),
     "garrote": off("inference.discoveries:LEAST_WEIGHT_SHARE", 1, "held out: OSTIA"),
 }
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.signal import lfilter
+from scipy.signal import firwin, lfilter
 from scipy.sparse import csr_array
 
 import dask_cgp as cgp
@@ -17,7 +17,7 @@ from dask_cgp.keywords import GraphName
 from jobs import datasets
 from jobs.benchmarks.granger_peers import Edges
 from jobs.benchmarks.records import LONG_RECORDINGS, RECORDINGS
-from jobs.benchmarks.troubles import FURTHER_TROUBLES, TROUBLES, troubled
+from jobs.benchmarks.troubles import FURTHER_TROUBLES, TROUBLES, river, troubled
 
 UNSEEN_STEPS = 400
 GRAPHS: tuple[GraphName, ...] = ("kr", "er", "sbm", "pl")
@@ -156,11 +156,12 @@ def first_months(seed: int) -> Draw:
     return Draw(datasets.PANELS["OSTIA"]()[seed : seed + 43], set())
 
 
-def planted(seed: int) -> Draw:
-    """Add half of the unrelated EEG channels to the other half, one to three steps later."""
-    values, rng = unrelated_stretches(datasets.eeg().values, seed).data, np.random.default_rng(seed)
+def planted(unlinked: Callable[[int], Draw], seed: int) -> Draw:
+    """Add half of some unrelated series to the other half, one to three steps later."""
+    values, rng = unlinked(seed).data, np.random.default_rng(seed)
     values = (values - values.mean(axis=0)) / values.std(axis=0)
-    edges = {(int(s), int(t)) for s, t in rng.permutation(values.shape[1]).reshape(-1, 2)}
+    paired = values.shape[1] // 2 * 2
+    edges = {(int(s), int(t)) for s, t in rng.permutation(paired).reshape(-1, 2)}
     for source, target in sorted(edges):
         values[3:, target] += 0.4 * np.roll(values[:, source], rng.integers(1, 4))[3:]
     return Draw(values[3:], edges)
@@ -222,19 +223,51 @@ def halves(load: Callable[[], Any], seed: int) -> Draw:
     return Draw(data[: len(data) // 2], second=data[len(data) // 2 :])
 
 
-def two_groups(seed: int, spread: float, change: float = 0.0) -> Draw:
-    """Draw twice 12 subjects, whose ten weights vary by `spread`. One may also `change`."""
-    rng = np.random.default_rng(seed)
+def fast_river(seed: int) -> Draw:
+    return Draw(*river(np.random.default_rng(seed)))
 
-    def subject(first: float) -> np.ndarray:
-        values, weights = rng.standard_normal((400, 20)), rng.normal(0.25, spread, 10)
-        weights[0] += first
+
+def low_passed(seed: int) -> Draw:
+    process = troubled(nodes=10, steps=3000, parents=1, seed=seed)
+    return Draw(
+        lfilter(firwin(85, 0.35), 1, process.values, axis=0)[85:].astype("f4"), process.edges
+    )
+
+
+def drawn_together(seed: int) -> Draw:
+    """Let every other walk close a tenth of its gap to the one before it, in each step."""
+    values = np.random.default_rng(seed).standard_normal((1000, 20))
+    for step in range(1, len(values)):
+        values[step] += (last := values[step - 1])
+        values[step, 1::2] += 0.1 * (last[::2] - last[1::2])
+    return Draw(values, {(source, source + 1) for source in range(0, 20, 2)})
+
+
+def subjects(
+    rng: np.random.Generator, count: int, means: np.ndarray, spread: float
+) -> list[np.ndarray]:
+    """Draw runs in which each even series drives the next, with weights that vary between them."""
+
+    def subject() -> np.ndarray:
+        values, weights = rng.standard_normal((400, 2 * len(means))), rng.normal(means, spread)
         for step in range(1, len(values)):
             values[step] += 0.4 * values[step - 1]
             values[step, 1::2] += weights * values[step - 1, ::2]
         return values
 
-    groups = [[subject(first) for _ in range(12)] for first in (0.0, change)]
+    return [subject() for _ in range(count)]
+
+
+def half_with_no_mean(seed: int) -> Draw:
+    """Draw 24 subjects. Five of their ten weights have a mean of zero, and so count as no edge."""
+    runs = subjects(np.random.default_rng(seed), 24, np.repeat([0.3, 0.0], 5), 0.3)
+    return Draw(runs, {(source, source + 1) for source in range(0, 10, 2)})
+
+
+def two_groups(seed: int, spread: float, change: float = 0.0) -> Draw:
+    """Draw twice 12 subjects, whose ten weights vary by `spread`. One may also `change`."""
+    rng, is_first = np.random.default_rng(seed), np.arange(10) == 0
+    groups = [subjects(rng, 12, 0.25 + first * is_first, spread) for first in (0.0, change)]
     return Draw(groups[0], second=groups[1], switched={(0, 1)} if change else set())
 
 
@@ -277,6 +310,10 @@ def _simulated_cases() -> Iterator[Case]:
         yield Case("dense", f"{nodes} series", dense, seeds=5)
     yield Case("look-alikes", "near copies", near_copies, seeds=5)
     yield Case("records", "spike trains", spike_trains)
+    yield Case("hard to see", "a fast river", fast_river, seeds=5)
+    yield Case("hard to see", "low-passed series", low_passed)
+    yield Case("hard to see", "walks that are drawn together", drawn_together, seeds=5)
+    yield Case("hard to see", "subjects, half of whose edges have no mean", half_with_no_mean, 5)
     for name in ("none", "rhythms", "drivers"):
         yield Case("1,000 series", name, partial(simulated, each[name], nodes=1000), seeds=2)
     for steps in (30, 50, 100):
@@ -319,10 +356,11 @@ def _real_cases() -> Iterator[Case]:
         "fMRI across subjects": across_subjects,
         "EEG, own stretches": lambda seed: unrelated_stretches(datasets.eeg().values, seed),
         "wind, own stretches": lambda seed: unrelated_stretches(datasets.wind().to_numpy(), seed),
-        "EEG, with edges added": planted,
     }
     for name, draw in unlinked.items():
         yield Case("unlinked", name, draw, seeds=5)
+        twin = f"{name.split()[0].rstrip(',')}, with edges added"
+        yield Case("unlinked", twin, partial(planted, draw), seeds=5)
     for name, panel in datasets.PANELS.items():
         yield Case("held out", name, partial(held_out, panel))
         yield Case("halves", name, partial(halves, panel), seeds=2)

@@ -1,7 +1,7 @@
 """What is measured of one fit. Only the public interface is used, so any release can be scored."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from jobs.scorecard.cases import Draw, all_cases
 
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
 HORIZONS, ORIGINS, MANY_NODES = (1, 6, 24), 72, 1000
+BLOCKS = 4  # in which a link of a network can repeat
 Figures = dict[str, float]
 
 
@@ -29,6 +30,10 @@ def measure_case(key: str, seed: int) -> Figures:
 
 def judge(model: xr.Dataset, draw: Draw) -> Figures:
     figures = {} if draw.edges is None else quoted_figures(model, draw)
+    if "power" in model.attrs and draw.edges is not None:
+        figures["power"] = model.attrs["power"]
+    if draw.edges is not None and draw.targets is None and hasattr(cgp, "network"):
+        figures |= network_figures(model, draw)
     if draw.ranked:
         figures["auroc"] = auroc(model, draw)
         figures["over var"] = figures["auroc"] - best_var_auroc(draw)
@@ -36,7 +41,11 @@ def judge(model: xr.Dataset, draw: Draw) -> Figures:
     if draw.ahead is not None:
         figures |= forecast_figures(model, draw)
     if draw.second is not None:
-        figures |= agreement_figures(model, cgp.fit(draw.second, like=model), draw)
+        figures |= agreement_figures(model, second := cgp.fit(draw.second, like=model), draw)
+        if draw.switched is None and hasattr(cgp, "network"):
+            figures |= lasting_figures(
+                cgp.network(model, draw.data), cgp.network(second, draw.second)
+            )
     if draw.unseen is not None:
         figures["error"] = error_over_own_past(model, draw)
     return figures
@@ -63,6 +72,44 @@ def quoted_figures(model: xr.Dataset, draw: Draw) -> Figures:
             for edge in table.itertuples()
         )
     return figures
+
+
+def network_figures(model: xr.Dataset, draw: Draw) -> Figures:
+    """Judge the network's links, and set their F1 without direction against the edges'."""
+    assert draw.edges is not None
+    links = both_ways(cgp.network(model, draw.data, fdr=FDR))
+    figures = {f"network {name}": own for name, own in edge_figures(links, draw.edges).items()}
+    if draw.edges:
+        true, edges = unordered(draw.edges), unordered(listed(model))
+        gain = f1(unordered(links), true) - f1(edges, true)
+        figures |= {"network f1": f1(links, draw.edges), "network gain": gain}
+    return figures
+
+
+def lasting_figures(first: pd.DataFrame, second: pd.DataFrame) -> Figures:
+    """Count the links that repeat in every block of one half, and those that the other lists."""
+    seen = [
+        pair in others
+        for table, others in (
+            (first, unordered(pairs_in(second))),
+            (second, unordered(pairs_in(first))),
+        )
+        for pair in unordered(pairs_in(table[table["repeats"] == BLOCKS]))
+    ]
+    return {"lasting links": len(seen) / 2, "lasting repeat": _share(seen)}
+
+
+def both_ways(links: pd.DataFrame) -> Edges:
+    """Return a network's pairs. A link with no sure direction counts as an edge each way."""
+    return pairs_in(links) | {(end, start) for start, end in pairs_in(links[~links["directed"]])}
+
+
+def unordered(edges: Edges) -> set[frozenset[Any]]:
+    return set(map(frozenset, edges))
+
+
+def f1(found: Set[Any], true: Set[Any]) -> float:
+    return 2 * len(found & true) / (len(found) + len(true))
 
 
 def with_doubts(model: xr.Dataset) -> pd.DataFrame:

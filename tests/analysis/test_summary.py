@@ -46,5 +46,5 @@ def test_the_strongest_edges_do_not_depend_on_units(data):
 @pytest.mark.filterwarnings("ignore::dask_cgp.ChoiceWarning")
 def test_the_summary_says_when_the_structure_is_within_a_step(model):
     values = cases.linked_within_a_step(30, 1000, "normal", 0)[0]
-    assert "same_step_links" in str(cgp.summary(cgp.fit(values)))
-    assert "same_step_links" not in str(cgp.summary(model))
+    assert "see network" in str(cgp.summary(cgp.fit(values)))
+    assert "see network" not in str(cgp.summary(model))

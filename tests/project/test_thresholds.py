@@ -22,6 +22,7 @@ CORE = sorted([*PACKAGE.glob("choosing/*.py"), *PACKAGE.glob("treatments/*.py")]
     inference/directions inference/plain_scores inference/missing_sources prepare/own_gaps
     prepare/components prepare/passes prepare/one_pass engine/node_blocks
     numerics/segmentation numerics/spectral_lines numerics/day_kinds
+    analysis/network inference/shares inference/power inference/far_delays
     analysis/outlook inference/nonlinear numerics/modes""".split()
 ]
 each_file = pytest.mark.parametrize("file", CORE, ids=lambda file: file.stem)
