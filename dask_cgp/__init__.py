@@ -19,11 +19,14 @@ if TYPE_CHECKING:
     from dask_cgp.analysis.edge_scores import edge_scores
     from dask_cgp.analysis.export import export, to_networkx
     from dask_cgp.analysis.forecasting import forecast
+    from dask_cgp.analysis.gap_filling import fill_gaps
     from dask_cgp.analysis.graph import adjacency, edges, filters
     from dask_cgp.analysis.grids import influence, on_grid
+    from dask_cgp.analysis.incidents import anomalies
     from dask_cgp.analysis.network import network
     from dask_cgp.analysis.nonlinear_links import nonlinear_links
     from dask_cgp.analysis.prediction import predict
+    from dask_cgp.analysis.root_causes import root_causes
     from dask_cgp.analysis.run_edges import edges_by_run
     from dask_cgp.analysis.same_step import same_step_links
     from dask_cgp.analysis.shocks import impulse_response
@@ -45,6 +48,7 @@ __all__ = [
     "Plan",
     "__version__",
     "adjacency",
+    "anomalies",
     "backtest",
     "changes",
     "choices",
@@ -58,6 +62,7 @@ __all__ = [
     "edges",
     "edges_by_run",
     "export",
+    "fill_gaps",
     "filters",
     "fit",
     "fit_windows",
@@ -73,6 +78,7 @@ __all__ = [
     "plan",
     "predict",
     "report",
+    "root_causes",
     "run",
     "same_step_links",
     "save",
@@ -93,6 +99,9 @@ _HOMES = {
     "to_networkx": "analysis.export",
     "backtest": "analysis.backtests",
     "forecast": "analysis.forecasting",
+    "fill_gaps": "analysis.gap_filling",
+    "anomalies": "analysis.incidents",
+    "root_causes": "analysis.root_causes",
     "adjacency": "analysis.graph",
     "edges": "analysis.graph",
     "edges_by_run": "analysis.run_edges",

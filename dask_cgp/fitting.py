@@ -35,6 +35,7 @@ from dask_cgp.inference.edge_tests import (
     with_evidence,
 )
 from dask_cgp.inference.far_delays import far_delays
+from dask_cgp.inference.habits import with_habits
 from dask_cgp.inference.nonlinear import quick_look
 from dask_cgp.inference.power import power_check
 from dask_cgp.inference.run_errors import run_errors
@@ -377,7 +378,10 @@ def fit_panel(
                     found = found.noting(far_delays(evidence, names))
             found = _finished(found, evidence, design, options)
         announce_terms(choices, options, found)
-        return to_dataset(panel, design, found, options)
+        model = to_dataset(panel, design, found, options)
+        # Windows and updates are spared this, and so are series that would have to be read again.
+        has_habits = is_refined and survey is None and reducer is reduce_series and passes.holds_all
+        return with_habits(model, passes.held_panel, options) if has_habits else model
 
 
 def _finished(
@@ -531,6 +535,7 @@ def to_dataset(
     records = design.variables | {"own_past_variance": ("used", own_past)}
     if options.missing == "auto":
         records["carry"] = "used", own_carry(prepared.problem).clip(-1, 1)
+        attrs["runs_through_gaps"] = True
     if nodes.unseen is not None:
         records["own_steps"] = "used", prepared.problem.row_steps
     if snapshots := [s for part in panel.parts if (s := part.original.encoding.get("snapshot"))]:

@@ -514,7 +514,8 @@ class FitOptions(ReadOptions, EstimatorOptions):
     def preparing_like(cls, attrs: Mapping[str, Any]) -> Self:
         """Return options that prepare data as they were for the model with these attrs."""
         recorded, preparing = attrs.get("options", {}), cls.declared(lambda own: own.prepares)
-        return cls(lags=attrs["lags"], **{n: recorded[n] for n in preparing if n in recorded})
+        lags = min(attrs["lags"], domains.MAX_LAGS)  # A lag that was named may lie further back.
+        return cls(lags=lags, **{n: recorded[n] for n in preparing if n in recorded})
 
     @property
     def degree(self) -> int:

@@ -10,7 +10,8 @@ import xarray as xr
 
 from dask_cgp.domains import is_auto
 from dask_cgp.errors import counted
-from dask_cgp.model import USED, dynamics_of
+from dask_cgp.estimators.interface import LEAST_FREE_NOISE, gcv_errors
+from dask_cgp.model import USED, dynamics_of, own_steps_of
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.calendars import DAY, SERIAL_DATES, SPREADSHEET_EPOCH, are_years
 from dask_cgp.numerics.preprocessing import Basis
@@ -118,6 +119,45 @@ class StoredModel:
         """Say whether positions count from the first run's start, and not from each run's own."""
         return self._attrs.get("runs") == 1 or "one_clock" in self._attrs
 
+    # How large its errors are
+
+    @cached_property
+    def weight_counts(self) -> Ints:
+        """Count the weights that were fitted for each node, but for its mean."""
+        model, names = self.dataset, ("target", "term_target", "direct_target", "loading_target")
+        targets = np.concatenate([model[name].values for name in names if name in model])
+        others = self.basis.size - 1
+        if self.has_drivers:
+            others += np.count_nonzero(model["exog_weight"].values, axis=(1, 2))
+        return (
+            np.bincount(targets, minlength=model.sizes["node"]) + others * self.keeps_a_track_record
+        )
+
+    @property
+    def least_noise(self) -> Floats:
+        """The track record divides errors by their expected size, so an exact fit needs one too."""
+        least = self.keeps_a_track_record * LEAST_FREE_NOISE
+        return np.nan_to_num(least * self.dataset["scale"].values ** 2)
+
+    @cached_property
+    def new_noise(self) -> Floats:
+        """Raise the fitted variances to those on new data, by generalised cross-validation."""
+        fitted = np.nan_to_num(np.maximum(self.dataset["noise_variance"].values, self.least_noise))
+        return gcv_errors(fitted, self.weight_counts, own_steps_of(self.dataset))
+
+    @property
+    def shock_variance(self) -> Floats:
+        """Return `new_noise`, with 1 for a node that has none, so that it is safe to divide by."""
+        return np.where(self.new_noise > 0, self.new_noise, 1.0)
+
+    @property
+    def signal_scale(self) -> Floats:
+        """Return about how large each node's signal is. `scale` is 1 if it was not standardised."""
+        own_past = np.fmax(self.own_past_variance, self.shock_variance)
+        if self.is_fitted and self.preparation.standardize:
+            return np.fmax(self.dataset["scale"].values, np.sqrt(own_past))
+        return np.sqrt(own_past / (1 - self.carry**2).clip(1 / self._attrs.get("steps", 1000)))
+
     # What result format 1 lacks
 
     @property
@@ -175,7 +215,7 @@ class StoredModel:
     @property
     def repeats_last_value(self) -> bool:
         """Say whether a short gap in new data holds the last value, and not a forecast."""
-        return "carry" not in self.dataset
+        return "carry" not in self.dataset and (self.is_fitted or not self.runs_through_gaps)
 
     @property
     def carry(self) -> Floats:
@@ -212,6 +252,11 @@ class StoredModel:
         return lambda1 * self._attrs["steps"] ** 0.5, False
 
     # What release 57aa946 lacks
+
+    @property
+    def runs_through_gaps(self) -> bool:
+        """Say whether all its terms forecast a missing value. An older model predicts as it did."""
+        return "runs_through_gaps" in self._attrs
 
     @property
     def power(self) -> float | None:

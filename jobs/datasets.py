@@ -89,6 +89,20 @@ def wind() -> pd.DataFrame:
     return pd.read_csv(FOLDER / "irish_wind" / "series.csv", index_col=0, parse_dates=True)
 
 
+def incidents() -> tuple[pd.DataFrame, list[tuple[pd.DataFrame, pd.Timestamp, str]]]:
+    """Return latencies in ordinary running; and each fault's, when it was noticed, and its origin.
+
+    These are PetShop's low-traffic scenario (Hardt et al. 2024).
+    """
+    normal = pd.read_csv(FOLDER / "incidents" / "normal.csv", index_col="time", parse_dates=True)
+    faults = pd.read_csv(FOLDER / "incidents" / "incidents.csv", index_col="time", parse_dates=True)
+    truth = pd.read_csv(FOLDER / "incidents" / "truth.csv", parse_dates=["noticed"])
+    tables = (
+        faults[faults["incident"] == own].drop(columns="incident") for own in truth["incident"]
+    )
+    return normal, list(zip(tables, truth["noticed"], truth["origin"], strict=True))
+
+
 def _field(path: Path) -> xr.DataArray:
     dataset = xr.load_dataset(path)
     return max(dataset.data_vars.values(), key=lambda array: array.size).transpose("time", ...)

@@ -1,8 +1,9 @@
 """Forecasts of many steps, with intervals."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any, Unpack
+from typing import Any, TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,19 +11,22 @@ import xarray as xr
 
 from dask_cgp.analysis.new_data import Recent, input_columns, open_like, predictor_for
 from dask_cgp.analysis.outlook import MOST_PAST_STEPS, Outlook
+from dask_cgp.analysis.scenarios import Scenario
 from dask_cgp.domains import check_number, check_whole
 from dask_cgp.errors import InputError, listing, warn
-from dask_cgp.io.sources import Data, open_beside
+from dask_cgp.io.sources import Data, Run, open_beside
 from dask_cgp.keywords import ReadKeywords
 from dask_cgp.numerics.arrays import Floats
 from dask_cgp.numerics.calendars import COMPACT, DAY, HOUR, UNITS, compact_seconds
 from dask_cgp.numerics.levels import LEVEL_WINDOWS
+from dask_cgp.options import ReadOptions
 from dask_cgp.prepare.beside import SideSeries
 from dask_cgp.prepare.panel import Part
 from dask_cgp.prepare.time_axis import as_numbers
 from dask_cgp.stored import StoredModel
 
 LONGEST_HORIZON = 100_000
+Future: TypeAlias = Mapping[Any, Any] | Run
 
 
 def forecast(
@@ -31,6 +35,8 @@ def forecast(
     *,
     steps: int = 7,
     level: float = 0.95,
+    given: Future | None = None,
+    hold: Future | None = None,
     **reading: Unpack[ReadKeywords],
 ) -> xr.Dataset:
     """Continue `data` for some steps, with prediction intervals.
@@ -52,6 +58,13 @@ def forecast(
         How many steps to look ahead.
     level : float, default 0.95
         The interval's coverage, from 0.01 to 0.9999.
+    given : table or dict, optional
+        Future values that are known. They tell of whatever moves with them, their own drivers too.
+        A table has a column for each such node, and a row for each step from the first, or for some
+        of the times ahead. A dict gives each node a value, or one for each step. NaN is unknown.
+    hold : dict or table, optional
+        Future values that you would set, given in the same way. The edges into those nodes are cut,
+        so only what they drive moves. That takes the model's edges to be causes.
     **reading
         `variable`, `time`, `trial` and the reading options of `fit`. Those three, `node` and
         `na_values` default to the fit's own. A model with outside drivers needs `exog`, for the
@@ -76,15 +89,18 @@ def forecast(
     _check_last_values(recent)
     predictor, origin = recent.predictor, np.array([len(recent.depth) - 1])
     future, reach = Outlook(model, recent, steps, pushes).bands(origin, level)[:, :, 0]
+    part, width = recent.panel.parts[-1], recent.panel.series.nodes
+    ahead = later_times(model, part, steps)
+    if given is not None or hold is not None:
+        options = ReadOptions.named(**reading)
+        scenario = Scenario.of(model, recent, pd.Index(ahead), options, given=given, hold=hold)
+        future, reach = scenario.bands(model, recent, future, reach)
     if not model.attrs.get("stable", True):
         warn("The model is explosive, so its forecasts grow without bound.")
 
-    part, width = recent.panel.parts[-1], recent.panel.series.nodes
     time, layout = part.roles.time, part.original
     layout = layout.drop_vars([name for name, coord in layout.coords.items() if time in coord.dims])
-    layout = layout.isel({time: np.zeros(steps, int)}).assign_coords(
-        {time: later_times(model, part, steps)}
-    )
+    layout = layout.isel({time: np.zeros(steps, int)}).assign_coords({time: ahead})
     order = (time, *part.roles.nodes)
     shape = [layout.sizes[dim] for dim in order]
     bands = {"mean": future, "lower": future - reach, "upper": future + reach}

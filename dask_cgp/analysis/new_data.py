@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dask_cgp.analysis.predictor import Predictor, Process
 from dask_cgp.choosing.like import carried_where, reading_for
 from dask_cgp.errors import ChoiceWarning, InputError, counted, listing, warn
+from dask_cgp.inference.predictor import Predictor, Process
 from dask_cgp.io.sources import Data, open_arrays, open_beside
 from dask_cgp.model import USED, check_model
 from dask_cgp.numerics import spans
@@ -180,7 +180,9 @@ class Recent:
         positions = trend_positions(model, panel, predictor)[first:]
         as_read = predictor.levels(values, positions, runs)
         levels = predictor.pipeline.revised(as_read, Steps.within(runs, positions), causally)
-        process = predictor.process(levels, levels, positions, runs, reach=len(runs))
+        inputs = None if panel.inputs is None else panel.inputs[first:]
+        driven = predictor.driven(inputs, positions, runs)
+        process = predictor.process(levels, levels, positions, runs, driven, reach=len(runs))
         depth = np.arange(len(runs)) - runs[:, 0].clip(0)
         return cls(panel, predictor, process, positions, depth, as_read).last(steps)
 

@@ -14,7 +14,7 @@ import xarray as xr
 from scipy import stats
 
 from dask_cgp.analysis.new_data import FEWEST_SHOCKS, Recent
-from dask_cgp.estimators.interface import LEAST_FREE_NOISE, LEAST_FREEDOM, gcv_errors
+from dask_cgp.estimators.interface import LEAST_FREEDOM
 from dask_cgp.model import own_steps_of, random_walks_of
 from dask_cgp.numerics import propagation
 from dask_cgp.numerics.arrays import TINY, Floats, Ints
@@ -168,7 +168,7 @@ class Outlook:
         others = rival.forecasts(values[start : origins[-1] + 1], origins - start, means - ahead)
         gaps = np.nan_to_num(others + ahead - means) * is_open
         kinds = np.select([rival.slopes != 0, walks & is_open], [TIED_WALKS, WALKS], AS_THEY_ARE)
-        its_variances = np.maximum(rival.variances(variances), self._least_noise)
+        its_variances = np.maximum(rival.variances(variances), StoredModel(self.model).least_noise)
         return _Rival(rival, gaps, np.where(is_open, its_variances, variances), kinds)
 
     def _baselines(self, origins: Ints, steps: int) -> Floats:
@@ -203,13 +203,7 @@ class Outlook:
 
     @cached_property
     def _sizes(self) -> Ints:
-        """Count the weights that were fitted for each node, but for its mean."""
-        model, names = self.model, ("target", "term_target", "direct_target", "loading_target")
-        targets = np.concatenate([model[name].values for name in names if name in model])
-        drivers = np.count_nonzero(self.recent.predictor.input_weights, axis=(1, 2))
-        cycles = self.recent.predictor.basis.size - 1
-        others = (drivers + cycles) * self._is_checked
-        return np.bincount(targets, minlength=model.sizes["node"]) + others
+        return StoredModel(self.model).weight_counts
 
     @cached_property
     def _optimism(self) -> Floats:
@@ -217,15 +211,8 @@ class Outlook:
         return (self._sizes / own_steps_of(self.model)).clip(max=1 - LEAST_FREEDOM)
 
     @cached_property
-    def _least_noise(self) -> Floats:
-        """The track record divides errors by their expected size, so an exact fit needs one too."""
-        return np.nan_to_num(self._is_checked * LEAST_FREE_NOISE * self.model["scale"].values ** 2)
-
-    @cached_property
     def _noise(self) -> Floats:
-        """Raise the fitted variances to those on new data, by generalised cross-validation."""
-        fitted = np.nan_to_num(np.maximum(self.model["noise_variance"].values, self._least_noise))
-        return gcv_errors(fitted, self._sizes, own_steps_of(self.model))
+        return StoredModel(self.model).new_noise
 
     @cached_property
     def _noise_ratios(self) -> Floats:

@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from dask_cgp.analysis.new_data import open_like, predictor_for, trend_positions
-from dask_cgp.analysis.predictor import Predictor
 from dask_cgp.errors import FitWarning, counted, warn
+from dask_cgp.inference.predictor import Predictor
 from dask_cgp.io.locations import PathOrUrl
 from dask_cgp.io.sources import Data, Run, as_runs
 from dask_cgp.io.tables.reading import like_frame
@@ -40,11 +40,11 @@ def predict(
 ) -> Prediction | list[Prediction]:
     """Predict each step of `data` from the steps before it.
 
-    No later value is used. A missing one is replaced by a forecast from the node's last, which
-    fades to its mean. If the fit had another policy than `missing="auto"`, the last value holds for
-    up to its `max_gap` steps, and predictions that need more are NaN. A level that is each run's
-    own, or that jumps, is followed as the mean of the steps so far. Every step is predicted, also
-    by a model that was fitted on those that `where` picked.
+    No later value is used. A missing one is replaced by the model's forecast of it, so influence
+    passes through a node that is not seen. If the fit had another policy than `missing="auto"`, the
+    last value holds for up to its `max_gap` steps, and predictions that need more are NaN. A level
+    that is each run's own, or that jumps, is followed as the mean of the steps so far. Every step
+    is predicted, also by a model that was fitted on those that `where` picked.
 
     Parameters
     ----------

@@ -16,8 +16,8 @@ from dask_cgp.treatments.treatment import Decision
 RATIO, LONGEST_WALK, PACES_OF_A_LENGTH = 0.85, 14, 4
 # It ends at a pace that gains less than this, which those results rest on too.
 FURTHER_PACE = Margin(nats=0.5, share=2e-5)
-# Among many rows, a lasso or a lower penalty lets about three times as many sources into each row,
-# which slows all later stages. So it must bring this share of the error. Ablation: "denser graphs".
+# Time: among many rows, a lasso or a lower penalty lets about three times as many sources into each
+# row, which slows all later stages. So it must bring this share of the error.
 DENSER_GAIN = 3e-3
 
 

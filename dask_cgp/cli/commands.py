@@ -7,6 +7,7 @@ import json
 import sys
 import tempfile
 import warnings
+from collections.abc import Iterator
 from contextlib import ExitStack, nullcontext
 from pathlib import PurePath
 from time import perf_counter
@@ -18,7 +19,7 @@ import dask_cgp as cgp
 from dask_cgp.cli import flags
 from dask_cgp.cli.messages import as_json, say
 from dask_cgp.clusters import cluster, waiting
-from dask_cgp.errors import InputError, aligned, counted
+from dask_cgp.errors import InputError, aligned, counted, printable
 from dask_cgp.keywords import GraphName
 from dask_cgp.options import FitOptions, ReadOptions
 from dask_cgp.progress import showing_progress
@@ -199,23 +200,6 @@ def export(
 
 
 @flags.with_reading_flags
-def forecast(
-    result: flags.Result,
-    source: flags.Input,
-    steps: flags.Horizon = 7,
-    level: flags.Level = 0.95,
-    **reading: Any,
-) -> None:
-    """Print a forecast from the end of the input as CSV, a row for each step and node."""
-    from dask_cgp.io.csv_output import write_csv
-
-    bands = cgp.forecast(cgp.load(result), source, steps=steps, level=level, **reading)
-    write_csv(
-        bands.reset_coords(drop=True).to_dataframe(bands["mean"].dims).reset_index(), sys.stdout
-    )
-
-
-@flags.with_reading_flags
 def report(
     result: flags.Result,
     output: Annotated[
@@ -296,13 +280,21 @@ def run(
     else:
         how = f"a full fit, as {summary['reason']}" if summary["reason"] else "an update"
         say(f"Published {summary['result']} after {how}.")
-        if isinstance(moved := summary["changes"], dict) and summary["fdr"] is not None:
-            say(
-                f"{counted(moved['beyond_chance'], 'edge')} changed beyond chance. "
-                f"Only drifted across the threshold: {moved['drift']:,}. "
-                f"Passed to or from a stand-in: {moved['stand_in']:,}."
-            )
+        for line in _findings(summary):
+            say(line)
     print(json.dumps(summary))
+
+
+def _findings(summary: dict[str, Any]) -> Iterator[str]:
+    """Say what a published run found that is worth a look, incidents first."""
+    incidents = summary.get("incidents") or []
+    for own in incidents:
+        yield (
+            f"Incident from {own['start']} to {own['end']}: {own['kind']} at "
+            f"{printable(own['origin'])}, which reached {counted(own['node_count'], 'node')}."
+        )
+    if (moved := summary["changes"]) and summary["fdr"] is not None:
+        yield f"{counted(moved['beyond_chance'], 'edge')} changed beyond chance."
 
 
 def demo(
@@ -334,4 +326,4 @@ def demo(
 
 
 # In the order that --help lists them.
-COMMANDS = fit, windows, plan, edges, info, report, forecast, export, simulate, convert, run, demo
+COMMANDS = fit, windows, plan, edges, info, report, export, simulate, convert, run, demo

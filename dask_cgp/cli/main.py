@@ -17,6 +17,7 @@ from dask_cgp import FitWarning, InputError, __version__
 from dask_cgp.cli.commands import COMMANDS
 from dask_cgp.cli.flags import FIT_FLAGS
 from dask_cgp.cli.messages import as_json, say
+from dask_cgp.cli.operations import OPERATIONS
 from dask_cgp.cli.questions import QUESTIONS
 from dask_cgp.cli.stopping import stopping_on_signals
 from dask_cgp.progress import showing_progress
@@ -100,6 +101,8 @@ def _report(error: Exception, debug: bool) -> int:
 
 for _command in COMMANDS:
     _register(_command)
+for _command in OPERATIONS:
+    _register(_command, "A model at work, answered as CSV")
 for _command in QUESTIONS:
     _register(_command, "Further questions, answered as CSV")
 

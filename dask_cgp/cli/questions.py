@@ -13,28 +13,28 @@ from dask_cgp.errors import counted
 Rate = Annotated[float, typer.Option(help="The false discovery rate.")]
 
 
-def _print(table: Any) -> None:
+def print_table(table: Any) -> None:
     from dask_cgp.io.csv_output import write_csv
 
     write_csv(table, sys.stdout)
 
 
-def _print_long(values: Any) -> None:
-    """Print a Dataset with a row for each combination of its dimensions."""
-    dims = next(iter(values.values())).dims
-    _print(values.reset_coords(drop=True).to_dataframe(dims).reset_index())
+def print_long(values: Any) -> None:
+    from dask_cgp.io.csv_output import long_table
+
+    print_table(long_table(values))
 
 
 def choices(result: flags.Result) -> None:
     """Every decision that was left to the fit, its rivals' scores, and what overrules it."""
     from dask_cgp.analysis.decisions import in_words
 
-    _print(in_words(cgp.choices(cgp.load(result))))
+    print_table(in_words(cgp.choices(cgp.load(result))))
 
 
 def drivers(result: flags.Result) -> None:
     """The effect of each outside driver on each node, by lag, with its standard error."""
-    _print(cgp.driver_effects(cgp.load(result)))
+    print_table(cgp.driver_effects(cgp.load(result)))
 
 
 @flags.with_reading_flags
@@ -52,7 +52,7 @@ def network(
     """The links that matter, lagged or within one step, largest share first."""
     table = cgp.network(cgp.load(result), source, fdr=fdr, **reading)[:top]
     if output is None:
-        _print(table)
+        print_table(table)
     else:
         cgp.export(table, output, overwrite=overwrite)
         say(f"Wrote {output}")
@@ -63,7 +63,7 @@ def edges_by_run(
     result: flags.Result, source: flags.Input, fdr: flags.Fdr = None, **reading: Any
 ) -> None:
     """Each edge's estimate and standard error in each run by itself."""
-    _print(cgp.edges_by_run(cgp.load(result), source, fdr=fdr, **reading))
+    print_table(cgp.edges_by_run(cgp.load(result), source, fdr=fdr, **reading))
 
 
 @flags.with_reading_flags
@@ -75,7 +75,7 @@ def links(
     **reading: Any,
 ) -> None:
     """The pairs that are linked within one step, strongest first."""
-    _print(cgp.same_step_links(cgp.load(result), source, fdr=fdr, **reading)[:top])
+    print_table(cgp.same_step_links(cgp.load(result), source, fdr=fdr, **reading)[:top])
 
 
 @flags.with_reading_flags
@@ -87,7 +87,9 @@ def nonlinear(
     **reading: Any,
 ) -> None:
     """The sources that act by their size, past a threshold or in a product, surest first."""
-    _print(cgp.nonlinear_links(cgp.load(result), source, fdr=fdr, details=True, **reading)[:top])
+    print_table(
+        cgp.nonlinear_links(cgp.load(result), source, fdr=fdr, details=True, **reading)[:top]
+    )
 
 
 @flags.with_reading_flags
@@ -103,7 +105,7 @@ def connectedness(
     """What each node gives to and takes from the others' forecast errors, in percent."""
     found = cgp.connectedness(cgp.load(result), source, steps=steps, **reading)
     say(f"Total connectedness is {found['total'].item():.2f}%.")
-    _print_long(found[["share"] if pairs else ["to", "from_", "net"]])
+    print_long(found[["share"] if pairs else ["to", "from_", "net"]])
 
 
 @flags.with_reading_flags
@@ -121,7 +123,7 @@ def response(
     """Who is affected by a shock to one node, and when, with intervals."""
     model = cgp.load(result)
     bands = cgp.impulse_response(model, shocked, steps=steps, level=level, data=data, **reading)
-    _print_long(bands)
+    print_long(bands)
     if data is None:
         say("These follow the model's edges alone. With --data they also show what it left out.")
 
@@ -145,7 +147,7 @@ def backtest(
             f"{counted(step, 'step')} ahead, the error is {ratio:.2f} times that of each node's "
             f"own past, and {coverage:.0%} of the intervals hold."
         )
-    _print_long(checked)
+    print_long(checked)
 
 
 def coherence(
@@ -156,7 +158,7 @@ def coherence(
     """How strongly each edge acts at each frequency."""
     found = cgp.directed_coherence(cgp.load(result), fdr=fdr, frequencies=frequencies)
     say(f"Frequencies are in {found['frequency'].attrs['units']}.")
-    _print(found.to_dataframe().reset_index()[["source", "target", "frequency", found.name]])
+    print_table(found.to_dataframe().reset_index()[["source", "target", "frequency", found.name]])
 
 
 def compare(
@@ -165,7 +167,7 @@ def compare(
     fdr: Rate = 0.05,
 ) -> None:
     """The edges whose weights differ between two results, surest first."""
-    _print(cgp.compare(cgp.load(first), cgp.load(second), fdr=fdr))
+    print_table(cgp.compare(cgp.load(first), cgp.load(second), fdr=fdr))
 
 
 QUESTIONS = (

@@ -155,14 +155,33 @@ class Series:
         parts: list[Any] = []
         for start, stop in self.blocks(longest=max(BLOCK_VALUES // self.nodes, 2 * halo, 1)):
             first = max(start - halo, 0)
-            runs = spans.enclosing(self.runs, np.arange(first, stop)) - first
-            frame = {"runs": runs, "positions": self.positions[first:stop], "skip": start - first}
+            frame = self.frame(first, stop) | {"skip": start - first}
             if shared is None:
                 parts.append(work(given, self.values[first:stop], **frame))
             else:
                 block = task(work, shared, *self.window(first, stop), **frame)
                 parts.append(lazy_array(block, (stop - start, width or self.nodes)))
         return (np if shared is None else da).concatenate(parts)
+
+    def by_window(
+        self, label: str, work: Callable[..., Any], given: Any, windows: Ints
+    ) -> list[Any]:
+        """Return `work(given, values, first=, skip=, runs=, positions=)` for each window of steps.
+
+        A window is `(first, start, stop)`, and its steps before `start` only lead in.
+        """
+        shared, tasks = share(given), []
+        for first, start, stop in windows.tolist():
+            frame = self.frame(first, stop) | {"first": first, "skip": start - first}
+            tasks.append(
+                task(_on_window, shared, *self.window(first, stop), work=work, frame=frame)
+            )
+        return gather(label, tasks)
+
+    def frame(self, first: int, stop: int) -> dict[str, Any]:
+        """Return the `runs` and the `positions` of a window's steps, counted from its first."""
+        runs = spans.enclosing(self.runs, np.arange(first, stop)) - first
+        return {"runs": runs, "positions": self.positions[first:stop]}
 
     def last_steps(self, count: int) -> Floats:
         """Bring the last values to the client. It is the workers that read them."""
@@ -246,6 +265,10 @@ class Series:
 
 def _apply(given: Any, *pieces: NDArray[Any], work: Any, first: int, kept: Any) -> Floats:
     return work(np.concatenate(pieces), first, given)[kept]
+
+
+def _on_window(given: Any, *pieces: NDArray[Any], work: Any, frame: dict[str, Any]) -> Any:
+    return work(given, np.concatenate(pieces), **frame)
 
 
 def _tested(*pieces: NDArray[Any], test: Callable[[NDArray[Any]], Flags]) -> Flags:

@@ -152,7 +152,7 @@ def _block_shares(innovations: Innovations, targets: Ints, delays: csr_array) ->
     design = innovations.design
     nodes, steps = len(design.source_nodes), int(design.live.sum())
     rows, sources = places_of(delays)
-    neighbours = _most_correlated(design, targets, steps).with_more(rows, sources)
+    neighbours = most_correlated(design, targets, steps).with_more(rows, sources)
     own_rows = np.arange(len(targets))[:, None]
     usual_lags, edge_lags = np.arange(USUAL_LAG + 1), delays.data.astype(int)[:, None] + [0, 1]
     members = Members.at(
@@ -177,7 +177,7 @@ def _block_shares(innovations: Innovations, targets: Ints, delays: csr_array) ->
     return Shares(*map(np.concatenate, zip(*found, strict=True))), steps
 
 
-def _most_correlated(design: WideDesign, targets: Ints, steps: int) -> Members:
+def most_correlated(design: WideDesign, targets: Ints, steps: int) -> Members:
     """Screen for the nodes whose innovations surely go with each target's, in the same step."""
     ones, rms = np.ones_like(targets), design.rms().clip(TINY_ROOT)
     floors, most = SURE_Z * rms[targets] / np.sqrt(steps), min(MOST_NEIGHBOURS, steps // 4)

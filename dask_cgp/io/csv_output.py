@@ -4,9 +4,16 @@ import csv
 from typing import TextIO
 
 import pandas as pd
+import xarray as xr
 
 # A leading sign on a plain number is harmless.
 _FORMULA = r"^(?![+-]\d+(?:\.\d+)?$)(?=\s*[=+\-@]|[\t\r])"
+
+
+def long_table(values: xr.Dataset) -> pd.DataFrame:
+    """Return a row for each combination of a Dataset's dimensions."""
+    dims = next(iter(values.values())).dims
+    return values.reset_coords(drop=True).to_dataframe(dims).reset_index()
 
 
 def write_csv(table: pd.DataFrame, file: TextIO, guard_formulas: bool = True) -> None:

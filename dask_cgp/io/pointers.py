@@ -29,6 +29,10 @@ class Pointer:
     def result(self) -> str:
         return f"results/{self.run}.zarr"
 
+    def product(self, name: str) -> str:
+        """Return the place of a file that is published with the result."""
+        return f"products/{self.run}/{name}"
+
     @property
     def state(self) -> str:
         return f"state/{self.run}.npz"

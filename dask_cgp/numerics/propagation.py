@@ -4,11 +4,17 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics
+from dask_cgp.numerics.interpolation import FADE_STEPS
 
 # Up to this many nodes each gets a shock of its own; beyond, random signs stand in for them.
 EXACT_NODES, PROBES, PROBES_AT_ONCE = 2048, 256, 32
+# Time: so many random pasts give the variance at a run's start to about a fifth.
+START_PROBES = 64
+# The nudge that tests a gap for stability is this share of a node's scale. Own lags and neighbours
+# raise that of a stable part by up to about three times.
+NUDGE = 0.25
 
 
 def continued(
@@ -24,6 +30,71 @@ def continued(
         if pushes is not None:
             latest[0] += pushes[step]
         yield latest[0]
+
+
+def run_through_gaps(
+    dynamics: Dynamics,
+    guess: Floats,
+    missing: Flags,
+    pushes: Floats,
+    scale: Floats,
+    positions: Ints,
+    depths: Ints,
+) -> Floats:
+    """Replace a (step, node) guess, where values are missing, by what the process predicts there.
+
+    The steps are run in stretches of `FADE_STEPS`, each from the guess as many steps before it. So
+    no value depends on the far past, and all the stretches run at once.
+
+    A stable process can have an unstable part, once the nodes around it no longer answer. A nudge
+    is run beside the values to find that. Where it outgrows a node's `scale`, the guess stands.
+    """
+    lags, firsts = dynamics.lags, np.flatnonzero((positions % FADE_STEPS == 0) | (depths == 0))
+    stretch_of = np.searchsorted(firsts, np.arange(len(guess)), "right") - 1
+    wanted = np.flatnonzero(missing.any(axis=1))
+    stretches, columns = np.unique_inverse(stretch_of[wanted])
+    starts = firsts[stretches]
+    offsets = np.arange(-FADE_STEPS - lags, FADE_STEPS)[:, None]
+    steps, exists = (starts + offsets).clip(0, len(guess) - 1), offsets >= -depths[starts]
+
+    def by_offset(table: np.ndarray, offset: int) -> np.ndarray:
+        return table[steps[offset]].T * exists[offset]
+
+    def with_no_nudge(offset: int) -> Floats:
+        return np.pad(by_offset(guess, offset), ((0, 0), (0, len(starts))))
+
+    past, filled = [with_no_nudge(offset) for offset in reversed(range(lags))], guess.copy()
+    was_missing, is_unstable = np.zeros((2, guess.shape[1], len(starts)), bool)
+    reached = wanted - starts[columns] + FADE_STEPS + lags
+    for offset in range(lags, reached.max() + 1):
+        now, is_missing = with_no_nudge(offset), by_offset(missing, offset)
+        if is_missing.any():
+            values, nudges = np.hsplit(dynamics.step(past), 2)
+            nudges = np.where(was_missing, nudges, NUDGE * scale[:, None])
+            is_unstable = (is_unstable | (np.abs(nudges) > scale[:, None])) & is_missing
+            found = np.hstack([values + by_offset(pushes, offset), nudges])
+            now = np.where(np.tile(is_missing & ~is_unstable, 2), found, now)
+            own = reached == offset
+            filled[wanted[own]] = now[:, columns[own]].T
+        past, was_missing = [now, *past[:-1]], is_missing
+    return filled
+
+
+def start_variances(dynamics: Dynamics, scale: Floats) -> Floats:
+    """Return what the unknown steps before a run add to the errors of its first, as (step, node).
+
+    Those steps are taken to be unrelated, and of each node's `scale`.
+    """
+    lags, signs = (
+        dynamics.lags,
+        np.random.default_rng(0).choice([-1, 1], (len(scale), START_PROBES)),
+    )
+    past = [
+        np.kron(np.arange(lags) <= lag, scale[:, None] * np.roll(signs, lag, axis=1))
+        for lag in range(lags)
+    ]
+    effects = dynamics.step(past).reshape(len(scale), lags, START_PROBES)
+    return np.square(effects).mean(axis=2).T
 
 
 def responses(dynamics: Dynamics, shocks: Floats, steps: int) -> Iterator[Floats]:

@@ -8,22 +8,26 @@ except ImportError as error:
 from dask_cgp.plot.curves import fan, path, validation_curve
 from dask_cgp.plot.dynamics import backtest, coherence, driver_effects, responses, windows
 from dask_cgp.plot.maps import flow_map
+from dask_cgp.plot.monitoring import anomalies, filled, root_causes
 from dask_cgp.plot.networks import heat_map, network
 from dask_cgp.plot.rankings import differences, same_step, spillovers
 from dask_cgp.plot.shapes import link_shape
 
 __all__ = [
+    "anomalies",
     "backtest",
     "coherence",
     "differences",
     "driver_effects",
     "fan",
+    "filled",
     "flow_map",
     "heat_map",
     "link_shape",
     "network",
     "path",
     "responses",
+    "root_causes",
     "same_step",
     "spillovers",
     "validation_curve",

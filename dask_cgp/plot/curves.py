@@ -12,7 +12,17 @@ from scipy.sparse import csr_array
 from dask_cgp.analysis.graph import strongest_entries
 from dask_cgp.errors import InputError
 from dask_cgp.model import check_model, pairs_of
-from dask_cgp.plot.style import BLUE, GREY, INK, ORANGE, SERIES, axes_or_new, label_of
+from dask_cgp.plot.style import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    SERIES,
+    axes_or_new,
+    label_of,
+    one_node,
+    plottable,
+)
 
 
 def validation_curve(model: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -139,16 +149,12 @@ def fan(
     'time'
     >>> plt.close()
     """
-    own = forecast.sel(node)
-    single = [dim for dim, size in own.sizes.items() if size == 1]
-    own = own.squeeze(single[: own["mean"].ndim - 1])
-    if own["mean"].ndim != 1:
-        raise InputError(f"Choose one node by its labels; {dict(own.sizes)} are left.")
+    own = one_node(forecast, node)
     ax, (time,) = axes_or_new(ax), own["mean"].dims
-    ahead = _plottable(own[time])
+    ahead = plottable(own[time])
     if history is not None:
         before = history.sel(node).squeeze()[-max(5 * len(ahead), 30) :]
-        ax.plot(_plottable(before[time]), before, color=INK, linewidth=1, label="observed")
+        ax.plot(plottable(before[time]), before, color=INK, linewidth=1, label="observed")
     ax.fill_between(
         ahead,
         own["lower"],
@@ -163,12 +169,3 @@ def fan(
     ax.tick_params(axis="x", labelrotation=30)
     ax.legend(frameon=False)
     return ax
-
-
-def _plottable(times: xr.DataArray) -> np.ndarray:
-    """Matplotlib knows only the usual calendar, so others become years."""
-    return (
-        times.dt.decimal_year.values
-        if isinstance(times.to_index(), xr.CFTimeIndex)
-        else times.values
-    )

@@ -1,7 +1,14 @@
 """What the pictures share. The colours are Okabe and Ito's, safe for colour-blind readers."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
+
+from dask_cgp.errors import InputError
 
 BLUE, ORANGE, GREEN, PINK, SKY, YELLOW = (
     "#0072B2",
@@ -34,3 +41,22 @@ def legend_beside(ax: Axes) -> None:
     if lines := [line for line in ax.lines if not str(line.get_label()).startswith("_child")]:
         names = [f" {line.get_label()}" for line in lines]
         ax.legend(lines, names, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def one_node(bands: xr.Dataset, node: Mapping[str, Any]) -> xr.Dataset:
+    """Pick a node by its labels, so that only time is left."""
+    own = bands.sel(node)
+    single = [dim for dim, size in own.sizes.items() if size == 1]
+    own = own.squeeze(single[: own["mean"].ndim - 1])
+    if own["mean"].ndim != 1:
+        raise InputError(f"Choose one node by its labels; {dict(own.sizes)} are left.")
+    return own
+
+
+def plottable(times: xr.DataArray) -> np.ndarray:
+    """Matplotlib knows only the usual calendar, so others become years."""
+    return (
+        times.dt.decimal_year.values
+        if isinstance(times.to_index(), xr.CFTimeIndex)
+        else times.values
+    )

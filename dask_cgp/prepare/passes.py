@@ -151,6 +151,11 @@ class Passes:
         """Return the panel with whatever is held in the place of its store."""
         return replace(self.panel, series=self._series)
 
+    @property
+    def holds_all(self) -> bool:
+        """Say whether `held_panel` needs no further read."""
+        return isinstance(self._series.values, np.ndarray) or not self._held_from
+
     @cached_property
     def record(self) -> Record:
         """Return the whole record by node. It is read when a treatment first looks at it."""

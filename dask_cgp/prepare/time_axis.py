@@ -3,9 +3,11 @@
 Months, weekends and clock changes count as regular. Any other missing time is a gap.
 """
 
+import datetime
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -177,6 +179,44 @@ def time_coordinate(array: xr.DataArray, time: Hashable) -> xr.DataArray | None:
         return array[time]
     dated = [c for c in array.coords.values() if c.dims == (time,) and is_calendar(c)]
     return computed(dated[0]) if len(dated) == 1 else None
+
+
+def step_labels(array: xr.DataArray, time: Hashable, axis: TimeAxis) -> pd.Index:
+    """Return each step's time, in time order; or its position, if the steps have none."""
+    if (coord := time_coordinate(array, time)) is None:
+        return pd.RangeIndex(len(axis.positions))
+    return coord.to_index() if axis.order is None else coord.to_index()[axis.order]
+
+
+def steps_between(labels: pd.Index, start: Any, end: Any) -> tuple[int, int]:
+    """Return `[first, stop)`. Both ends count, and an end date counts whole. None is no end."""
+    try:
+        own = labels.slice_indexer(_as_label(start, labels), _as_label(end, labels))
+    except (TypeError, ValueError, KeyError):
+        raise InputError(f"start and end must be times like the data's {labels[0]}.") from None
+    first, stop, _ = own.indices(len(labels))
+    if first >= stop:
+        raise InputError(
+            f"No step lies in the window from start to end. The data run from {labels[0]} to "
+            f"{labels[-1]}."
+        )
+    return first, stop
+
+
+def _as_label(instant: Any, labels: pd.Index) -> Any:
+    if instant is None:
+        return None
+    if labels.dtype.kind in "iuf":
+        return float(instant)
+    if isinstance(instant, Real):
+        raise TypeError
+    if (
+        isinstance(instant, datetime.datetime)
+        and instant.tzinfo
+        and not getattr(labels, "tz", None)
+    ):
+        instant = instant.astimezone(datetime.UTC).replace(tzinfo=None)
+    return instant.isoformat() if isinstance(instant, datetime.date) else instant
 
 
 def as_numbers(coord: xr.DataArray) -> tuple[str, Floats]:

@@ -10,8 +10,10 @@ from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from dask_cgp.analysis.forecasting import LONGEST_HORIZON
 from dask_cgp.domains import nearest_hint
 from dask_cgp.errors import InputError
+from dask_cgp.numerics.alarms import HIGHEST_RATE, LOWEST_RATE, RATE
 from dask_cgp.options import TABLES, FitOptions, ReadOptions
 from dask_cgp.redaction import remember
 
@@ -104,12 +106,28 @@ class Output(_Section):
     fdr: float = Field(default=0.05, gt=0, le=1)
 
 
+class Forecast(_Section):
+    steps: int = Field(default=7, gt=0, le=LONGEST_HORIZON)
+    level: float = Field(default=0.95, ge=0.01, le=0.9999)
+
+
+class Report(_Section):
+    data: bool = True  # whether the window is read again, for the network and the residual tests
+
+
+class Anomalies(_Section):
+    rate: float = Field(default=RATE, ge=LOWEST_RATE, le=HIGHEST_RATE)
+
+
 class JobFile(_Section):
     input: Input
     window: Window = Window()
     model: Model = Model()
     cluster: Cluster = Cluster()
     output: Output
+    forecast: Forecast | None = None
+    report: Report | None = None
+    anomalies: Anomalies | None = None
 
     @classmethod
     def read(cls, job: "str | os.PathLike[str] | Mapping[str, Any]") -> Self:

@@ -3,7 +3,7 @@
 import json
 import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -16,6 +16,7 @@ from dask_cgp.io.locations import Location
 from dask_cgp.io.output import PROBE, Output, check_writable
 from dask_cgp.io.pointers import Pointer
 from dask_cgp.io.results import STALE_SECONDS, load, save
+from dask_cgp.scheduled.products import FILES
 from dask_cgp.scheduled.state import State
 from dask_cgp.scheduled.updating import Outcome, Previous
 
@@ -80,11 +81,15 @@ class Publication:
             return "the last run kept no moments"
         return Previous(model, state) if state else "the kept moments cannot be read"
 
-    def publish(self, outcome: Outcome, fingerprint: str, started: float) -> Pointer | None:
+    def publish(
+        self, outcome: Outcome, products: Mapping[str, bytes], fingerprint: str, started: float
+    ) -> Pointer | None:
         """Return the new pointer, or None if a run on the same or later data got there first."""
         current = self.seen
         pointer = Pointer(0, run_name(), fingerprint, outcome.data_end, started)
         save(outcome.model, self.root.inner(pointer.result))
+        for name, content in products.items():
+            self.root.write(pointer.product(name), content)
         if outcome.state:
             self.root.write(pointer.state, codec.encode(outcome.state))
         for attempt in range(ATTEMPTS):
@@ -150,5 +155,6 @@ class Publication:
             return False
         # The attributes go last, since they say that what is left is ours.
         names = sorted(place.files(), key=lambda name: (name != ".zmetadata", name == ".zattrs"))
+        self.root.remove(*(f"products/{run}/{name}" for name in FILES.values()))
         self.root.remove(f"state/{run}.npz", *(f"results/{run}.zarr/{name}" for name in names))
         return True

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache, partial
+from pathlib import PurePath
 from typing import Any
 
 import pandas as pd
@@ -30,6 +31,7 @@ from dask_cgp.model import USED
 from dask_cgp.options import FitOptions, ReadOptions
 from dask_cgp.prepare.dimensions import find_roles, node_identities
 from dask_cgp.scheduled.job_file import Cluster, JobFile, Window
+from dask_cgp.scheduled.products import PRODUCTS, Products, as_json
 from dask_cgp.scheduled.publication import Publication, afterwards, run_name
 from dask_cgp.scheduled.updating import fit_window
 from dask_cgp.scheduled.windows import window_steps
@@ -47,7 +49,8 @@ def run(job: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, object]:
     ----------
     job : str, path-like or mapping
         A TOML job file, or a dict of its sections: `input` and `output`, and optionally `window`,
-        `model` and `cluster`. The manual's page on scheduled jobs describes them.
+        `model`, `cluster`, `anomalies`, `forecast` and `report`. The manual's page on scheduled
+        jobs describes them.
 
     Returns
     -------
@@ -60,7 +63,9 @@ def run(job: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, object]:
           `reason` for a full one, `steps_read` and `seconds`; the model's `method`, `lags`,
           `lambda1`, `steps`, `converged`, `stable` and `nodes_used`; the number of `edges` at the
           rate `fdr`, and of `firm_edges`; the `changes` since the last result, if there is one,
-          counted by cause and by kind; and the old runs that were `removed`.
+          counted by cause and by kind; and the old runs that were `removed`. If the job asks for
+          them, it has the `incidents` in the `steps_checked` since the last run, and the places of
+          the `forecast` and the `report`. What could not be made is None, and `notes` says why.
 
         With an Icechunk repository as input, each also has the `snapshot` that the run found.
 
@@ -93,6 +98,9 @@ def run(job: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, object]:
         known = source.is_zarr() and not source.snapshot
         versions = stored_versions(source, opened(), options) if known else file_versions(source)
         beside = [_side_version(given, options) for given in (options.exog, options.where)]
+    beside += [spec.model_dump_json(include=set(PRODUCTS))] * any(
+        getattr(spec, own) for own in PRODUCTS
+    )
     fingerprint = digest(__version__, mark, versions or run_name(), *filter(None, beside))
     last, found = publication.last_model(), {"snapshot": source.snapshot} if source.snapshot else {}
     if publication.seen and last is not None and publication.seen.fingerprint == fingerprint:
@@ -112,8 +120,12 @@ def run(job: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, object]:
         )
         if last is not None:
             _warn_of_moved_labels(last, outcome.model)
+        earlier = (
+            None if last is None or not publication.seen else (last, publication.seen.data_end)
+        )
+        products = Products.of(spec, array, options, outcome.model, earlier)
     with _noting_warnings(notes):
-        if (pointer := publication.publish(outcome, fingerprint, started)) is None:
+        if (pointer := publication.publish(outcome, products.files, fingerprint, started)) is None:
             return {"status": "superseded", **found, "notes": notes}
         removed = publication.retain(spec.output.keep) if spec.output.keep else []
     summary = {
@@ -121,6 +133,8 @@ def run(job: str | os.PathLike[str] | Mapping[str, Any]) -> dict[str, object]:
         "run": pointer.run,
         "result": str(root.inner(pointer.result)),
         **found,
+        **products.facts,
+        **{PurePath(name).stem: str(root.inner(pointer.product(name))) for name in products.files},
         "update": "full" if outcome.refit_reason else "incremental",
         "reason": outcome.refit_reason,
         "steps_read": outcome.steps_read,
@@ -231,5 +245,9 @@ def _describe(model: xr.Dataset, last: xr.Dataset | None, fdr: float) -> dict[st
         for column in kinds
         for kind in kinds[column]
     }
-    largest = json.loads(json.dumps(table.head(CHANGES_LISTED).to_dict("records"), default=str))
-    return facts | {"fdr": rate, "changes": counts | {"largest": largest}}
+    # With no tests, no change is known to be real, and none to be drift.
+    notable = table if rate is None else table[table["cause"] == REAL]
+    return facts | {
+        "fdr": rate,
+        "changes": counts | {"largest": as_json(notable.head(CHANGES_LISTED))},
+    }

@@ -25,7 +25,7 @@ from dask_cgp.prepare.passes import Growth
 from dask_cgp.prepare.region_maps import RegionMap
 from dask_cgp.scheduled.job_file import Window
 from dask_cgp.scheduled.state import Snapshot, State, nodes_mark, times_mark
-from dask_cgp.scheduled.windows import window_steps
+from dask_cgp.scheduled.windows import cut_steps, window_steps
 
 SEGMENTS_PER_WINDOW = 8
 # New steps are judged beside so many earlier ones, which are enough to show two jumps in level.
@@ -60,14 +60,14 @@ def fit_window(
     roles = find_roles(array, options.time, options.trial)
     time, (first, stop) = roles.time, window_steps(array, roles.time, window)
     if reason := _unfit_for_updates(array, time, options, keep_sums):
-        panel = Panel.of([_steps(array, time, first, stop)], options)
+        panel = Panel.of([cut_steps(array, time, first, stop)], options)
         panel = in_regions(panel, options, _with_lasting_regions(last_model, panel, options))
         return Outcome(fit_panel(panel, options), None, reason, None, _end(panel))
 
     nodes = nodes_mark(node_coords(array, roles.nodes))
     size, marks = array.encoding["stored_chunks"][0].history(time)
     if options.exog is not None:
-        inputs = Panel.of([_steps(array, time, first, stop)], options).inputs
+        inputs = Panel.of([cut_steps(array, time, first, stop)], options).inputs
         assert inputs is not None
         marks = [
             f"{own}/{digest(inputs[n * size - first :][:size])}" if n * size >= first else own
@@ -181,18 +181,11 @@ def _panel(
             bounds.update(range((edge - reach) // size * size, edge + reach, size))
     lengths = np.diff(sorted(bound for bound in bounds if anchor <= bound <= now.stop))
     read: dict[Hashable, Any] = {**reading.read, time: tuple(lengths.tolist())}
-    lazy = lazily(_steps(array, time, anchor, now.stop), replace(reading, read=read))
+    lazy = lazily(cut_steps(array, time, anchor, now.stop), replace(reading, read=read))
     panel = Panel.of([lazy], options)
     series = replace(panel.series.from_step(now.first - anchor), joins_chunks=False)
     inputs = None if panel.inputs is None else panel.inputs[now.first - anchor :]
     return replace(panel, series=series, inputs=inputs)
-
-
-def _steps(array: xr.DataArray, time: Hashable, first: int, stop: int) -> xr.DataArray:
-    """Cut some steps out, and note where they lay, for drivers that go by row."""
-    own = array.isel({time: slice(first, stop)})
-    own.encoding = own.encoding | {"rows": (first, array.sizes[time])}
-    return own
 
 
 def _end(panel: Panel) -> float:

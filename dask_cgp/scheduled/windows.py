@@ -1,14 +1,11 @@
 """The steps that a job fits."""
 
-import datetime
 from collections.abc import Hashable
-from typing import Any
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from dask_cgp.errors import InputError
+from dask_cgp.prepare.time_axis import steps_between
 from dask_cgp.scheduled.job_file import Window
 
 
@@ -19,25 +16,12 @@ def window_steps(array: xr.DataArray, time: Hashable, window: Window) -> tuple[i
     index = array.get_index(time)
     if not index.is_monotonic_increasing:
         raise InputError("A window needs the steps in time order. Sort them, or leave it out.")
-    try:
-        own = index.slice_indexer(_label(window.start, index), _label(window.end, index))
-    except (TypeError, ValueError, KeyError):
-        raise InputError(
-            f"The window's start and end must be times like the data's {index[0]}."
-        ) from None
-    first, stop, _ = own.indices(len(index))
-    if first >= stop:
-        raise InputError(
-            f"No step lies in the window. The data run from {index[0]} to {index[-1]}."
-        )
+    first, stop = steps_between(index, window.start, window.end)
     return max(first, stop - (window.last or stop)), stop
 
 
-def _label(instant: Any, index: pd.Index) -> Any:
-    if isinstance(instant, datetime.datetime) and instant.tzinfo:
-        instant = instant.astimezone(datetime.UTC).replace(tzinfo=None)
-    if instant is not None and isinstance(instant, float | int) != np.issubdtype(
-        np.asarray(index).dtype, np.number
-    ):
-        raise TypeError
-    return instant.isoformat() if isinstance(instant, datetime.date) else instant
+def cut_steps(array: xr.DataArray, time: Hashable, first: int, stop: int) -> xr.DataArray:
+    """Cut some steps out, and note where they lay, for drivers that go by row."""
+    own = array.isel({time: slice(first, stop)})
+    own.encoding = own.encoding | {"rows": (first, array.sizes[time])}
+    return own

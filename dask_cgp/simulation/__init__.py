@@ -90,4 +90,6 @@ def simulate(
         "node_keys": ["node"],
         "trend_span": int(steps),
     }
-    return data, build_model(facts, Estimate(adjacency, ones, zeros, zeros, c), attrs)
+    return data, build_model(
+        facts, Estimate(adjacency, ones, zeros, zeros, c), attrs | {"runs_through_gaps": True}
+    )

@@ -16,8 +16,8 @@ from jobs.benchmarks.harness import best_time, one_core, print_row
 from jobs.scorecard import running
 from jobs.scorecard.measures import BLOCKS, both_ways, edge_figures, f1, listed, pairs_in, unordered
 
-# PCMCI+ takes hours on more nodes or steps, where their links are many.
-MOST_PEER_VALUES = 100_000
+# PCMCI+ had not ended after ten minutes on 100,000 values whose links are many.
+MOST_PEER_VALUES = 25_000
 
 
 def known() -> None:

@@ -167,3 +167,19 @@ def _stable_filters(
 def _persistent(memory: float, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
     """Return AR(1) series of unit variance."""
     return lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.standard_normal(shape), axis=0)
+
+
+def services(rng: np.random.Generator, nodes: int = 30, steps: int = 600) -> tuple[np.ndarray, ...]:
+    """Return the latencies of services that call later ones, and what one more unit at each adds.
+
+    Each has a skewed latency of its own, and waits for a share of its calls that varies by step.
+    """
+    calls = np.triu(rng.random((nodes, nodes)) < 2.5 / nodes, 1) * rng.uniform(
+        0.1, 1.5, (nodes, nodes)
+    )
+    sizes, spreads = rng.lognormal(0, 1, nodes), rng.uniform(0.05, 0.5, nodes)
+    latencies = sizes * rng.lognormal(0, spreads, (steps, nodes))
+    for node in reversed(range(nodes)):
+        shares = calls[node] * rng.lognormal(0, 0.05, (steps, nodes))
+        latencies[:, node] += (shares * latencies).sum(axis=1)
+    return latencies, np.linalg.inv(np.eye(nodes) - calls).T

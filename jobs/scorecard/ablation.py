@@ -115,8 +115,7 @@ SWITCHES = {
         "inference.stepwise:_Terms.allow_for_shared_claims", _none_flagged, "short: OSTIA"
     ),
     "settled sweeps": off("estimators.alternating_descent:SETTLED_NATS", 0, "sweeps: KR"),
-    "denser graphs": off("choosing.penalty:DENSER_GAIN", 0, "sweeps: KR"),
-    "settled trials": off("choosing.cross_validation:SETTLED_MOVE", 0, "held out: A1B"),
+    "settled trials": off("choosing.cross_validation:SETTLED_MOVE", 1, "halves: A1B"),
     "size of A left free": off(
         "estimators.refined:_loss_in_c",
         lambda pooled, _: CoefficientProblem.from_pooled(pooled),

@@ -22,6 +22,11 @@ def test_later_data_are_placed_on_the_trend_by_their_dates(data):
 
 def test_a_hole_is_never_filled_from_the_future(data, model):
     data[50, 0] = np.nan
+    with pytest.warns(cgp.FitWarning, match="the model's forecasts"):
+        predicted = cgp.predict(model, data)
+    xr.testing.assert_allclose(predicted, cgp.predict(model, data.fillna(predicted.values[50, 0])))
+    model = model.copy()
+    del model.attrs["runs_through_gaps"]  # as in a model of release 57aa946
     with pytest.warns(cgp.FitWarning, match="last one seen"):
         predicted = cgp.predict(model, data)
     mean, carry = model["trend"].values[0, 0], model["carry"].values[0]

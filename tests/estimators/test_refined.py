@@ -89,6 +89,7 @@ def test_distant_lags_can_be_named(rng):
         values[step, 0] += 0.6 * values[step - 168, 0]
         values[step, 2] += 0.5 * values[step - 24, 1]
     model = cgp.fit(values, own_lags=[168], max_delay=[24], season=None)
+    assert np.isfinite(cgp.predict(model, values)[168:]).all()
     matrices = cgp.filters(model)
     assert model.attrs["lags"] == len(matrices) == 168
     assert matrices[167][0, 0] == pytest.approx(0.6, abs=0.06)

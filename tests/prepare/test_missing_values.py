@@ -144,7 +144,7 @@ def test_sentinels_are_suspected_and_can_be_declared(data):
             cgp.fit(data, **MILD_LASSO),
         )
     assert_same_model(model, expected)
-    with pytest.warns(cgp.FitWarning, match="last one seen"):
+    with pytest.warns(cgp.FitWarning, match="the model's forecasts"):
         xr.testing.assert_allclose(cgp.predict(model, marked), cgp.predict(expected, data))
 
 

@@ -23,6 +23,8 @@ CORE = sorted([*PACKAGE.glob("choosing/*.py"), *PACKAGE.glob("treatments/*.py")]
     prepare/components prepare/passes prepare/one_pass engine/node_blocks
     numerics/segmentation numerics/spectral_lines numerics/day_kinds
     analysis/network inference/shares inference/power inference/far_delays
+    inference/habits inference/origins inference/gap_trials numerics/alarms numerics/conditioning
+    numerics/level_regressions analysis/incidents analysis/root_causes analysis/gap_filling
     analysis/outlook inference/nonlinear numerics/modes""".split()
 ]
 each_file = pytest.mark.parametrize("file", CORE, ids=lambda file: file.stem)

@@ -14,6 +14,7 @@ from dask_cgp.numerics.graph_filters import Dynamics
 from dask_cgp.numerics.interpolation import FADE_STEPS, carry_forward, faded, steps_since
 from dask_cgp.numerics.levels import LASTING_STEPS, LEVEL_WINDOWS, recent_levels
 from dask_cgp.numerics.preprocessing import Basis
+from dask_cgp.numerics.propagation import run_through_gaps
 from dask_cgp.numerics.transforms import Transform
 from dask_cgp.options import ReadOptions
 from dask_cgp.stored import StoredModel
@@ -47,6 +48,8 @@ class Predictor:
     names: np.ndarray
     repeats_last: bool  # whether a short gap holds the last value seen
     carry: Floats | None  # by which a forecast in any other gap fades; None if it stays missing
+    runs_through_gaps: bool  # whether the whole model then improves on that forecast
+    scale: Floats  # of the signal
     tolerances: Floats | None  # see `Treatment.level_tolerances`; None if no level moves
     input_weights: Floats  # (node, input, delay), of which there may be none
     input_baseline: Floats  # (basis, input)
@@ -73,6 +76,8 @@ class Predictor:
             model["node"].values,
             stored.repeats_last_value,
             stored.carry if fitted.missing == "auto" else None,
+            stored.runs_through_gaps,
+            stored.signal_scale,
             stored.pipeline.level_tolerances(model),
             *inputs,
         )
@@ -89,6 +94,8 @@ class Predictor:
     def memory(self) -> int:
         """Return how many earlier steps a prediction can depend on."""
         fading = 0 if self.carry is None else FADE_STEPS + self.transform.differences
+        if self.runs_through_gaps:  # A run starts two stretches back, and its changes are summed.
+            fading += 3 * FADE_STEPS + self.lead_in
         following = 0 if self.tolerances is None else LEVEL_WINDOWS[-1] + LASTING_STEPS
         treating = sum(own.memory for own in self.pipeline)
         return self.lead_in + self.max_gap + fading + following + treating
@@ -115,32 +122,52 @@ class Predictor:
             pushes -= Steps.within(runs, positions).before(so_far, 0.0)
         return pushes
 
-    def levels(self, window: np.ndarray, positions: Ints, runs: Ints) -> Floats:
-        """Return the model's nodes, transformed but not differenced. `runs` has each step's run."""
+    def readings(self, window: np.ndarray) -> Floats:
+        """Return the model's nodes, after any logarithm. Those that it did not use are 0."""
         levels = np.where(self.used, self.transform.levels(window[:, self.columns]), 0.0)
         if (infinite := np.isinf(levels).any(axis=0)).any():
             is_log = (self.transform.logarithmic & infinite).any()
             what = "Values with no finite logarithm" if is_log else "Infinite values"
             raise InputError(f"{what} in {listing(self.names[infinite])}. Replace them with NaN.")
-        levels = self.pipeline.repaired(levels, Steps.within(runs, positions), causally=True)
+        return levels
+
+    def drivers_in(self, window: np.ndarray) -> Floats | None:
+        """Return the outside drivers, which are a window's last columns."""
+        return window[:, -count:] if (count := self.input_weights.shape[1]) else None
+
+    def levels(self, window: np.ndarray, positions: Ints, runs: Ints) -> Floats:
+        """Return the `readings` as the treatments leave them. `runs` has each step's run."""
+        steps = Steps.within(runs, positions)
+        levels = self.pipeline.repaired(self.readings(window), steps, causally=True)
         if (gappy := np.isnan(levels).any(axis=0)).any():
             if self.repeats_last:
                 carry_forward(levels, runs, self.max_gap)
-            how = (
-                f"the last one seen, for up to {self.max_gap} steps. Predictions that need more "
-                "are NaN"
-                if self.carry is None
-                else "forecasts from the last one seen, which fade to the mean"
-            )
+            how = "the model's forecasts of them"
+            if self.carry is None:
+                how = (
+                    f"the last one seen, for up to {self.max_gap} steps. Predictions that need "
+                    "more are NaN"
+                )
+            elif not self.runs_through_gaps:
+                how = (
+                    "forecasts from the last one seen, which fade to the mean. A model that is "
+                    "fitted again also carries other nodes' influence through them"
+                )
             warn(f"Missing values in {listing(self.names[gappy])} were replaced by {how}.")
         return levels
 
     def process(
-        self, levels: Floats, revised: Floats, positions: Ints, runs: Ints, reach: int = FADE_STEPS
+        self,
+        levels: Floats,
+        revised: Floats,
+        positions: Ints,
+        runs: Ints,
+        driven: Floats | float = 0.0,
+        reach: int = FADE_STEPS,
     ) -> Process:
         """Return the process that ends at each step in its `levels`, after the `revised` ones.
 
-        Differences are summed up to `reach` steps into a gap.
+        `driven` is what outside drivers add. Differences are summed up to `reach` steps into a gap.
         """
         steps = Steps.within(runs, positions)
         baseline: Floats = self.basis.at(positions) @ self.baseline
@@ -159,7 +186,12 @@ class Predictor:
             ages = steps_since(~missing, runs)
         if self.carry is None or not missing.any():
             return Process(levels, signal, offsets, ages)
-        signal = offsets + faded(signal - offsets, self.carry, runs)
+        filled = faded(signal - offsets, self.carry, runs)
+        is_gap = missing & (steps.depths[:, None] >= self.transform.orders)
+        if self.runs_through_gaps and is_gap.any():
+            given = np.broadcast_to(driven, signal.shape), self.scale, positions, steps.depths
+            filled = run_through_gaps(self.dynamics, filled, is_gap, *given)
+        signal = offsets + filled
         if self.transform.differences:
             baseline = self.pipeline.invert(baseline, positions)
             levels, since = levels.copy(), steps_since(~np.isnan(levels), runs)
@@ -171,16 +203,41 @@ class Predictor:
                 levels[step] = np.where(wanted[step], forecast, levels[step])
         return Process(levels, signal, offsets, ages)
 
-    def expected(self, process: Process, newest: Process | None = None, skip: int = 0) -> Floats:
-        """Predict the signal after the first `skip` steps. `newest` stands in for it at lag 1."""
-        lags, offsets = self.dynamics.lags, np.roll((newest or process).offsets, 1, axis=0)[skip:]
+    def expected(
+        self, process: Process, newest: Process | None = None, depths: Ints | None = None
+    ) -> Floats:
+        """Predict the signal. `newest` stands in for it at lag 1.
+
+        Given each step's depth in its run, the steps before a run count as at their mean.
+        """
+        lags, offsets = self.dynamics.lags, np.roll((newest or process).offsets, 1, axis=0)
         padded = np.pad(process.signal.T, ((0, 0), (lags, 0)))
-        past = [padded[:, lags - lag + skip : -lag] for lag in range(1, lags + 1)]
+        past = [padded[:, lags - lag : -lag] for lag in range(1, lags + 1)]
         if newest is not None:
-            past[0] = np.roll(newest.signal, 1, axis=0)[skip:].T
+            past[0] = np.roll(newest.signal, 1, axis=0).T
         if self.tolerances is not None:
             past = [signal - offsets.T for signal in past]
-        return self.dynamics.step(past).T + offsets
+        predicted = self.dynamics.step(past)
+        if depths is not None:
+            early = np.flatnonzero(depths < lags)
+            known = [signal[:, early] * (depths[early] > back) for back, signal in enumerate(past)]
+            predicted[:, early] = self.dynamics.step(known)
+        return predicted.T + offsets
+
+    def one_step(
+        self, levels: Floats, inputs: Floats | None, positions: Ints, runs: Ints
+    ) -> tuple[Floats, Process]:
+        """Return each step's predicted levels, and the process as it stood at each."""
+        steps, driven = Steps.within(runs, positions), self.driven(inputs, positions, runs)
+        revised = self.pipeline.revised(levels, steps, causally=True)
+        process = as_read = self.process(revised, revised, positions, runs, driven)
+        if revised is not levels:  # The step that is predicted may not revise the one before it.
+            as_read = self.process(levels, revised, positions, runs, driven)
+        predicted = self.expected(process, as_read, steps.depths) + driven + self.curves(positions)
+        if self.transform.differences:
+            last, earlier = np.roll(as_read.levels, 1, axis=0), np.roll(process.levels, 2, axis=0)
+            predicted = self.transform.restored(predicted, last, earlier)
+        return predicted, as_read
 
     def as_columns(self, values: Floats, width: int) -> Floats:
         result = np.full((len(values), width), np.nan)
@@ -191,16 +248,6 @@ class Predictor:
         """Predict all but the first `skip` steps. Any outside drivers are the last columns."""
         window = np.concatenate(pieces)
         levels = self.levels(window, positions, runs)
-        revised = self.pipeline.revised(levels, Steps.within(runs, positions), causally=True)
-        process = as_read = self.process(revised, revised, positions, runs)
-        if revised is not levels:  # The step that is predicted may not revise the one before it.
-            as_read = self.process(levels, revised, positions, runs)
-        predicted = self.expected(process, as_read, skip)
-        if inputs := self.input_weights.shape[1]:
-            predicted += np.asarray(self.driven(window[:, -inputs:], positions, runs))[skip:]
-        predicted += self.curves(positions[skip:])
-        if self.transform.differences:
-            last, earlier = np.roll(as_read.levels, 1, axis=0), np.roll(process.levels, 2, axis=0)
-            predicted = self.transform.restored(predicted, last[skip:], earlier[skip:])
-        predicted[(np.arange(len(window)) - runs[:, 0] < self.lead_in)[skip:]] = np.nan
-        return self.as_columns(self.transform.raw(predicted), window.shape[1])
+        predicted = self.one_step(levels, self.drivers_in(window), positions, runs)[0]
+        predicted[np.arange(len(window)) - runs[:, 0] < self.lead_in] = np.nan
+        return self.as_columns(self.transform.raw(predicted[skip:]), window.shape[1])
