@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dask_cgp.analysis.coherence import directed_coherence
     from dask_cgp.analysis.comparison import compare
     from dask_cgp.analysis.decisions import choices
+    from dask_cgp.analysis.decomposition import decompose
     from dask_cgp.analysis.diagnostics import diagnose
     from dask_cgp.analysis.drivers import driver_effects
     from dask_cgp.analysis.edge_scores import edge_scores
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from dask_cgp.analysis.graph import adjacency, edges, filters
     from dask_cgp.analysis.grids import influence, on_grid
     from dask_cgp.analysis.incidents import anomalies
+    from dask_cgp.analysis.mediation import mediation
     from dask_cgp.analysis.network import network
     from dask_cgp.analysis.nonlinear_links import nonlinear_links
     from dask_cgp.analysis.prediction import predict
@@ -55,6 +57,7 @@ __all__ = [
     "compare",
     "connectedness",
     "convert",
+    "decompose",
     "diagnose",
     "directed_coherence",
     "driver_effects",
@@ -71,6 +74,7 @@ __all__ = [
     "impulse_response",
     "influence",
     "load",
+    "mediation",
     "network",
     "nonlinear_links",
     "on_grid",
@@ -102,6 +106,8 @@ _HOMES = {
     "fill_gaps": "analysis.gap_filling",
     "anomalies": "analysis.incidents",
     "root_causes": "analysis.root_causes",
+    "decompose": "analysis.decomposition",
+    "mediation": "analysis.mediation",
     "adjacency": "analysis.graph",
     "edges": "analysis.graph",
     "edges_by_run": "analysis.run_edges",

@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import json
 import math
 import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -98,6 +99,16 @@ def _check_degree(name: str, value: object) -> None:
 def _check_regions(name: str, value: object) -> None:
     if isinstance(value, Real):
         check_whole(name, value, 2, MOST_MODES, '"auto", or a label for each node')
+
+
+def _read_regions(text: str) -> object:
+    if not text.lstrip().startswith("{"):
+        return int(text) if text.isdecimal() else text
+    try:
+        return json.loads(text)
+    except ValueError as error:
+        example = '{"Nino 3.4": {"lat": "-5..5", "lon": "190..240"}}'
+        raise InputError(f"--regions is not JSON ({error}). Write boxes as {example}.") from None
 
 
 def _check_revision(name: str, value: object) -> None:
@@ -220,9 +231,7 @@ SWITCH = Domain(
 LAGS = Domain(_check_lags, "auto|8|24,168", _one_or_several)
 PERIODS = Domain(_check_periods, "auto|none|12|24,168", _one_or_several)
 DEGREE = Domain(_check_degree, "constant|none|DEGREE", word_or_number)
-REGIONS = Domain(
-    _check_regions, "NUMBER|auto|NAME|FILE", lambda text: int(text) if text.isdecimal() else text
-)
+REGIONS = Domain(_check_regions, "NUMBER|auto|NAME|FILE|JSON", _read_regions)
 REVISION = Domain(_check_revision)
 CHARACTER = Domain(_check_character, read=lambda text: text.replace("\\t", "\t"))
 ENCODING = Domain(_check_encoding)

@@ -101,6 +101,7 @@ def fit(
     graph: Any = FitOptions.graph,
     neighbors: int = FitOptions.neighbors,
     length_scale: float | None = FitOptions.length_scale,
+    allowed: Any = FitOptions.allowed,
     forbidden: Any = FitOptions.forbidden,
     unpenalized: Any = FitOptions.unpenalized,
     max_distance: float | None = FitOptions.max_distance,
@@ -193,6 +194,9 @@ def fit(
     length_scale : float, optional
         The unit of d in the distance graph's `exp(-d^2)`. By default, the median distance to a
         neighbour.
+    allowed : list of (source, target) or DataFrame, optional
+        A known topology: only these pairs may be edges. By default each then gets its own weight,
+        delay and test, and the q-values count only these. A node's own past is always allowed.
     forbidden, unpenalized : list of (source, target) or DataFrame, optional
         Edges to rule out, and edges to always fit, by label. None stands for any other node. A
         table has the columns `source` and `target`.
@@ -247,6 +251,8 @@ def fit(
         are found from the rotated modes of the anomalies; "auto" keeps the modes that hold 90% of
         the variance, up to 30. Or give each node's label: as a mask on the grid or its NetCDF file,
         by node, or as the name of a coordinate or of a column of `attributes`. NaN is in no region.
+        Or map names to boxes such as `{"lat": slice(-5, 5)}`, to masks, or to lists of nodes; those
+        may overlap. Series with no places are averaged after their transforms, in standard units.
         The model keeps the map, and other options that name nodes then name regions.
     like : xarray.Dataset, optional
         A model of these nodes, or of more, whose options and choices are all kept: lags, terms,
@@ -373,7 +379,7 @@ def fit_panel(
             found = found.noting(power_check(evidence))
             if survey is None:  # Windows are spared these.
                 found = found.noting({"nonlinear_rows": quick_look(evidence, design.request)})
-                if leaves_lags_open(options.max_delay):
+                if leaves_lags_open(options.max_delay) and options.allowed is None:
                     names = panel.names(design.prepared.nodes.used)
                     found = found.noting(far_delays(evidence, names))
             found = _finished(found, evidence, design, options)

@@ -75,6 +75,7 @@ class PathKeywords(ReadKeywords, total=False):
     huber_threshold: float
     a_from: GraphSource
     c_from: CoefficientSource
+    allowed: Any
     forbidden: Any
     unpenalized: Any
     max_distance: float | None

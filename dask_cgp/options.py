@@ -372,7 +372,7 @@ class FitOptions(ReadOptions, EstimatorOptions):
     regions: Any = option(
         None,
         "Fit the means of regions: so many that are found, or those that a coordinate, a column "
-        "of --attributes or a NetCDF mask gives.",
+        "of --attributes or a NetCDF mask gives; or named boxes, as JSON.",
         domains.REGIONS,
         MODEL,
     )
@@ -389,6 +389,7 @@ class FitOptions(ReadOptions, EstimatorOptions):
     route: Route = option("auto", "Force a route.", one_of(*get_args(Route)), CLUSTER)
 
     graph: Any = _edges("The whole graph, to fit c alone, with or without weight")
+    allowed: Any = _edges("The only pairs that may be edges", _PENALISED)
     forbidden: Any = _edges("Edges to rule out", _PENALISED)
     unpenalized: Any = _edges("Edges to always keep", _PENALISED)
     max_distance: float | None = option(

@@ -86,7 +86,8 @@ class StoredModel:
     @property
     def given_edges(self) -> list[str]:
         """Return which of the options that list edges the model keeps the lists of."""
-        return [name for name in ("forbidden", "unpenalized") if f"{name}_source" in self.dataset]
+        options = "allowed", "forbidden", "unpenalized"
+        return [name for name in options if f"{name}_source" in self.dataset]
 
     def optional(self, name: str) -> np.ndarray | None:
         """Return a variable that only some fits have."""

@@ -195,8 +195,9 @@ def _extent(
 def _incidents_of(alarms: pd.DataFrame, inspection: Inspection) -> Ints:
     """Number the alarms, which are in time order, by the incident that they belong to.
 
-    Those that begin together join the latest incident that has just been at a linked node. No other
-    node can make one stick or die, so that continues only an incident at the node itself.
+    Those that begin together continue an incident that has just been at their own origin. Shifts
+    are slow to show, and also join one at a linked node. So do shocks, if it has only just come
+    there. Unrest is of all nodes. No other node can make one stick or die.
     """
     if not len(alarms):
         return np.empty(0, int)
@@ -205,13 +206,18 @@ def _incidents_of(alarms: pd.DataFrame, inspection: Inspection) -> Ints:
     links = sum(map(abs, effects), abs(inspection.habits.precision[:, nodes]))[nodes]
     links = csr_array(links + links.T)
     starts, ends = alarms["start"].to_numpy(), alarms["end"].to_numpy()
-    is_failure, incidents = alarms["kind"].isin(SPELLS).to_numpy(), np.zeros(len(alarms), int)
-    latest, until = np.zeros(len(nodes), int), np.full(len(nodes), -np.inf)
+    kinds, incidents = alarms["kind"].to_numpy(), np.zeros(len(alarms), int)
+    own_doing = alarms["own_doing"].to_numpy()
+    latest, (since, until) = np.zeros(len(nodes), int), np.full((2, len(nodes)), -np.inf)
     breaks = np.flatnonzero(np.diff(starts) > TOGETHER_STEPS) + 1
     for number, group in enumerate(np.split(np.arange(len(alarms)), breaks)):
-        own = places[group]
-        near = own if is_failure[group].any() else links[own].indices
-        near = near[until[near] + LONGEST_SHIFT >= starts[group[0]]]
+        own, lately = places[group], starts[group[0]] - LONGEST_SHIFT
+        if until[near := own[[own_doing[group].argmax()]]] < lately:
+            is_unrest, is_slow = (kinds[group] == "unrest").any(), "shock" not in kinds[group]
+            near = np.arange(len(nodes)) if is_unrest else links[own].indices
+            is_cause = (until if is_slow else since)[near] >= lately
+            near = near[is_cause & ~np.isin(kinds[group], SPELLS).any()]
+        since[own] = starts[group]
         incidents[group] = latest[own] = latest[near].max() if near.size else number
         np.maximum.at(until, own, ends[group])
     return incidents

@@ -17,6 +17,7 @@ from dask_cgp.model import USED, Doubt, check_model
 from dask_cgp.numerics.arrays import Floats
 from dask_cgp.numerics.significance import PLANTED_WEIGHT
 from dask_cgp.prepare.dimensions import readable_names
+from dask_cgp.prepare.region_maps import RegionMap, are_cells
 from dask_cgp.stored import StoredModel
 
 STRONGEST, FDR = 5, 0.05
@@ -249,11 +250,11 @@ def _data_lines(model: xr.Dataset) -> list[tuple[str, str]]:
     status, filled = model["status"].values.astype(str), model["filled"].values
     lines = [("Input", attrs["input"])] if "input" in attrs else []
     lines.append(("Nodes", f"{(status == USED).sum():,} of {len(status):,} used"))
-    if about := attrs.get("regions"):
-        cells = counted(np.count_nonzero(model["cell_region"].values >= 0), "cell")
-        lines.append(
-            ("Regions", f"of {cells}, weighted by area; {about['evidence'] or 'as given'}")
-        )
+    if regions := RegionMap.of_model(model):
+        members = regions.counted(np.count_nonzero(regions.weights.region >= 0))
+        how = "weighted by area" if are_cells(regions.cells) else "in their own units"
+        how = how if regions.weights.codes is None else "in standard units"
+        lines.append(("Regions", f"of {members}, {how}; {regions.evidence or 'as given'}"))
     for reason in np.unique(status[status != USED]):
         aside = names[status == reason]
         lines.append(("Set aside", f"{len(aside):,} {reason}: {listing(aside, most=5)}"))

@@ -90,6 +90,16 @@ class Contest:
             return self
         return type(self)(self.passes, self._known, self._first, loss)
 
+    def among_all_pairs(self) -> Self:
+        """Return a contest in which no pair is barred, if every row is compared anyway."""
+        if self.request.constraints.mask is None or len(self.rows) < self.problem.nodes:
+            return self
+        other = type(self)(self.passes, self._known, self._first, self.request.options.loss)
+        other.request = replace(
+            self.request, constraints=replace(self.request.constraints, mask=None)
+        )
+        return other
+
     @cached_property
     def free_problem(self) -> LaggedProblem:
         return search_in(self.prepared, self.passes, self._first).problem

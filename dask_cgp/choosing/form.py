@@ -31,6 +31,7 @@ def why_free(contest: Contest, choices: Choices) -> Decision[FreeForm] | None:
     is_smooth = problem.nodes > FEW_NODES and np.median(np.abs(own_carry(problem))) > SMOOTH_CARRY
     reasons = {
         "has no room for own lags, factors or drivers that are named": named or problem.inputs,
+        "would let influence skip the pairs that are allowed": options.allowed is not None,
         f"has no own lags past {MOST_LAGS}, which help here": choices.longest_own_lag > MOST_LAGS,
         "is not tried on so many smooth series": is_smooth and contest.has_free_terms,
     }

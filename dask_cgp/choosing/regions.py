@@ -4,6 +4,7 @@ Regions are found as climate scientists find them: the leading modes of the anom
 area, are rotated by varimax, and each cell goes to its largest loading.
 """
 
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from numbers import Integral
 
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dask_cgp.choosing.standard_units import standard_units
 from dask_cgp.domains import is_auto
 from dask_cgp.engine.problem import Timeline
 from dask_cgp.engine.reduction import reduce_series
@@ -18,20 +20,27 @@ from dask_cgp.engine.routes import Cost, choose_route, room_to_hold
 from dask_cgp.engine.series import Recipe, Series
 from dask_cgp.engine.workers import Workers
 from dask_cgp.errors import ChoiceWarning, InputError, counted, listing, warn
-from dask_cgp.io.region_labels import region_labels
-from dask_cgp.numerics.arrays import ROUNDING, Flags, Floats
+from dask_cgp.io.named_regions import as_named_regions, labels_by_field, members_of
+from dask_cgp.numerics.arrays import ROUNDING, Flags, Floats, Ints
 from dask_cgp.numerics.modes import regions_of, varimax
 from dask_cgp.numerics.preprocessing import Basis
 from dask_cgp.numerics.signals import mean_of_known
 from dask_cgp.numerics.significance import STEPS_PER_WEIGHT
 from dask_cgp.numerics.transforms import Transform
 from dask_cgp.options import FitOptions
+from dask_cgp.prepare.cell_weights import PARTLY_SEEN, PARTLY_SEEN_GROUP
 from dask_cgp.prepare.components import leading_modes
 from dask_cgp.prepare.geometry import cell_areas
 from dask_cgp.prepare.missing_values import check_values, report_suspected_marks
+from dask_cgp.prepare.node_transforms import check_named_nodes
 from dask_cgp.prepare.panel import Panel
 from dask_cgp.prepare.passes import Passes
-from dask_cgp.prepare.region_maps import PARTLY_SEEN, RegionMap
+from dask_cgp.prepare.region_maps import (
+    RegionMap,
+    are_cells,
+    counted_members,
+    has_mixed_grids,
+)
 from dask_cgp.treatments.counters import Counters
 from dask_cgp.treatments.differences import Differences
 from dask_cgp.treatments.pipeline import Pipeline, rival_pipelines
@@ -52,29 +61,60 @@ def in_regions(panel: Panel, options: FitOptions, like: xr.Dataset | None = None
         return _held(panel.in_regions(regions, options.sentinels))
     if options.regions is None:
         return panel
-    labels = None if _are_found(options) else _given_labels(panel, options)
+    named = as_named_regions(options.regions, _cell_dimensions(panel))
+    given = None if _are_found(options) else _given_members(panel, options)
     panel = _held(_in_small_blocks(panel))
     level, missing = _cell_means(panel, options)
     seen, part, evidence = panel.series.steps - missing, panel.parts[0], ""
     areas = cell_areas(part.original, part.roles.nodes, panel.coords)
-    usable = _well_seen(seen, 0 * seen)
+    usable = _well_seen(seen, _variables(panel))
     sample = _sample(panel, options, usable)
     counters, rises = _counters(panel, sample, options)
-    if labels is None:
-        pipeline = _for_all_cells(sample, len(usable)).with_(counters)
-        labels, evidence = _found(panel, options, pipeline, usable, areas)
-    kept = (labels.codes >= 0) & _well_seen(seen, labels.codes) & (areas > 0)
-    if (lost := ~kept & (seen > 0)).any():
+    # Counters share their unit, and their sum is what is wanted.
+    is_field = are_cells(panel.coords) or counters is not None or not _treats_series(panel, options)
+    codes, unit = None, np.ones_like(level)
+    if not is_field:
+        codes, level, unit = standard_units(
+            panel, replace(_for_cells(options), transform=options.transform)
+        )
+    if given is None:
+        labels, evidence = _found_by_variable(panel, options, sample, counters, usable, areas)
+        given = np.arange(len(labels)), labels
+    members, labels = given
+    is_kept = (labels.codes >= 0) & _well_seen(seen[members], labels.codes)
+    is_kept &= (areas * unit)[members] > 0
+    kept = np.isin(np.arange(len(seen)), members[is_kept])
+    # Cells outside the boxes were meant to be left out.
+    if (lost := ~kept & (seen > 0) & (not named or np.isin(np.arange(len(seen)), members))).any():
         warn(
-            f"{counted(lost.sum(), 'cell')} with values ({listing(panel.names(lost))}) "
-            f"went into no region, as {'constant' if evidence else 'unlabelled'} or mostly missing."
+            f"{counted_members(lost.sum(), panel.coords)} with values "
+            f"({listing(panel.names(lost))}) went into no region, as "
+            f"{'constant' if evidence else 'unlabelled'} or mostly missing."
         )
     if missing[kept].any():
-        warn(f"{counted(missing[kept].sum(), 'value')} of the cells are missing. {PARTLY_SEEN}")
-    labels[~kept] = np.nan
-    if len(labels.remove_unused_categories().categories) < 2:
+        is_cells = are_cells(panel.coords)
+        what, rule = ("cells", PARTLY_SEEN) if is_cells else ("series", PARTLY_SEEN_GROUP)
+        warn(f"{counted(missing[kept].sum(), 'value')} of the {what} are missing. {rule}")
+    members, labels = members[is_kept], labels[is_kept].remove_unused_categories()
+    if named and (empty := [name for name in named if name not in labels.categories]):
+        raise InputError(f"No values lie in {listing(empty)}. Move such a region, or leave it out.")
+    if len(labels.categories) < 2:
         raise InputError("Fewer than two regions have values. Check regions, or leave it out.")
-    regions = RegionMap.of(panel.coords, labels, areas, level, evidence)
+    regions = RegionMap.of(panel.coords, members, labels, areas, level, evidence)
+    if not is_field:
+        check_named_nodes(
+            options,
+            xr.Dataset(
+                coords={"node": [*map(str, panel.coords["node"].values), *map(str, regions.names)]},
+                attrs={"node_keys": ["node"]},
+            ),
+        )
+        regions = replace(regions, weights=replace(regions.weights, codes=codes, unit=unit))
+    if counters and regions.weights.overlaps is not None:
+        raise InputError(
+            "Some cells are counters, which cannot be in regions that overlap. Pass "
+            "transform=None to average their values, or fit their increments."
+        )
     if counters:
         regions = regions.with_counters(counters.flags, rises)
         warn(
@@ -95,7 +135,7 @@ def in_regions(panel: Panel, options: FitOptions, like: xr.Dataset | None = None
 def cost_of_regions(panel: Panel, options: FitOptions, workers: Workers) -> tuple[int, Cost]:
     """Return how many regions there may be, and what it takes to get their means. None is read."""
     is_found = _are_found(options)
-    count = _most(panel, options) if is_found else len(_given_labels(panel, options).categories)
+    count = _most(panel, options) if is_found else len(_given_members(panel, options)[1].categories)
     cost = choose_route(panel.shape(1, Timeline.whole, 0), _for_anomalies(options), workers)
     # The cells' means, any sample and the regions' means; to find regions, the anomalies too.
     reads = 2 + (options.algorithm == "refined") + is_found * cost.reads
@@ -106,9 +146,72 @@ def _are_found(options: FitOptions) -> bool:
     return is_auto(options.regions) or isinstance(options.regions, Integral)
 
 
-def _given_labels(panel: Panel, options: FitOptions) -> pd.Categorical:
+def _treats_series(panel: Panel, options: FitOptions) -> bool:
+    """The other methods average the values as they are, unless the series' transforms are named."""
+    named = options.transform if isinstance(options.transform, Mapping) else {}
+    labels = set(map(str, panel.coords["node"].values))
+    return options.algorithm == "refined" or not labels.isdisjoint(map(str, named))
+
+
+def _cell_dimensions(panel: Panel) -> list[Hashable]:
+    """Return the dimensions that the cells lay along in the data."""
     part = panel.parts[0]
-    return region_labels(options.regions, part.original, part.roles.nodes)
+    fields = part.original.encoding.get("fields", [])
+    return [*part.roles.nodes, *(dim for field in fields for dim in field.dims)]
+
+
+def _variables(panel: Panel) -> Ints:
+    """Number the cells by their variables, where those have grids of their own."""
+    if not has_mixed_grids(panel.coords):
+        return np.zeros(panel.series.nodes, int)
+    return pd.factorize(panel.coords["variable"].values)[0]
+
+
+def _given_members(panel: Panel, options: FitOptions) -> tuple[Ints, pd.Categorical]:
+    """Return a cell and its region for each membership. An index beside a field is its own."""
+    array, dims = panel.parts[0].original, panel.parts[0].roles.nodes
+    if named := as_named_regions(options.regions, _cell_dimensions(panel)):
+        members, labels = members_of(named, array, dims)
+    else:
+        members = np.arange(len(labels := labels_by_field(options.regions, array, dims)))
+    variables = _variables(panel)
+    is_lone = (np.bincount(variables)[variables] == 1) & has_mixed_grids(panel.coords)
+    if len(lone := np.setdiff1d(np.flatnonzero(is_lone), members[labels.codes >= 0])):
+        names = pd.Index([*labels.categories.astype(str), *panel.names(lone)])
+        if names.has_duplicates:
+            raise InputError(
+                f"{listing(names[names.duplicated()])} names a region and a variable. Rename one."
+            )
+        codes = np.append(labels.codes, len(labels.categories) + np.arange(len(lone)))
+        members, labels = np.append(members, lone), pd.Categorical.from_codes(codes, names)
+    return members, labels
+
+
+def _found_by_variable(
+    panel: Panel,
+    options: FitOptions,
+    sample: Passes | None,
+    counters: Counters | None,
+    usable: Flags,
+    areas: Floats,
+) -> tuple[pd.Categorical, str]:
+    """Each field on a grid of its own gets its own regions. A few series stay themselves."""
+    if not has_mixed_grids(panel.coords):
+        return _found(
+            panel, options, _for_all_cells(sample, len(usable)).with_(counters), usable, areas
+        )
+    variables, codes, evidence = _variables(panel), np.full(len(usable), -1), []
+    for cells in (np.flatnonzero(variables == own) for own in np.unique(variables)):
+        field, own = panel.of_nodes(cells), np.arange(len(cells))
+        if len(cells) > (2 if is_auto(options.regions) else options.regions):
+            pipeline = _for_all_cells(_sample(field, options, usable[cells]), len(cells))
+            pipeline = pipeline.with_(counters and counters.of_nodes(cells))
+            labels, found = _found(field, options, pipeline, usable[cells], areas[cells])
+            own = labels.codes.astype(int)
+            evidence.append(f"in {field.coords['variable'].values[0]}, {found}")
+        codes[cells] = np.where(own >= 0, own + codes.max() + 1, -1)
+    labels = pd.Categorical.from_codes(codes, pd.RangeIndex(codes.max() + 1))
+    return labels, "; ".join(evidence) or "each series is its own"
 
 
 def _fits(series: Series, workers: Workers) -> bool:

@@ -101,7 +101,9 @@ def _with_free_terms(contest: Contest, choices: Choices) -> Choices:
             choices, longest_own_lag=log.note(choose_longest_own_lag(contest, choices))
         )
         contest.anchor_at(choices)
-        choices = replace(choices, factors=log.note(choose_factors(contest, choices)))
+        # A factor could bring a barred source back, with false edges to cancel its other nodes.
+        factors = log.note(choose_factors(contest.among_all_pairs(), choices))
+        choices = replace(choices, factors=factors)
         contest.anchor_at(choices)
     return replace(choices, form=highest)
 

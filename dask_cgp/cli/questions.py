@@ -8,7 +8,7 @@ import typer
 import dask_cgp as cgp
 from dask_cgp.cli import flags
 from dask_cgp.cli.messages import say
-from dask_cgp.errors import counted
+from dask_cgp.errors import InputError, counted
 
 Rate = Annotated[float, typer.Option(help="The false discovery rate.")]
 
@@ -118,14 +118,73 @@ def response(
         str | None,
         typer.Option(metavar="INPUT", help="Use local projections on these, and not the edges."),
     ] = None,
+    after: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NODES", help="Those that cannot answer within the step, with commas."
+        ),
+    ] = None,
+    cumulative: Annotated[bool, typer.Option("--cumulative", help="Sum the response.")] = False,
     **reading: Any,
 ) -> None:
     """Who is affected by a shock to one node, and when, with intervals."""
     model = cgp.load(result)
+    reading |= {"after": _named_nodes(model, after), "cumulative": cumulative}
     bands = cgp.impulse_response(model, shocked, steps=steps, level=level, data=data, **reading)
     print_long(bands)
     if data is None:
         say("These follow the model's edges alone. With --data they also show what it left out.")
+
+
+def _named_nodes(model: Any, texts: list[str] | None) -> list[str] | None:
+    """Split lists at their commas, unless one is a node's whole name."""
+    known = set(map(str, model["node"].values))
+    names = [[own] if own in known else map(str.strip, own.split(",")) for own in texts or ()]
+    return [name for own in names for name in own] or None
+
+
+@flags.with_reading_flags
+def decompose(
+    result: flags.Result,
+    source: flags.Input,
+    target: Annotated[str, typer.Argument(metavar="NODE", help="The node whose path is split.")],
+    **reading: Any,
+) -> None:
+    """What each source's shocks, the drivers, the start and the baseline added to a node."""
+    import pandas as pd
+
+    if reading.pop("node", None) is not None:
+        raise InputError("Here --node is always the fit's own. Leave it out.")
+    parts = cgp.decompose(cgp.load(result), source, target, **reading).reset_coords(drop=True)
+    shocks = parts["shocks"].isel(source=parts["shocks"].any("time")).to_series()
+    others = parts.drop_dims("source").to_array("part").to_series()
+    tables = (
+        shocks.reset_index(name="value").assign(part="shocks"),
+        others.reset_index(name="value"),
+    )
+    table = pd.concat(own.astype({"source": str} if "source" in own else {}) for own in tables)
+    print_table(
+        table.fillna({"source": ""}).sort_values("time", kind="stable")[
+            ["time", "part", "source", "value"]
+        ]
+    )
+
+
+def mediation(
+    result: flags.Result,
+    source: Annotated[str, typer.Argument(metavar="SOURCE", help="The node to shock by one unit.")],
+    target: Annotated[str, typer.Argument(metavar="TARGET", help="The node that responds.")],
+    through: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NODES", help="The mediators, with commas. Default: all others."),
+    ] = None,
+    steps: flags.Horizon = 12,
+    level: flags.Level = 0.95,
+) -> None:
+    """One node's effect on another, and how much of it runs through given nodes."""
+    model = cgp.load(result)
+    through = _named_nodes(model, through)
+    print_long(cgp.mediation(model, source, target, through=through, steps=steps, level=level))
 
 
 @flags.with_reading_flags
@@ -180,6 +239,8 @@ QUESTIONS = (
     backtest,
     connectedness,
     response,
+    decompose,
+    mediation,
     coherence,
     compare,
 )

@@ -21,9 +21,9 @@ class Patches:
     colours: list[str]  # of each region
 
     @classmethod
-    def of(cls, points: Floats, region: Ints, cell: Floats | None) -> Self:
+    def of(cls, points: Floats, region: Ints, count: int, cell: Floats | None) -> Self:
         """On a grid, a row's neighbouring cells of one region make one box."""
-        count, drawn = region.max() + 1, np.isfinite(points[:, 0])
+        drawn = np.isfinite(points[:, 0])
         order = np.flatnonzero(drawn)[np.lexsort(points[drawn].T)]
         points, region = points[order], region[order]
         colours = _colours(points if cell is None else points / cell, region, count)
@@ -43,7 +43,7 @@ def _colours(points: Floats, region: Ints, count: int) -> list[str]:
     nearest = KDTree(points).query(points, range(1, min(NEIGHBOURS + 1, len(points)) + 1))[1]
     chosen = np.full(count, -1)
     for own, cells in enumerate(
-        np.split(nearest[region.argsort()], np.bincount(region).cumsum())[:-1]
+        np.split(nearest[region.argsort()], np.bincount(region, minlength=count).cumsum())[:-1]
     ):
         beside, used = (
             np.bincount(c + 1, minlength=len(COLOURS) + 1)[1:]

@@ -17,7 +17,7 @@ from dask_cgp.errors import InputError
 from dask_cgp.model import USED
 from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.prepare.geometry import coordinate_names, globe_names
-from dask_cgp.prepare.region_maps import RegionMap
+from dask_cgp.prepare.region_maps import RegionMap, has_mixed_grids
 
 WIDEST = 2.5  # A grid is stretched to about this width over height.
 
@@ -39,8 +39,16 @@ class Placement:
         chosen = chosen or model.attrs.get("options", {}).get("coordinates")
         regions, used = RegionMap.of_model(model), model["status"].values == USED
         if regions and (field := cls._by_coordinates(regions.field, chosen)):
-            patches = Patches.of(field.points, regions.weights.region, field.cell)
-            return replace(field, points=field.points[regions.centres], cell=None, patches=patches)
+            patches = Patches.of(
+                field.points, regions.weights.region, regions.weights.count, field.cell
+            )
+            points = field.points[regions.centres]
+            # An index has no place, and stands in a row above the field.
+            (west, south), (east, north) = np.nanmin(field.points, 0), np.nanmax(field.points, 0)
+            lone = np.isnan(points[:, 0]) & has_mixed_grids(regions.cells)
+            points[lone, 0] = np.linspace(west, east, lone.sum() + 2)[1:-1]
+            points[lone, 1] = north + (north - south) / 4
+            return replace(field, points=points, cell=None, patches=patches)
         if placed := cls._by_coordinates(model, chosen):
             return placed
         source, target, strength, _ = strongest_entries(model, fdr)
@@ -55,7 +63,7 @@ class Placement:
         if self.patches is None:
             return self.points
         corners, sizes = np.hsplit(self.patches.boxes, 2)
-        return np.vstack([corners, corners + sizes])
+        return np.vstack([corners, corners + sizes, self.points[np.isfinite(self.points[:, 0])]])
 
     @classmethod
     def _by_coordinates(cls, nodes: xr.Dataset, chosen: Sequence[str] | None) -> Self | None:
@@ -66,7 +74,10 @@ class Placement:
         points[~(known := used & np.isfinite(points).all(axis=1))] = np.nan
         if known.sum() < used.sum() / 2 or not np.ptp(points[known], axis=0).any():
             return None
-        return cls._at(points, axes, set(axes) <= set(nodes.attrs["node_keys"]))
+        across, up = (len(np.unique(own)) for own in points[known].T)
+        # Beside an index, a field's cells have lost their dimensions, but still fill a grid.
+        fills_grid = has_mixed_grids(nodes) and across * up <= len(points)
+        return cls._at(points, axes, fills_grid or set(axes) <= set(nodes.attrs["node_keys"]))
 
     @classmethod
     def _at(cls, points: Floats, axes: tuple[str, ...], gridded: bool) -> Self:

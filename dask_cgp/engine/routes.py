@@ -27,7 +27,7 @@ CHOOSING_SECONDS, ROW_SECONDS, ROW_STEP_SECONDS, SCREENINGS = 1.2, 5e-4, 1e-6, 1
 # What more workers do not shorten, for each value of a wide default fit: the client's work, the
 # designs that each worker makes, tasks that are not split, and ten gigabits a second. It is
 # about what `jobs/benchmarks/replay.py` gives at 20,000 series.
-UNSHARED_VALUE_SECONDS = 1.2e-6
+UNSHARED_VALUE_SECONDS = 0.7e-6
 # The stages of a fit with one solve, for the scheduler and the client.
 STAGES_SECONDS = 0.2
 EDGES_PER_NODE = 60

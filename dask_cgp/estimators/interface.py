@@ -51,6 +51,7 @@ class Constraints:
     graph: csr_array | None = None  # all of A, if it is known
     graph_weighted: bool = True  # if not, its scale and its diagonal are left to fit
     inputs: tuple[tuple[int, int], ...] = ()  # the (delay, input) terms that every row has
+    is_topology: bool = False  # whether each pair that the mask allows is to be tested and kept
 
     @property
     def pairs(self) -> int:

@@ -25,6 +25,9 @@ def with_discoveries(estimate: Estimate, evidence: Evidence, request: Request) -
     problem, coefs = search.problem, estimate.free_coefs(search.problem)
     assert problem.factors is not None
     lacking = _called_for(evidence, has_delays=isinstance(request.fits, Terms))
+    if request.constraints.is_topology:
+        terms = np.flatnonzero(evidence.is_edge & np.isin(evidence.lags, search.fitted.delays))
+        lacking[evidence.best_of_pairs(terms, np.abs(evidence.z))] = True
     lacking[tests.places(coefs)] = False
     if not (changed := np.unique(tests.targets[lacking])).size:
         return estimate

@@ -42,6 +42,8 @@ TESTS_IN_SOLVES = 6.0  # Only for the progress bar: the tests take as long as so
 # Delays start with weights that fall as one over the delay. Those count as so many sure edges, and
 # keep this share, so that a rare delay needs a p-value at most 20 times smaller than at first.
 PRIOR_EDGES, PRIOR_SHARE = 5, 0.05
+# Time: a row tests so many terms of a known topology unscreened, or else each pair's first delay.
+UNSCREENED_TERMS = 32
 
 
 @dataclass(frozen=True)
@@ -264,6 +266,8 @@ def _run_tests(
         known, survey.placebo = None, placebo_check(series, order, penalty.reductions, steps)
     else:
         members = abs(members) + known
+    if constraints.is_topology:
+        members = abs(members) + _terms_of_topology(search, constraints)
     bars = Bars(columns_of(problem), problem.row_steps, len(search.tested.delays))
     given = (
         members,
@@ -278,3 +282,14 @@ def _run_tests(
     tests = Tests.of(columns_of(problem), table)
     survey.terms = tests.matrix(np.ones(len(tests.targets))) if known is None else known
     return tests, survey.placebo, replace(rows, solves=0.0), replace(series, solves=0.0)
+
+
+def _terms_of_topology(search: Search, constraints: Constraints) -> csr_array:
+    """Return ones at the allowed pairs' terms, which are tested however little they show."""
+    assert constraints.mask is not None
+    target, source = constraints.mask.entries.tocoo().coords
+    target, source = target[target != source], source[target != source]
+    delays, columns = np.array(search.fitted.delays), columns_of(search.problem)
+    reach = (UNSCREENED_TERMS // np.bincount(target)[target]).clip(1)
+    pair, delay = np.nonzero(np.arange(len(delays)) < reach[:, None])
+    return columns.ones(target[pair], delays[delay], source[pair])

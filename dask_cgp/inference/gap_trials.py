@@ -50,7 +50,7 @@ class Blend:
         cls, levels: Floats, depths: Ints, smooth: Callable[[Floats], Fill], level: float
     ) -> Self:
         """Make the trial on (step, node) levels. `smooth` gives the model's fill of any."""
-        rng, rounds, count = np.random.default_rng(0), [], 0
+        rng, rounds, count = np.random.default_rng(0), list[_Trial](), 0
         while len(rounds) < MOST_TRIALS and count < ENOUGH_GAPS:
             rounds.append(_Trial.of(levels, depths, smooth, rng))
             count += rounds[-1].starts_gap.sum()

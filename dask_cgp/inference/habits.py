@@ -27,7 +27,9 @@ from dask_cgp.prepare.panel import Panel
 
 # Time: they are learnt on about so many of the last values, within these numbers of steps. On fewer
 # than the first, a tail cannot be fitted.
-LEARNT_VALUES, FEWEST_STEPS, FEWEST_LEARNT_STEPS, MOST_LEARNT_STEPS = 2**21, 40, 256, 4096
+LEARNT_VALUES, FEWEST_STEPS, FEWEST_LEARNT_STEPS, MOST_LEARNT_STEPS = 2**20, 40, 128, 4096
+# Memory: a fit records them for up to so many nodes.
+MOST_RECORDED_NODES = 2**15
 # A node's errors count as large as this quantile of them would make normal ones, if that is surely
 # more than the model's noise. So one node with heavy tails does not raise the limits of all.
 TAIL_QUANTILE = 0.99
@@ -129,6 +131,8 @@ class Habits:
 
 def with_habits(model: xr.Dataset, panel: Panel, options: ReadOptions) -> xr.Dataset:
     """Record the habits of a model on the last steps of the panel that it was fitted on."""
+    if panel.series.nodes > MOST_RECORDED_NODES:
+        return model
     predictor = Predictor.of(model, options, np.arange(panel.series.nodes))
     series = (
         replace(panel.series, positions=panel.places)

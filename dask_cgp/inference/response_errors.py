@@ -12,7 +12,7 @@ from scipy import signal, sparse
 from scipy.sparse import csr_array
 
 from dask_cgp.numerics import propagation
-from dask_cgp.numerics.arrays import Flags, Floats
+from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.numerics.graph_filters import Dynamics, FreeTerms, coefficient_table
 from dask_cgp.numerics.moments.time_blocks import TimeBlock
 from dask_cgp.numerics.moments.wide_design import WideDesign
@@ -29,27 +29,38 @@ class Uncertainty:
 
     dynamics: Dynamics
     noise: Floats
+    precisions: Floats  # of each node's shocks, given the others'
     steps: int  # that it was fitted on
     errors: csr_array | None  # of the terms of `as_rows`, where they were tested
     crowding: float  # what shared shocks, which the run lacks, multiply a weight's error by
+    missed: float | None  # the share of `of_any_edge` that absent edges likely add, if it is known
 
     def variances(self, respond: Callable[[Dynamics], Floats]) -> Floats:
         centre = respond(self.dynamics)
         squares = (((respond(drawn) - centre) / NUDGE) ** 2 for drawn in self._draws())
         return sum(squares, np.zeros(centre.shape)) / DRAWS
 
-    def of_any_edge(self, shocks: Floats, length: int, summed: Flags) -> Floats:
-        """Return the (step, node, shock) variances if every edge were fitted.
+    def of_any_edge(self, shocks: Floats, length: int, summed: Ints) -> Floats:
+        """Return the (step, node, shock) variances if every edge were fitted, at each lag.
 
-        With unrelated sources, a weight's variance is then its target's noise over the steps.
+        A weight's variance is then its target's noise times its source's precision, over the steps.
+        That overlooks how errors at neighbouring lags cancel. So it is cut to what a fit of any
+        order would give (Lutkepohl 2005, New Introduction to Multiple Time Series Analysis, 15.4).
         """
-        reached = [
-            (own**2).sum(axis=0) for own in propagation.responses(self.dynamics, shocks, length - 1)
-        ]
-        errors = propagation.error_variances(self.dynamics, self.noise, None, length, summed * 1)
+        responses = propagation.responses(self.dynamics, shocks, length - 1)
+        reached = np.array([self.precisions @ own**2 for own in responses])
+        at_any_lag = signal.lfilter(np.ones(self.dynamics.lags), 1, reached, axis=0)
+        errors = propagation.error_variances(self.dynamics, self.noise, None, length, summed)
         passed_on = np.diff(errors, axis=0, prepend=0)[:, :, None]
-        total = signal.fftconvolve(passed_on, np.array(reached)[:, None], axes=0)[: length - 1]
-        return np.pad(total.clip(0), ((1, 0), (0, 0), (0, 0))) / self.steps
+        total = signal.fftconvolve(passed_on, at_any_lag[:, None], axes=0)[: length - 1]
+        total = total.clip(0, errors[:-1, :, None] * reached[0])
+        return np.pad(total, ((1, 0), (0, 0), (0, 0))) / self.steps
+
+    def under(self, dynamics: Dynamics, blocked: Ints) -> "Uncertainty":
+        """Return it for a process in which some nodes do not move."""
+        return replace(
+            self, dynamics=dynamics, noise=self.noise * ~np.isin(range(len(self.noise)), blocked)
+        )
 
     def _draws(self) -> Iterator[Dynamics]:
         dynamics, rng = self.dynamics, np.random.default_rng(0)

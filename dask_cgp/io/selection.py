@@ -33,6 +33,7 @@ def selected_places(
             found = np.zeros(len(labels), bool)
         kept[dim] = found & kept.get(dim, True)
         if not kept[dim].any():
+            labels = labels.dropna() if labels.notna().any() else labels
             raise InputError(
                 f"select finds no {name} for {wanted!r}. It runs from {labels[0]} to {labels[-1]}. "
                 'Give a label, a list of them that all exist, or a range such as "50..60".'

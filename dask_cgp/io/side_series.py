@@ -13,7 +13,8 @@ from dask_cgp.io.locations import is_location
 from dask_cgp.io.tables.columns import may_have_a_role
 from dask_cgp.options import CALENDAR_FIELDS
 
-_BY_DATE = re.compile(rf"({'|'.join(CALENDAR_FIELDS)})\s*=([\d\s,.]+)")
+_BY_DATE = re.compile(rf"({'|'.join(CALENDAR_FIELDS)})\s*=[\d\s,.]+|season\s*=[A-Za-z\s,]+")
+_MONTHS = "JFMAMJJASOND"
 _LAYOUT_OPTION = re.compile(r"\b(variable|time|time_in|trial|node|header|sheet|group)=")
 _ONLY_FOR_THE_DATA = (
     " Such an option serves the data alone, so correct this file, or read it yourself and pass {} "
@@ -55,6 +56,8 @@ def _field_and_values(rule: str) -> tuple[str, list[int]]:
     ('month', [11, 12, 1, 2, 6])
     """
     name, listed = (part.strip() for part in rule.split("="))
+    if name == "season":
+        return "month", [month for part in listed.split(",") for month in _months_of(part.strip())]
     cycle, values = CALENDAR_FIELDS[name], list[int]()
     for part in listed.split(","):
         if not (ends := re.fullmatch(r"\s*(\d{1,5})\s*(?:\.\.\s*(\d{1,5})\s*)?", part)):
@@ -69,6 +72,21 @@ def _field_and_values(rule: str) -> tuple[str, list[int]]:
     if cycle and (never := [value for value in values if value not in cycle]):
         warn(f"where={rule!r}: {name} runs from {cycle[0]} to {cycle[-1]}, never {listing(never)}.")
     return name, values
+
+
+def _months_of(initials: str) -> list[int]:
+    """Read a season, which is named by its months.
+
+    >>> _months_of("DJF"), _months_of("jjas")
+    ([12, 1, 2], [6, 7, 8, 9])
+    """
+    first = (2 * _MONTHS).find(initials.upper())
+    if first < 0 or not 2 <= len(initials) <= len(_MONTHS):
+        raise InputError(
+            f"where has no season {initials!r}. Name one by the initials of its months, as in "
+            '"season=DJF".'
+        )
+    return [(first + n) % len(_MONTHS) + 1 for n in range(len(initials))]
 
 
 def _stack(tables: list[xr.DataArray]) -> xr.DataArray:

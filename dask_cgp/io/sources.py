@@ -21,6 +21,7 @@ from dask_cgp.io.file_systems import archive
 from dask_cgp.io.formats import format_of
 from dask_cgp.io.frames import is_frame
 from dask_cgp.io.locations import Location, PathOrUrl, StoreObject, is_location
+from dask_cgp.io.mixed_grids import selected_fields
 from dask_cgp.io.netcdf_input import netcdf_files, open_netcdf
 from dask_cgp.io.references import References
 from dask_cgp.io.selection import selected_places
@@ -143,6 +144,8 @@ def open_run(data: Any, options: ReadOptions, period: Period | None = None) -> x
     if not options.select:
         return opened
     array = opened.to_array() if isinstance(opened, Table) else opened
+    if "fields" in array.encoding:
+        return selected_fields(array, options.select)
     if options.attributes is not None:  # They may say where the nodes are.
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             array = with_attributes(array, options)

@@ -8,7 +8,8 @@ import xarray as xr
 from dask_cgp.conventions import area_variable
 from dask_cgp.engine.series import is_in_memory
 from dask_cgp.errors import InputError, listing, warn
-from dask_cgp.options import TIME_NAMES, ReadingKnownSeries, ReadOptions
+from dask_cgp.io.mixed_grids import side_by_side
+from dask_cgp.options import TIME_NAMES, TRIAL_NAMES, ReadingKnownSeries, ReadOptions
 
 
 def pick_group(groups: Mapping[str, xr.Dataset], source: object, wanted: str | None) -> xr.Dataset:
@@ -41,13 +42,11 @@ def pick_variables(dataset: xr.Dataset, options: ReadOptions) -> xr.DataArray:
     if not options.variables:
         _warn_of_other_series(dataset, arrays, options)
     if len(arrays) > 1:
-        if len({frozenset(array.dims) for array in arrays}) > 1:
-            shapes = "; ".join(f"{array.name} has {listing(array.dims)}" for array in arrays)
-            raise InputError(
-                f"Variables fitted together must share their dimensions, but {shapes}."
-            )
         # Joining would read stored values now, unless they are in Dask's hands.
         lazy = [a if a.chunks or is_in_memory(a.variable) else a.chunk("auto") for a in arrays]
+        if len({frozenset(array.dims) for array in arrays}) > 1:
+            placed = [array.assign_coords(_places(dataset, array)) for array in lazy]
+            return side_by_side(placed, _time_and_runs(arrays, options))
         names = pd.Index([array.name for array in arrays], name="variable")
         arrays = [
             xr.concat(lazy, names, coords="minimal", compat="override", join="exact").rename(None)
@@ -55,17 +54,35 @@ def pick_variables(dataset: xr.Dataset, options: ReadOptions) -> xr.DataArray:
     return arrays[0].assign_coords(_places(dataset, arrays[0]))
 
 
+def _time_and_runs(arrays: Sequence[xr.DataArray], options: ReadOptions) -> list[Hashable]:
+    """Return the dimensions that variables on different grids are joined along."""
+    shared = [dim for dim in arrays[0].dims if all(dim in array.dims for array in arrays)]
+    times = [dim for dim in shared if dim in _times_of(arrays[0], options)] or shared
+    if len(times) != 1:
+        shapes = "; ".join(f"{array.name} has {listing(array.dims) or 'none'}" for array in arrays)
+        raise InputError(
+            f"Variables fitted together must share one time dimension, but {shapes}. Put them on "
+            "one clock, as with interp or resample, or name it with time= (--time)."
+        )
+    return [d for d in shared if d == options.trial or str(d).lower() in TRIAL_NAMES] + times
+
+
+def _times_of(array: xr.DataArray, options: ReadOptions) -> set[Hashable]:
+    """Return the dimensions that may be time."""
+    return {
+        dim
+        for name, coord in {**dict.fromkeys(array.dims), **array.coords}.items()
+        if str(name).lower() in TIME_NAMES or name == options.time or _holds_dates(coord)
+        for dim in ((name,) if coord is None else coord.dims)
+    }
+
+
 def _warn_of_other_series(
     dataset: xr.Dataset, picked: Sequence[xr.DataArray], options: ReadOptions
 ) -> None:
     """Name the variables that run along time too. A mask or a table of areas is no series."""
     first, names = picked[0], [array.name for array in picked]
-    times = {
-        dim
-        for name, coord in {**dict.fromkeys(first.dims), **first.coords}.items()
-        if str(name).lower() in TIME_NAMES or name == options.time or _holds_dates(coord)
-        for dim in ((name,) if coord is None else coord.dims)
-    }
+    times = _times_of(first, options)
     others = [
         name
         for name, variable in _measurements(dataset).items()

@@ -181,16 +181,19 @@ class Dynamics:
 
     def transposed_step(self, later: Sequence[Floats]) -> Floats:
         """Apply each lag's transposed filter to the (node, column) signal so many steps later."""
-        total = self._transposed_filters.step(later)
-        for lag, (matrix, loadings) in self.free.by_lag.items() if self.free else ():
-            add_product(total, csr_array(matrix.T), later[lag - 1])
+        filters, free = self._transposed
+        total = filters.step(later)
+        for lag, (matrix, loadings) in free.items():
+            add_product(total, matrix, later[lag - 1])
             if self.free and loadings.any():
-                total += self.free.factors.T @ (loadings.T @ later[lag - 1])
+                total += self.free.factors.T @ (loadings @ later[lag - 1])
         return total
 
     @cached_property
-    def _transposed_filters(self) -> "Dynamics":
-        return Dynamics([csr_array(matrix.T) for matrix in self.matrices], self.c)
+    def _transposed(self) -> tuple["Dynamics", dict[int, tuple[csr_array, Floats]]]:
+        by_lag = self.free.by_lag if self.free else {}
+        free = {lag: (csr_array(matrix.T), own.T) for lag, (matrix, own) in by_lag.items()}
+        return Dynamics([csr_array(matrix.T) for matrix in self.matrices], self.c), free
 
     def spectral_radius(self) -> float:
         """Return the factor by which a disturbance grows each step. Below 1 is stable.

@@ -103,6 +103,26 @@ def responses(dynamics: Dynamics, shocks: Floats, steps: int) -> Iterator[Floats
     yield from continued(dynamics, [shocks, *[np.zeros(shocks.shape)] * (dynamics.lags - 1)], steps)
 
 
+def effects_on(dynamics: Dynamics, node: int, steps: int) -> Floats:
+    """Return what a unit shock to each node does to one, as (steps since, source).
+
+    The table has up to so many steps, and ends once all effects are lost in rounding.
+    """
+    later, effects = np.zeros((dynamics.lags, dynamics.nodes, 1)), list[Floats]()
+    later[0, node] = 1.0
+    while len(effects) < steps and np.abs(later).max() > np.finfo(float).eps:
+        effects.append(later[0, :, 0].copy())
+        later = np.concatenate([dynamics.transposed_step(list(later))[None], later[:-1]])
+    return np.array(effects)
+
+
+def one_step_errors(dynamics: Dynamics, path: Floats) -> Floats:
+    """Return those of a (step, node) path that was 0 before its first step."""
+    lags = dynamics.lags
+    padded = np.pad(path.T, ((0, 0), (lags, 0)))
+    return path - dynamics.step([padded[:, lags - lag : -lag] for lag in range(1, lags + 1)]).T
+
+
 def error_variances(
     dynamics: Dynamics,
     noise: Floats,

@@ -7,6 +7,7 @@ except ImportError as error:
 
 from dask_cgp.plot.curves import fan, path, validation_curve
 from dask_cgp.plot.dynamics import backtest, coherence, driver_effects, responses, windows
+from dask_cgp.plot.effects import decomposition, mediation, paths
 from dask_cgp.plot.maps import flow_map
 from dask_cgp.plot.monitoring import anomalies, filled, root_causes
 from dask_cgp.plot.networks import heat_map, network
@@ -17,6 +18,7 @@ __all__ = [
     "anomalies",
     "backtest",
     "coherence",
+    "decomposition",
     "differences",
     "driver_effects",
     "fan",
@@ -24,8 +26,10 @@ __all__ = [
     "flow_map",
     "heat_map",
     "link_shape",
+    "mediation",
     "network",
     "path",
+    "paths",
     "responses",
     "root_causes",
     "same_step",

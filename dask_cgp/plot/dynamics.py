@@ -93,7 +93,7 @@ def responses(response: xr.Dataset | xr.DataArray, *, top: int = 6, ax: Axes | N
     if "lower" in bands:  # Units must not decide which are drawn.
         widths = bands["upper"] - bands["lower"]
         sizes = sizes / widths.where(widths > 0)
-    sizes = sizes.max("step").to_series().drop(source)
+    sizes = sizes.max("step").to_series().drop(source, errors="ignore")
     for place, node in enumerate(sizes[sizes > 0].nlargest(_checked(top)).index):
         own = bands.sel(node=node)
         band = (own["lower"].values, own["upper"].values) if "lower" in own else None
@@ -102,7 +102,8 @@ def responses(response: xr.Dataset | xr.DataArray, *, top: int = 6, ax: Axes | N
     if not ax.lines:
         way_out = "No edge of the model leads from this node.\nPass data= to impulse_response."
         ax.text(0.5, 0.6, way_out, ha="center", transform=ax.transAxes)
-    title = f"Responses to a shock of 1 to {label_of(source)}"
+    kind = "Cumulative responses" if "long_name" in bands["response"].attrs else "Responses"
+    title = f"{kind} to a shock of 1 to {label_of(source)}"
     return _finished(ax, "steps after the shock", "response, in the node's units", title)
 
 

@@ -16,11 +16,9 @@ from dask_cgp.plot.style import (
     axes_or_new,
     label_of,
     one_node,
+    path_label,
     plottable,
 )
-
-# A longer path is named by its ends.
-LONGEST_NAMED_PATH = 3
 
 
 def filled(bands: xr.Dataset, *, ax: Axes | None = None, **node: Any) -> Axes:
@@ -146,13 +144,7 @@ def root_causes(ranking: pd.DataFrame, *, top: int = 12, ax: Axes | None = None)
     ax.barh(rows, drawn["moved"], color=GREY, alpha=0.5, label="how far it moved")
     ax.barh(rows, drawn["score"], height=0.4, color=ORANGE, label="what its drivers leave")
     paths = (path or [node] for node, path in zip(drawn["node"], drawn["path"], strict=True))
-    ax.set_yticks(rows, list(map(_path_label, paths)))
+    ax.set_yticks(rows, [path_label(own, 3) for own in paths])
     ax.set(xlabel="standard deviations", ylim=(len(drawn) - 0.5, -0.5))
     ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return ax
-
-
-def _path_label(path: list[Any]) -> str:
-    names = [label_of(node, 48 // min(len(path), LONGEST_NAMED_PATH)) for node in path]
-    names = names if len(names) <= LONGEST_NAMED_PATH else [names[0], "...", *names[-2:]]
-    return " \N{RIGHTWARDS ARROW} ".join(names)

@@ -1,6 +1,6 @@
 """What the pictures share. The colours are Okabe and Ito's, safe for colour-blind readers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -34,6 +34,13 @@ def label_of(name: object, longest: int = 22) -> str:
 
 def pair_label(source: object, target: object, sign: str = "\N{RIGHTWARDS ARROW}") -> str:
     return f"{label_of(source, 16)} {sign} {label_of(target, 16)}"
+
+
+def path_label(path: Sequence[object], longest: int) -> str:
+    """Name a path's nodes; of one with over `longest`, only its start and its end."""
+    names = [label_of(node, 54 // min(len(path), longest)) for node in path]
+    names = names if len(names) <= longest else [names[0], "...", *names[1 - longest :]]
+    return " \N{RIGHTWARDS ARROW} ".join(names)
 
 
 def legend_beside(ax: Axes) -> None:

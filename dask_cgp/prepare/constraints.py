@@ -1,6 +1,6 @@
 """What is known of the graph before the fit, turned from labels into positions.
 
-That is forbidden and unpenalised edges, a largest distance, a whole graph, and duplicate series.
+That is allowed, forbidden and unpenalised edges, a largest distance, a graph, and duplicate series.
 """
 
 from collections.abc import Sequence
@@ -60,20 +60,29 @@ class LabelledConstraints:
             ends = zip(panel.names(both.coords[1]), panel.names(both.coords[0]), strict=True)
             pairs = listing(f"{source} -> {target}" for source, target in ends)
             raise InputError(f"Both forbidden and unpenalized: {pairs}. List each edge once.")
+        self._allowed = edge_matrix(options.allowed, panel, "allowed")
+        if not (self._allowed.nnz or isinstance(options.allowed, EdgesOf | None)):
+            raise InputError("allowed is empty. List the pairs that may be edges, or leave it out.")
         self._geometry = None
         if options.max_distance is not None or options.method == "distance":
             self._geometry = Geometry.of(panel.coords, options.coordinates)
 
     @cached_property
     def candidates(self) -> float | None:
-        """Return how many sources a node may have, where a largest distance limits them."""
+        """Return how many sources a node may have, where a list or a distance limits them."""
+        if self._options.allowed is not None:
+            return 1 + self._allowed.nnz / self._allowed.shape[0]
         if self._geometry is None or self._options.max_distance is None:
             return None
         return self._geometry.mean_neighbours(self._options.max_distance)
 
     def records(self) -> dict[str, tuple[str, Ints]]:
         """Return the given edges as a model's variables, from which its tests can be repeated."""
-        given = {"forbidden": self._forbidden, "unpenalized": self._unpenalized}
+        given = {
+            "allowed": self._allowed,
+            "forbidden": self._forbidden,
+            "unpenalized": self._unpenalized,
+        }
         return {
             f"{name}_{end}": (name, places)
             for name, matrix in given.items()
@@ -84,9 +93,14 @@ class LabelledConstraints:
     def mask(self, used: Ints) -> Mask | None:
         """Return which edges among these nodes are allowed, unless all are."""
         forbidden, unpenalized = (m[used][:, used] for m in (self._forbidden, self._unpenalized))
+        lists = []
+        if self._options.allowed is not None:
+            lists.append(self._allowed[used][:, used].maximum(sparse.eye_array(len(used))))
         if self._geometry is not None and (longest := self._options.max_distance) is not None:
-            near = self._geometry.of_nodes(used).within(longest).maximum(unpenalized)
-            return Mask(csr_array(near > forbidden, dtype=float), allows=True)
+            lists.append(self._geometry.of_nodes(used).within(longest))
+        if lists:
+            listed = lists[0].multiply(lists[-1]).maximum(unpenalized)
+            return Mask(csr_array(listed > forbidden, dtype=float), allows=True)
         return Mask(forbidden, allows=False) if forbidden.nnz else None
 
     def by_position(self, prepared: Prepared, quiet: bool = False) -> Constraints:
@@ -106,7 +120,13 @@ class LabelledConstraints:
             np.where(is_duplicate & (mask is None), np.inf, 1.0),
             prepared.nodes.inputs,
         )
-        return Constraints(weights, unpenalized, mask, inputs=inputs.terms if inputs else ())
+        return Constraints(
+            weights,
+            unpenalized,
+            mask,
+            inputs=inputs.terms if inputs else (),
+            is_topology=self._options.allowed is not None,
+        )
 
     def _given_graph(self, used: Ints) -> tuple[csr_array, bool] | None:
         """Return the graph in the data's units, if it is given, and whether its weights are."""

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from dask_cgp.conventions import LATITUDES, LONGITUDES, area_variable, is_latitude, is_longitude
 from dask_cgp.errors import InputError, listing, warn
 from dask_cgp.numerics.arrays import Floats, Ints
-from dask_cgp.prepare.dimensions import free_name, node_identities
+from dask_cgp.prepare.dimensions import free_name, node_coords, node_identities
 
 EARTH_RADIUS = 6371.0
 FLAT_NAMES = ("x", "y", "node_z")
@@ -61,6 +61,16 @@ def cell_areas(field: xr.DataArray, dims: Sequence[Hashable], cells: xr.Dataset)
     for axis in axes:
         areas = areas * xr.Variable(axis.dims, _widths(axis))
     return areas.values.ravel()
+
+
+def with_cell_areas(joined: xr.DataArray) -> xr.DataArray:
+    """Give variables on different grids their areas, which their cells side by side do not show."""
+    areas = []
+    for field in joined.encoding["fields"]:
+        dims = [dim for dim in field.dims if dim not in joined.dims[:-1]]
+        areas.append(cell_areas(field, dims, node_coords(field, dims)) if dims else np.ones(1))
+    others = [name for name in joined.coords if str(name).lower() in AREA_NAMES]
+    return joined.drop_vars(others).assign_coords(cell_area=("node", np.concatenate(areas)))
 
 
 def _widths(axis: xr.DataArray) -> Floats:

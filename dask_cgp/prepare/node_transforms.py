@@ -16,6 +16,8 @@ from dask_cgp.prepare.dimensions import node_identities
 
 def asked_transform(options: FitOptions, coords: xr.Dataset) -> Transform:
     """Return what was asked for. Nodes that a mapping names and the data lack are passed over."""
+    if _are_groups(coords) and not isinstance(options.transform, Mapping):
+        return Transform(AS_THEY_ARE, options.sentinels)
     if not isinstance(options.transform, Mapping):
         return Transform(TRANSFORM_CODES[options.transform], options.sentinels)
     codes = np.full(coords.sizes["node"], AS_THEY_ARE)
@@ -24,6 +26,8 @@ def asked_transform(options: FitOptions, coords: xr.Dataset) -> Transform:
     ):
         if place >= 0:
             codes[place] = TRANSFORM_CODES[name]
+    if _are_groups(coords):  # A group of one may have its series' name.
+        codes[coords["group_size"].values == 1] = AS_THEY_ARE
     return Transform(codes, options.sentinels)
 
 
@@ -36,13 +40,18 @@ def open_nodes(options: FitOptions, coords: xr.Dataset) -> Flags:
 
 
 def check_named_nodes(options: FitOptions, coords: xr.Dataset) -> None:
-    if isinstance(options.transform, Mapping):
+    if isinstance(options.transform, Mapping) and not _are_groups(coords):
         pairs = zip(options.transform, _places(options.transform, coords), strict=True)
         if unknown := [label for label, place in pairs if place < 0]:
             raise InputError(
                 f"transform names nodes that the data lack: {listing(unknown)}. The data have: "
                 f"{listing(node_identities(coords), most=5)}."
             )
+
+
+def _are_groups(coords: xr.Dataset) -> bool:
+    """Say whether the nodes are means of series that have had their transforms already."""
+    return "group_size" in coords.coords
 
 
 def _places(given: Mapping[object, object], coords: xr.Dataset) -> Ints:

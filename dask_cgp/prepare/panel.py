@@ -34,6 +34,7 @@ from dask_cgp.prepare.dimensions import (
     node_identities,
     readable_names,
 )
+from dask_cgp.prepare.geometry import with_cell_areas
 from dask_cgp.prepare.region_maps import CellWeights, RegionMap
 from dask_cgp.prepare.time_axis import TimeAxis
 from dask_cgp.treatments.pipeline import Pipeline
@@ -122,7 +123,7 @@ class Part:
             raise InputError(
                 f"The values are not numeric (dtype {array.dtype}). Convert them to numbers."
             )
-        array = checked_on_workers(array)
+        array = checked_on_workers(with_cell_areas(array) if "fields" in array.encoding else array)
         roles = find_roles(array, options.time, options.trial)
         if not array.size:
             raise InputError(f"The data are empty: their sizes are {dict(array.sizes)}.")
@@ -332,12 +333,13 @@ class Panel:
         """Return the panel of the regions' means, unless it is that already."""
         count, series = len(regions.names), self.series
         if self.labelled and node_identities(self.coords).equals(pd.Index(regions.names)):
-            return replace(self, regions=regions)
+            parts = [replace(part, coords=regions.nodes) for part in self.parts]
+            return replace(self, parts=parts, regions=regions)
         weights = regions.for_columns(self.coords, self.labelled)
         weights = replace(weights, sentinels=sentinels, warns=warns)
         series = replace(series, block=max(BLOCK_VALUES // series.nodes, 1))
         is_summed = weights.summed_regions
-        means = series.filtered(CellWeights.means, weights, 2 * int(is_summed.any()), count)
+        means = series.filtered(CellWeights.means, weights, weights.halo, count)
         if is_summed.any():
             means = np.where(is_summed & ~np.isnan(means), np.nancumsum(means, axis=0), means)
         series = replace(series, values=means, block=None)

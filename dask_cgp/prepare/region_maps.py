@@ -1,10 +1,8 @@
-"""A field's cells gathered into regions: the map, the regions' names, and their mean series."""
+"""A field's cells gathered into regions: the map, and the regions' names."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Self
+from typing import Any, Self, SupportsIndex
 
 import numpy as np
 import pandas as pd
@@ -14,72 +12,12 @@ from scipy.sparse import csr_array
 from dask_cgp.errors import InputError, counted, listing, warn
 from dask_cgp.model import USED
 from dask_cgp.numerics.arrays import Flags, Floats, Ints
-from dask_cgp.numerics.transforms import Transform
+from dask_cgp.prepare.cell_weights import CellWeights
 from dask_cgp.prepare.dimensions import comparable, node_identities, readable_names
 from dask_cgp.prepare.geometry import FLAT_NAMES, Geometry, globe_names
-from dask_cgp.treatments.counters import Counters
-from dask_cgp.treatments.treatment import Steps
 
-PARTLY_SEEN = (
-    "Where cells are missing, a region's mean follows its other cells' departures from their "
-    "means. It is missing where those cover under half of the region."
-)
-
-
-@dataclass(frozen=True)
-class CellWeights:
-    """All that a worker needs to turn some steps of the cells into those of the regions."""
-
-    region: Ints  # of each cell, or -1
-    share: Floats  # of its region's area
-    level: Floats  # its mean, so that a region's level does not move when a cell goes missing
-    sentinels: Sequence[float] = ()
-    warns: bool = False
-    # The cells that are counters, if any. All cells of a region that has one are averaged by their
-    # changes, and their `level` is their mean change.
-    counter: Flags | None = None
-
-    @property
-    def summed_regions(self) -> Flags:
-        """Flag the regions whose `means` are changes, which are then added up."""
-        counters = self.region[self._inside][
-            [] if self.counter is None else self.counter[self._inside]
-        ]
-        return np.isin(np.arange(self.region.max() + 1), counters)
-
-    def means(self, *pieces: np.ndarray, runs: Ints, positions: Ints, skip: int) -> Floats:
-        values = np.concatenate(pieces).take(self._inside, axis=1)
-        values = Transform(sentinels=self.sentinels).levels(values)
-        was_missing = np.isnan(values[skip:]).any()
-        if self.counter is not None:
-            values = self._with_changes(values, Steps.within(runs, positions))
-        values = values[skip:]
-        if not (missing := np.isnan(values)).any():
-            return values @ self._matrix
-        if self.warns and was_missing:
-            warn(PARTLY_SEEN)
-        level, seen = self.level[self._inside], ~missing @ self._matrix
-        departures = np.where(missing, 0.0, values - level) @ self._matrix
-        return level @ self._matrix + departures / np.where(2 * seen >= 1, seen, np.nan)
-
-    def _with_changes(self, values: Floats, steps: Steps) -> Floats:
-        """A counter that falls, and a run's first step, are taken to have changed as usual."""
-        assert self.counter is not None
-        changes = values - steps.before(values)
-        is_fall = np.isnan(Counters(self.counter[self._inside]).apply(changes, steps)) & ~np.isnan(
-            changes
-        )
-        changes = np.where(is_fall | ~steps.follows[:, None], self.level[self._inside], changes)
-        return np.where(self.summed_regions[self.region[self._inside]], changes, values)
-
-    @cached_property
-    def _inside(self) -> Ints:
-        return np.flatnonzero(self.region >= 0)
-
-    @cached_property
-    def _matrix(self) -> csr_array:
-        places = np.arange(len(self._inside)), self.region[self._inside]
-        return csr_array((self.share[self._inside], places))
+# The fields of `CellWeights` that only result format 4 has, and their names in a model.
+LATER_VARIABLES = {"counter": "cell_counter", "codes": "cell_transform", "unit": "cell_unit"}
 
 
 @dataclass(frozen=True)
@@ -94,18 +32,39 @@ class RegionMap:
 
     @classmethod
     def of(
-        cls, cells: xr.Dataset, labels: pd.Categorical, areas: Floats, level: Floats, evidence: str
+        cls,
+        cells: xr.Dataset,
+        members: Ints,
+        labels: pd.Categorical,
+        areas: Floats,
+        level: Floats,
+        evidence: str,
     ) -> Self:
-        """Regions that were found have `evidence`, and are named after their places."""
-        labels = _by_variable(cells, labels, "variable" in cells and not evidence)
-        region, shares = labels.codes.astype(np.int64), np.zeros(len(labels))
-        inside = np.flatnonzero(region >= 0)
-        shares[inside] = areas[inside] / np.bincount(region[inside], areas[inside])[region[inside]]
-        centres = _centres(cells, region, shares)
-        names = _place_names(cells, centres) if evidence else np.array(labels.categories.tolist())
-        return cls(
-            cells, CellWeights(region, shares, np.nan_to_num(level)), names, centres, evidence
+        """Take a cell and its region's label for each membership.
+
+        Regions that were found have `evidence`, and are named after their places.
+        """
+        own, areas = cells.isel(node=members), areas[members]
+        labels = _by_variable(own, labels, "variable" in cells and not evidence)
+        codes = labels.codes.astype(np.int64)
+        shares, sizes = areas / np.bincount(codes, areas)[codes], np.bincount(codes)
+        centres = members[_centres(own, codes, shares)]
+        names = (
+            _place_names(cells, centres, sizes)
+            if evidence
+            else np.array(labels.categories.tolist())
         )
+
+        order = np.argsort(sizes[codes], kind="stable")
+        is_first = np.isin(
+            np.arange(len(codes)), order[np.unique(members[order], return_index=True)[1]]
+        )
+        region, share = np.full(len(level), -1), np.zeros(len(level))
+        region[members[is_first]], share[members[is_first]] = codes[is_first], shares[is_first]
+        others = shares[~is_first], (members[~is_first], codes[~is_first])
+        overlaps = None if is_first.all() else csr_array(others, (len(level), len(sizes)))
+        weights = CellWeights(region, share, np.nan_to_num(level), overlaps=overlaps)
+        return cls(cells, weights, names, centres, evidence)
 
     @classmethod
     def of_model(cls, model: xr.Dataset | None) -> Self | None:
@@ -116,8 +75,13 @@ class RegionMap:
         region, share, level = (model[f"cell_{n}"].values for n in ("region", "share", "level"))
         cells = xr.Dataset(coords=coords, attrs={"node_keys": about["keys"]})
         names, centres = model["node"].values, model["central_cell"].values
-        counter = model["cell_counter"].values if "cell_counter" in model else None
-        weights = CellWeights(region, share, level, counter=counter)
+        later: dict[str, Any] = {
+            name: model[own].values for name, own in LATER_VARIABLES.items() if own in model
+        }
+        if "overlap_cell" in model:
+            shares, *places = (model[f"overlap_{n}"].values for n in ("share", "cell", "region"))
+            later["overlaps"] = csr_array((shares, tuple(places)), (len(region), len(names)))
+        weights = CellWeights(region, share, level, **later)
         return cls(cells, weights, names, centres, about["evidence"])
 
     def with_counters(self, counter: Flags, mean_changes: Floats) -> Self:
@@ -131,8 +95,10 @@ class RegionMap:
         own = self.weights
         by_cell = {f"cells_{name}": coord.values for name, coord in self.cells.coords.items()}
         by_cell |= {"cell_region": own.region, "cell_share": own.share, "cell_level": own.level}
-        if own.counter is not None:  # A release that reads only format 3 would average the values.
-            by_cell["cell_counter"], model = own.counter, model.assign_attrs(format_version=4)
+        later = {name: getattr(own, field) for field, name in LATER_VARIABLES.items()}
+        by_cell |= {name: values for name, values in later.items() if values is not None}
+        if own.halo or own.overlaps is not None:  # A release that reads only format 3 would err.
+            model = model.assign_attrs(format_version=4)
         about = {
             "keys": self.cells.attrs["node_keys"],
             "coordinates": list(self.cells.coords),
@@ -140,6 +106,10 @@ class RegionMap:
         }
         variables = {name: ("cell", values) for name, values in by_cell.items()}
         variables["central_cell"] = "node", self.centres
+        if own.overlaps is not None:
+            entries = own.overlaps.tocoo()
+            by_overlap = {"cell": entries.row, "region": entries.col, "share": entries.data}
+            variables |= {f"overlap_{n}": ("overlap", values) for n, values in by_overlap.items()}
         return model.assign(variables).assign_attrs(regions=about)
 
     @property
@@ -148,6 +118,8 @@ class RegionMap:
         places = {
             name: ("node", self.cells[name].values[self.centres]) for name in _axes(self.cells)
         }
+        if self.weights.codes is not None:
+            places["group_size"] = "node", self.weights.sizes
         return xr.Dataset(coords={"node": self.names} | places, attrs={"node_keys": ["node"]})
 
     @property
@@ -166,17 +138,33 @@ class RegionMap:
             columns = both[0].get_indexer(both[1])
         if (lacking := (columns < 0) & (own.region >= 0)).any():
             raise InputError(
-                f"The data lack {counted(lacking.sum(), 'cell')} of the model's regions: "
+                f"The data lack {self.counted(lacking.sum())} of the model's regions: "
                 f"{listing(readable_names(self.cells)[lacking], most=3)}. Pass the whole field, "
                 "laid out as for the fit."
             )
         cell = np.full(len(present), -1)
         cell[columns[columns >= 0]] = np.flatnonzero(columns >= 0)
         if unknown := np.count_nonzero(cell < 0):
-            warn(f"The model's regions do not know {counted(unknown, 'cell')}, left out.")
-        region = np.where(cell >= 0, own.region[cell], -1)
-        counter = None if own.counter is None else own.counter[cell]
-        return CellWeights(region, own.share[cell], own.level[cell], counter=counter)
+            warn(f"The model's regions do not know {self.counted(unknown)}, left out.")
+        return own.of_cells(cell)
+
+    def counted(self, count: SupportsIndex) -> str:
+        """Put a number before the word for what the regions are made of."""
+        return counted_members(count, self.cells)
+
+
+def counted_members(count: SupportsIndex, nodes: xr.Dataset) -> str:
+    return counted(count, "cell") if are_cells(nodes) else f"{count:,} series"
+
+
+def are_cells(nodes: xr.Dataset) -> bool:
+    """Say whether nodes lie on a grid or have places, and so are one quantity in one unit."""
+    return len(nodes.attrs["node_keys"]) > 1 or bool(_axes(nodes)) or has_mixed_grids(nodes)
+
+
+def has_mixed_grids(nodes: xr.Dataset) -> bool:
+    """Say whether the nodes are the cells of variables that each have a grid of their own."""
+    return nodes.attrs["node_keys"] == ["node"] and {"variable", "cell_area"} <= {*nodes.coords}
 
 
 def _by_variable(cells: xr.Dataset, labels: pd.Categorical, is_named: bool) -> pd.Categorical:
@@ -189,7 +177,8 @@ def _by_variable(cells: xr.Dataset, labels: pd.Categorical, is_named: bool) -> p
     if groups.ngroups == len(labels.categories):
         return labels
     names = [
-        f"{own}: {label}" if is_named else n for n, (label, own) in enumerate(groups.size().index)
+        (own if own == label else f"{own}: {label}") if is_named else n
+        for n, (label, own) in enumerate(groups.size().index)
     ]
     return pd.Categorical.from_codes(groups.ngroup().fillna(-1).astype(int), pd.Index(names))
 
@@ -213,10 +202,22 @@ def _centres(cells: xr.Dataset, region: Ints, shares: Floats) -> Ints:
     return inside[distances.fillna(np.inf).groupby(region[inside]).idxmin()]
 
 
-def _place_names(cells: xr.Dataset, centres: Ints) -> np.ndarray:
-    """Name each region after its central cell: by its label, or by as few digits as tell."""
+def _place_names(cells: xr.Dataset, centres: Ints, sizes: Ints) -> np.ndarray:
+    """Name each region after its central cell. Beside a field, a lone series keeps its name."""
+    if not has_mixed_grids(cells):
+        is_grid = len(cells.attrs["node_keys"]) - ("variable" in cells.coords) > 1
+        return _around(cells, centres, is_grid)
+    names = cells["node"].values[centres].astype(object)
+    is_placed = all(
+        np.isfinite(cells[axis].values[centres[sizes > 1]]).all() for axis in _axes(cells)
+    )
+    names[sizes > 1] = _around(cells, centres[sizes > 1], is_placed)
+    return names.astype(str)
+
+
+def _around(cells: xr.Dataset, centres: Ints, is_grid: bool) -> np.ndarray:
+    """Name cells by their labels; or on a grid, by as few digits as tell them apart."""
     centre, axes = cells.isel(node=centres), _axes(cells)
-    is_grid = len(cells.attrs["node_keys"]) - ("variable" in cells.coords) > 1
     names = [f"around {name}" for name in readable_names(centre).tolist()]
     for decimals in range(7) if axes and is_grid else ():
         parts = [_spelled(name, centre[name].values, axes, decimals) for name in axes]

@@ -158,6 +158,7 @@ def _side_version(given: Any, options: FitOptions) -> Any:
 
 
 def _period(window: Window, options: FitOptions, array: xr.DataArray) -> tuple[Hashable, slice]:
+    array = array if array.ndim > 1 else array.expand_dims("node", -1)  # An index is one node.
     dim = find_roles(array, options.time, options.trial).time
     return dim, slice(*window_steps(array, dim, window))
 
@@ -183,12 +184,12 @@ def _options(spec: JobFile) -> tuple[FitOptions, str]:
         if given.get(name) == "none":  # TOML has no null.
             given[name] = None
     spelling = ReadOptions(decimal=given.get("decimal"), encoding=given.get("encoding"))
-    for name in ("forbidden", "unpenalized", "graph"):
+    for name in ("allowed", "forbidden", "unpenalized", "graph"):
         if isinstance(given.get(name), str):
             given[name] = read_edges(Location.of(given[name], storage), spelling)
     options = FitOptions.named(**given)
     options.warn_of_idle()
-    lists = (options.forbidden, options.unpenalized, options.graph)
+    lists = (options.forbidden, options.unpenalized, options.graph, options.allowed)
     tables = [table.to_csv() if isinstance(table, pd.DataFrame) else str(table) for table in lists]
     attributes = options.attributes is not None and file_versions(
         Location.of(options.attributes, storage)

@@ -155,8 +155,7 @@ def time() -> None:
     fitting, model = best_time(partial(cgp.fit, data[:1000]), 1)
     data[1050, 7] += 10
     checking = best_time(partial(cgp.anomalies, model, data, start=1000), 1)[0]
-    linking = best_time(partial(cgp.network, model, data[:1000]), 1)[0]
-    print(f"fit {fitting:.0f} s; anomalies in 100 steps {checking:.1f} s; network {linking:.0f} s")
+    print(f"The fit takes {fitting:.0f} s, and a check of 100 new steps {checking:.1f} s.")
 
 
 if __name__ == "__main__":

@@ -24,6 +24,24 @@ ROWS, COLUMNS, SMOOTHING, CARRY = 20, 30, 2.5, 0.5
 CAUSE, EFFECT, RADIUS, DELAY = (5, 6), (14, 23), 3, 2
 
 
+def field_and_index(seed: int) -> xr.Dataset:
+    """Return a field of six areas, and an index that the north-western one drives 3 steps later."""
+    rng = np.random.default_rng(seed)
+    areas = rng.standard_normal((600, 2, 3))
+    for step in range(1, len(areas)):
+        areas[step] += 0.5 * areas[step - 1]
+    cells = areas.repeat(4, axis=1).repeat(5, axis=2)
+    index = rng.standard_normal(len(areas))
+    index[3:] += 0.4 * areas[:-3, 1, 0]
+    coords = {
+        "time": xr.date_range("1970-01-01", periods=len(areas), freq="MS"),
+        "lat": np.r_[-25.0:-5:5, 10:30:5],
+        "lon": np.arange(172.5, 245, 5),
+    }
+    field = ("time", "lat", "lon"), cells + rng.standard_normal(cells.shape)
+    return xr.Dataset({"sst": field, "soi": ("time", index)}, coords)
+
+
 def smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], width: float) -> np.ndarray:
     noise = ndimage.gaussian_filter(rng.standard_normal(shape), (0, width, width))
     return noise / noise.std(axis=0)

@@ -50,6 +50,13 @@ def test_an_event_at_many_nodes_is_one_incident_and_a_later_death_another(proces
     assert set(range(12)) <= set(first.nodes)
 
 
+def test_a_long_incident_does_not_swallow_a_later_shock_beside_it(dated):
+    model, table = dated[0], dated[1].copy()
+    table.iloc[1050:, 0] = table.iloc[1050, 0]
+    table.iloc[1150, 1] += 20
+    assert cgp.anomalies(model, table[1000:], rate=RARE)["origin"].tolist() == ["a", "b"]
+
+
 def test_unrest_is_found_where_no_one_node_stands_out(process):
     model, new = process[0], process[1][:101].copy()
     new[100] = cgp.predict(model, new)[100] + 3.2 * model["usual_error"].values

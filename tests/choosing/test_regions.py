@@ -78,7 +78,7 @@ def test_parcels_come_from_attributes_or_a_mapping(data):
     table = parcels[::-1].to_frame()
     assert_same_graph(cgp.fit(frame, regions="parcel", attributes=table, **PLAIN), expected)
     assert_same_graph(cgp.fit(frame, regions=parcels[::-1].to_dict(), **PLAIN), expected)
-    with pytest.warns(cgp.FitWarning, match=r"1 cell with values \(a\) went into no region"):
+    with pytest.warns(cgp.FitWarning, match=r"1 series with values \(a\) went into no region"):
         cgp.fit(frame, regions=parcels[1:], **PLAIN)
 
 

@@ -61,9 +61,9 @@ def test_one_command_goes_from_a_file_to_the_explorer(cli, data, tmp_path):
     reading = "--separator", "|", "--encoding", "utf-16-le"
     output = cli("fit", source, result, "--report", page, *reading).output
     assert str(page) in output
-    assert "last one seen" not in output
+    assert "were replaced by" not in output
     graph = graph_in(text := page.read_text(encoding="utf-8"))
-    assert "last one seen" in text
+    assert "were replaced by" in text
     assert len(graph["edges"]["source"]) == len(cgp.edges(cgp.load(result)))
     assert graph["links"] is not None
     cli("report", result, "--data", source, "--output", page, "--overwrite", *reading)
