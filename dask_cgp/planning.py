@@ -84,7 +84,7 @@ class Plan:
             "Memory": f"at most {peak} of each worker's {limit}",
             "Scratch": format_bytes(self.scratch) if self.scratch else "none",
             "Time": f"roughly {_rough_time(self.seconds)} on {counted(self.workers, 'worker')}",
-            "Workers": f"up to about {self.useful_workers:,} would pay, of one thread each",
+            "Workers": f"about {self.useful_workers:,} with one thread; more would gain little",
         }
         return aligned(lines.items())
 

@@ -50,4 +50,4 @@ def test_the_plan_says_how_many_workers_would_pay():
     assert 1 == small < medium < large
     enough, plenty = (planned(20_000, workers).seconds for workers in (medium, 10_000))
     assert enough / plenty == pytest.approx(2, rel=0.1)
-    assert f"about {medium} would pay" in str(planned(20_000))
+    assert f"about {medium} with one thread; more would gain little" in str(planned(20_000))

@@ -15,12 +15,17 @@ from dask_cgp.errors import InputError, extra, listing, warn
 from dask_cgp.io.csv_output import write_csv
 from dask_cgp.io.locations import Location, PathOrUrl
 from dask_cgp.io.output import write_file
+from dask_cgp.stored import StoredModel
 
+# What a tested edge has beside the columns of `edges`: all that is needed to quote it.
+QUOTED = ["estimate", "lower", "upper", "doubt"]
 # What XML 1.0 has no spelling for (its section 2.2).
 _NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def to_networkx(model: ModelOrNetwork, *, fdr: float | None = None) -> nx.DiGraph:
+def to_networkx(
+    model: ModelOrNetwork, *, fdr: float | None = None, firm: bool = False
+) -> nx.DiGraph:
     """Return the graph for NetworkX.
 
     Parameters
@@ -29,12 +34,15 @@ def to_networkx(model: ModelOrNetwork, *, fdr: float | None = None) -> nx.DiGrap
         A model from `fit`, `load` or `simulate`; or a table from `network`.
     fdr : float, optional
         Keep only the edges found at this false discovery rate. The model must have q-values.
+    firm : bool, default False
+        Keep only the edges with no doubt: those to quote.
 
     Returns
     -------
     networkx.DiGraph
         Every input node, with its coordinates, `status` and `noise_variance`. Edges run from
-        source to target, with `weight` and, if `edges` has them, `z`, `q_value` and `lag`.
+        source to target, with `weight` and, if `edges` has them, `z`, `q_value` and `lag`; and from
+        the default method the `estimate` to quote, its `lower` and `upper` bounds and its `doubt`.
         Self-loops are left out. A network gives only the nodes that it links, and its columns. A
         link that is not `directed` runs both ways.
 
@@ -45,7 +53,8 @@ def to_networkx(model: ModelOrNetwork, *, fdr: float | None = None) -> nx.DiGrap
     >>> print(cgp.to_networkx(model))
     DiGraph with 10 nodes and 60 edges
     """
-    table, graph, names = _table(model, fdr), nx.DiGraph(), ["weight", "z", "q_value", "lag"]
+    table, graph = _table(model, fdr, firm), nx.DiGraph()
+    names = ["weight", "z", "q_value", "lag", *QUOTED]
     if isinstance(model, pd.DataFrame):
         both_ways = table[~table["directed"]].rename(
             columns={"source": "target", "target": "source"}
@@ -77,7 +86,12 @@ def to_networkx(model: ModelOrNetwork, *, fdr: float | None = None) -> nx.DiGrap
 
 
 def export(
-    model: ModelOrNetwork, url: PathOrUrl, *, fdr: float | None = None, overwrite: bool = False
+    model: ModelOrNetwork,
+    url: PathOrUrl,
+    *,
+    fdr: float | None = None,
+    firm: bool = False,
+    overwrite: bool = False,
 ) -> None:
     """Write the graph to a file for other tools.
 
@@ -89,13 +103,16 @@ def export(
         The file. It must end in `.csv`, `.parquet` (extra `tables`) or `.graphml`.
     fdr : float, optional
         Keep only the edges found at this false discovery rate. The model must have q-values.
+    firm : bool, default False
+        Keep only the edges with no doubt: those to quote.
     overwrite : bool, default False
         Replace a file that is there.
 
     Returns
     -------
     None
-        CSV and Parquet files hold the table of `edges` or `network`, and GraphML the graph of
+        CSV and Parquet files hold the table of `network`; or that of `edges`, followed for the
+        default method by `estimate`, `lower`, `upper` and `doubt`. GraphML holds the graph of
         `to_networkx`. In CSV, a name that a spreadsheet would run gets an apostrophe in front. In
         GraphML, a control character is spelled out, with a warning.
 
@@ -111,20 +128,25 @@ def export(
     location, content = Location.of(url), io.BytesIO()
     match PurePath(location.path).suffix.lower():
         case ".csv":
-            write_csv(_table(model, fdr), text := io.StringIO())
+            write_csv(_table(model, fdr, firm), text := io.StringIO())
             content.write(text.getvalue().encode())
         case ".parquet":
             extra("pyarrow", "tables")
-            _table(model, fdr).to_parquet(content, index=False)
+            _table(model, fdr, firm).to_parquet(content, index=False)
         case ".graphml":
-            nx.write_graphml(_for_xml(to_networkx(model, fdr=fdr)), content)
+            nx.write_graphml(_for_xml(to_networkx(model, fdr=fdr, firm=firm)), content)
         case _:
             raise InputError(f"The name {location} must end in .csv, .parquet or .graphml.")
     write_file(location, content.getvalue(), overwrite)
 
 
-def _table(model: ModelOrNetwork, fdr: float | None) -> pd.DataFrame:
-    return LinkTable.of(model, fdr).table if isinstance(model, pd.DataFrame) else edges(model, fdr)
+def _table(model: ModelOrNetwork, fdr: float | None, firm: bool) -> pd.DataFrame:
+    if isinstance(model, pd.DataFrame):
+        return LinkTable.of(model, fdr, firm).table
+    table = edges(model, fdr, firm=firm)
+    if not StoredModel(model).has_errors:
+        return table
+    return table.join(edges(model, fdr, firm=firm, details=True)[QUOTED])
 
 
 def _for_xml(graph: nx.DiGraph) -> nx.DiGraph:

@@ -25,13 +25,15 @@ class LinkTable:
     target: Ints
 
     @classmethod
-    def of(cls, table: pd.DataFrame, fdr: float | None) -> Self:
+    def of(cls, table: pd.DataFrame, fdr: float | None, firm: bool = False) -> Self:
         if lacking := [name for name in COLUMNS if name not in table]:
             raise InputError(
                 f"Expected a model, or a table from network; this one lacks {listing(lacking)}."
             )
         if fdr is not None:
             raise InputError("A network has been cut already. Give fdr to network, and not here.")
+        table = table.fillna({"doubt": ""})
+        table = table[table["doubt"] == ""] if firm else table
         ends, labels = pd.factorize(pd.concat([table["source"], table["target"]]))
         first = np.unique(ends, return_index=True)[1]
         keys = [str(name).removeprefix("source_") for name in table]
@@ -42,4 +44,4 @@ class LinkTable:
         }
         status = {"status": ("node", np.full(len(labels), USED))}
         nodes = xr.Dataset(status, {"node": labels.to_numpy()} | coords, {"node_keys": ["node"]})
-        return cls(table.fillna({"doubt": ""}), nodes, *ends.reshape(2, -1))
+        return cls(table, nodes, *ends.reshape(2, -1))

@@ -9,12 +9,12 @@ import xarray as xr
 from dask_cgp.analysis.drivers import driver_effects
 from dask_cgp.analysis.firm_edges import doubt_counts, why_unexamined
 from dask_cgp.analysis.graph import edges
-from dask_cgp.choosing.choices import Choices
+from dask_cgp.choosing.choices import Choices, FreeForm
 from dask_cgp.choosing.cross_validation import BLOCKS
 from dask_cgp.errors import aligned, counted, listing, printable
 from dask_cgp.estimators.interface import geometric_mean
-from dask_cgp.model import USED, Doubt, check_model
-from dask_cgp.numerics.arrays import Floats
+from dask_cgp.model import USED, Doubt, check_model, pairs_of
+from dask_cgp.numerics.arrays import ROUNDING, Floats
 from dask_cgp.numerics.significance import PLANTED_WEIGHT
 from dask_cgp.prepare.dimensions import readable_names
 from dask_cgp.prepare.region_maps import RegionMap, are_cells
@@ -79,12 +79,10 @@ def summary(model: xr.Dataset) -> Summary:
     """
     check_model(model)
     attrs = model.attrs
-    chosen = attrs.get("options", {}).get("lags") == "auto"
-    lags = counted(attrs["lags"], "lag") + (" (auto)" if chosen else "")
     lines = [
         *_firm_lines(model),
         *_power_lines(model),
-        ("Method", f"{attrs['method']}, {lags}{_penalties(model)}"),
+        ("Method", f"{attrs['method']}, {_lags(model)}{_penalties(model)}"),
         *_term_lines(model),
         *_data_lines(model),
         *_treatment_lines(model),
@@ -138,6 +136,17 @@ def _power_lines(model: xr.Dataset) -> list[tuple[str, str]]:
     return [("Power", text)]
 
 
+def _lags(model: xr.Dataset) -> str:
+    """Name the lags as `choices` does. Differences and further terms can look further back."""
+    needed = model.attrs["lags"]
+    if StoredModel(model).options.get("lags") != "auto":
+        return counted(needed, "lag")
+    if isinstance((chosen := Choices.of_model(model)).form, FreeForm):
+        return f"looking back {counted(needed, 'step')} in all"
+    further = f", looking back {needed} steps in all" * (needed > chosen.order)
+    return f"{counted(chosen.order, 'lag')} (auto){further}"
+
+
 def _penalties(model: xr.Dataset) -> str:
     attrs, text = model.attrs, ""
     for name in ("lambda1", "lambda2", "lambda3"):
@@ -153,7 +162,10 @@ def _term_lines(model: xr.Dataset) -> list[tuple[str, str]]:
     lag, chosen = model["direct_lag"].values, Choices.of_model(model)
     own = model["direct_source"].values == model["direct_target"].values
     terms = [f"a graph process of order {chosen.order}"]
-    terms += [f"own lags up to {lag[own].max()}"] if own.any() else []
+    if own.any():
+        longest, usual = lag[own].max(), chosen.longest_own_lag
+        added = f", of which the tests added those past {usual}" * bool(longest > usual)
+        terms.append(f"own lags up to {longest}{added}")
     terms += [f"edges with delays up to {lag[~own].max()}"] if not own.all() else []
     if factors := chosen.factors:
         use = "" if StoredModel(model).has_factors else " (in the tests only)"
@@ -215,11 +227,15 @@ def held_out_ratios(model: xr.Dataset) -> Floats:
     return ratios[np.isfinite(ratios)]
 
 
-def why_held_out_flatters(model: xr.Dataset) -> str:
+def why_held_out_says_little(model: xr.Dataset) -> str:
     """Return why the held-out error says little, if so. Those steps had a say in the fit."""
     steps, fitted = model.attrs["steps"], model.sizes["degree"] + model.sizes.get("wave", 0)
     if steps < BLOCKS * FEWEST_HELD_OUT:
         return f"{counted(steps // BLOCKS, 'step')} are too few to choose on and to judge on"
+    if (np.abs(held_out_ratios(model) - 1) < ROUNDING).all() and len(pairs_of(model)["lag"]):
+        return (
+            "no edge helped on the held-out steps, and those listed were added later by their tests"
+        )
     if fitted > MOST_FITTED_SHARE * steps:
         return "the trend and cycles were fitted on the held-out steps too, and give them away"
     return ""
@@ -228,7 +244,7 @@ def why_held_out_flatters(model: xr.Dataset) -> str:
 def _held_out_lines(model: xr.Dataset) -> list[tuple[str, str]]:
     if not len(ratios := held_out_ratios(model)):
         return []
-    if reason := why_held_out_flatters(model):
+    if reason := why_held_out_says_little(model):
         return [("Held out", f"not known, as {reason}; see backtest")]
     text = f"squared error {geometric_mean(ratios):.2f} times that of each node's own past"
     return [("Held out", f"{text} (last fifth of the steps, {counted(len(ratios), 'node')})")]
@@ -302,7 +318,9 @@ def _edge_lines(model: xr.Dataset) -> list[tuple[str, str]]:
     for rank, edge in enumerate(strongest.head(STRONGEST).itertuples()):
         source, target = names[labels.get_indexer([edge.source, edge.target])].tolist()
         delay = f" after {edge.lag} steps" if edge.lag != 1 else ""
-        text = f"{source} -> {target}  {edge.weight:+.3g}{delay}"
+        size = f"estimate {edge.estimate:+.3g} ({edge.lower:.3g} to {edge.upper:.3g})"
+        size = size if np.isfinite(edge.estimate) else f"weight {edge.weight:+.3g}"
+        text = f"{source} -> {target}  {size}{delay}"
         text += " (in doubt)" * bool(has_doubts and edge.doubt)
         lines.append(("" if rank else "Strongest", text))
     return lines

@@ -193,9 +193,12 @@ def export(
     ],
     fdr: flags.Fdr = None,
     overwrite: flags.Overwrite = False,
+    firm: Annotated[
+        bool, typer.Option("--firm", help="Keep only the edges with no doubt.")
+    ] = False,
 ) -> None:
     """Write a result's graph for other tools."""
-    cgp.export(cgp.load(result), output, fdr=fdr, overwrite=overwrite)
+    cgp.export(cgp.load(result), output, fdr=fdr, firm=firm, overwrite=overwrite)
     say(f"Wrote {output}")
 
 

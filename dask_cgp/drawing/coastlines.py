@@ -19,6 +19,11 @@ def without_seam(longitudes: Floats) -> Floats:
     return min(choices, key=lambda values: np.round(np.nanmax(values) - np.nanmin(values), 6))
 
 
+def western_end(longitudes: Floats) -> int:
+    """Return where some longitudes are counted from: 0, or -180."""
+    return 0 if np.nanmax(longitudes) > 180 else -180
+
+
 def globe_aspect(latitudes: Floats) -> float:
     """Return the length of a degree of latitude over one of longitude, amid these places."""
     return float(1 / max(np.cos(np.radians(np.nanmean(latitudes))), 0.2))

@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from dask_cgp.analysis.graph import strongest_entries
-from dask_cgp.drawing.coastlines import globe_aspect, without_seam
+from dask_cgp.drawing.coastlines import globe_aspect, western_end, without_seam
 from dask_cgp.drawing.communities import lay_out
 from dask_cgp.drawing.patches import Patches
 from dask_cgp.errors import InputError
 from dask_cgp.model import USED
-from dask_cgp.numerics.arrays import Floats, Ints
+from dask_cgp.numerics.arrays import Flags, Floats, Ints
 from dask_cgp.prepare.geometry import coordinate_names, globe_names
 from dask_cgp.prepare.region_maps import RegionMap, has_mixed_grids
 
@@ -32,6 +32,8 @@ class Placement:
     community: Ints | None = None
     stretch: float = 1.0  # how many times the true aspect that is
     patches: Patches | None = None  # of a model's regions
+    is_index: Flags | None = None  # which of those have no place of their own
+    west: int = -180  # where the data's own longitudes start
 
     @classmethod
     def of(cls, model: xr.Dataset, fdr: float | None, chosen: Sequence[str] | None = None) -> Self:
@@ -48,7 +50,7 @@ class Placement:
             lone = np.isnan(points[:, 0]) & has_mixed_grids(regions.cells)
             points[lone, 0] = np.linspace(west, east, lone.sum() + 2)[1:-1]
             points[lone, 1] = north + (north - south) / 4
-            return replace(field, points=points, cell=None, patches=patches)
+            return replace(field, points=points, cell=None, patches=patches, is_index=lone)
         if placed := cls._by_coordinates(model, chosen):
             return placed
         source, target, strength, _ = strongest_entries(model, fdr)
@@ -82,6 +84,7 @@ class Placement:
     @classmethod
     def _at(cls, points: Floats, axes: tuple[str, ...], gridded: bool) -> Self:
         on_globe = bool(globe_names(axes)) and np.nanmax(np.abs(points[:, 1])) <= 90
+        west = western_end(points[:, 0])
         if on_globe:
             points[:, 0] = without_seam(points[:, 0])
         known = np.isfinite(points[:, 0])
@@ -96,7 +99,9 @@ class Placement:
         drawn_cell = cell if gridded and not offsets.any() else None
         stretch = stretch_of(points[known], aspect) if gridded else 1.0
         kind: Literal["map", "plane"] = "map" if on_globe else "plane"
-        return cls(kind, points, axes, float(aspect * stretch), drawn_cell, stretch=stretch)
+        return cls(
+            kind, points, axes, float(aspect * stretch), drawn_cell, stretch=stretch, west=west
+        )
 
 
 def stretch_of(points: Floats, aspect: float) -> float:

@@ -1,6 +1,6 @@
 """Effects as lines: by lag, by frequency, and from window to window."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from dask_cgp.analysis.graph import NORMAL_95
 from dask_cgp.domains import check_whole
 from dask_cgp.errors import InputError
 from dask_cgp.plot.style import GREY, SERIES, axes_or_new, label_of, legend_beside, pair_label
+from dask_cgp.prepare.constraints import node_positions
 
 DASHES = "-", "--", ":"
 
@@ -58,13 +59,21 @@ def driver_effects(model: xr.Dataset, *, top: int = 6, ax: Axes | None = None) -
     return _finished(ax, "lag", "standardised weight", "The surest effects of outside drivers")
 
 
-def responses(response: xr.Dataset | xr.DataArray, *, top: int = 6, ax: Axes | None = None) -> Axes:
+def responses(
+    response: xr.Dataset | xr.DataArray,
+    *,
+    nodes: Sequence[Hashable] | None = None,
+    top: int = 6,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw how the nodes that are most affected respond to a shock.
 
     Parameters
     ----------
     response : xarray.Dataset or xarray.DataArray
         What `impulse_response` returned for one source.
+    nodes : list of labels, optional
+        The nodes to draw, up to 21, which may include the source. By default, the `top` ones.
     top : int, default 6
         How many nodes to draw, beside the source, whose own response is left out. With intervals,
         those are drawn whose responses are surest, and else the largest.
@@ -94,7 +103,13 @@ def responses(response: xr.Dataset | xr.DataArray, *, top: int = 6, ax: Axes | N
         widths = bands["upper"] - bands["lower"]
         sizes = sizes / widths.where(widths > 0)
     sizes = sizes.max("step").to_series().drop(source, errors="ignore")
-    for place, node in enumerate(sizes[sizes > 0].nlargest(_checked(top)).index):
+    drawn = sizes[sizes > 0].nlargest(_checked(top)).index
+    if nodes is not None:
+        wanted = [nodes] if isinstance(nodes, str) else list(nodes)
+        check_whole("The number of nodes", len(wanted), 1, len(SERIES) * len(DASHES))
+        known = bands.assign_attrs(node_keys=["node"])
+        drawn = bands.indexes["node"][node_positions(wanted, known, "nodes")]
+    for place, node in enumerate(drawn):
         own = bands.sel(node=node)
         band = (own["lower"].values, own["upper"].values) if "lower" in own else None
         _line(ax, place, label_of(node), own["step"].values, own["response"].values, band)

@@ -1,30 +1,36 @@
 """The graph on the nodes' own coordinates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 
 from dask_cgp.analysis.link_tables import ModelOrNetwork
-from dask_cgp.drawing.coastlines import coastlines, globe_aspect, without_seam
+from dask_cgp.drawing.coastlines import coastlines, globe_aspect, western_end, without_seam
 from dask_cgp.drawing.patches import Patches
 from dask_cgp.drawing.placement import Placement, stretch_of
 from dask_cgp.errors import InputError
 from dask_cgp.model import USED
 from dask_cgp.numerics.arrays import Floats
-from dask_cgp.plot.arrows import Arrows
+from dask_cgp.plot.arrows import PALE, Arrows
 from dask_cgp.plot.style import BLUE, GREEN, GREY, INK, ORANGE, axes_or_new, label_of
+from dask_cgp.prepare.dimensions import readable_names
 from dask_cgp.prepare.geometry import coordinate_names, globe_names
 from dask_cgp.stored import StoredModel
+
+# More names than this would hide one another.
+MOST_NAMED = 30
 
 
 def flow_map(
     model: ModelOrNetwork,
     *,
     fdr: float | None = None,
+    firm: bool = False,
     top: int = 400,
     coordinates: Sequence[str] | None = None,
     coast: bool = True,
@@ -39,6 +45,8 @@ def flow_map(
         regions, if any, are drawn as patches.
     fdr : float, optional
         Keep only the edges found at this false discovery rate. The model must have q-values.
+    firm : bool, default False
+        Keep only the edges with no doubt: those to quote.
     top : int, default 400
         How many edges to draw, ranked by their weight between standardised series, or their share.
     coordinates : sequence of str, optional
@@ -51,8 +59,9 @@ def flow_map(
     Returns
     -------
     matplotlib.axes.Axes
-        The axes, with arrows from source to target, coloured by direction. A link whose direction
-        is not sure is a plain line.
+        The axes, with arrows from source to target, coloured by direction. One that lowers its
+        target is hollow, one in doubt is pale, and a delay over 1 is written on it. A link whose
+        direction is not sure is a plain line. Up to 30 nodes are named.
 
     Examples
     --------
@@ -64,7 +73,7 @@ def flow_map(
     'The 20 strongest of 60 edges'
     >>> plt.close()
     """
-    shown = Arrows.of(model, fdr, top)
+    shown = Arrows.of(model, fdr, firm, top)
     source, target, strength, model = shown.source, shown.target, shown.strength, shown.nodes
     if not model.sizes["node"]:
         raise InputError("This network has no link, and so no place to draw.")
@@ -87,10 +96,13 @@ def flow_map(
         is_grid = {across, up} <= {*model.attrs["node_keys"]}
         aspect *= (stretch := stretch_of(extent, aspect) if is_grid else 1.0)
         ax.scatter(x[used], y[used], np.clip(2000 / used.sum(), 0.5, 14), GREY, linewidths=0)
+        if used.sum() <= MOST_NAMED:
+            _name(ax, extent[used], readable_names(model)[used])
 
     dx, dy = x[target] - x[source], y[target] - y[source]
     dx = (dx + 180) % 360 - 180 if on_globe else dx
-    shade = 0.2 + 0.7 * np.abs(strength) / np.abs(strength).max(initial=1e-300)
+    shade = 0.6 + 0.35 * np.abs(strength) / np.abs(strength).max(initial=1e-300)
+    shade = np.where(shown.is_doubted, PALE / 1.5, shade)
     words = (
         ("eastward", "westward")
         if on_globe
@@ -98,6 +110,10 @@ def flow_map(
     )
     legend = []
     ways = [(dx > 0, BLUE, words[0]), (dx < 0, ORANGE, words[1]), (dx == 0, INK, "neither")]
+    if regions and regions.is_index is not None:  # An index has no place, and so no east.
+        has_index = regions.is_index[source] | regions.is_index[target]
+        ways = [(going & ~has_index, colour, word) for going, colour, word in ways]
+        ways.append((has_index, INK, "from or to an index"))
     ways = [(going & shown.directed, colour, word) for going, colour, word in ways]
     for going, colour, word in [*ways, (~shown.directed, GREEN, "direction not sure")]:
         if going.any():
@@ -105,8 +121,9 @@ def flow_map(
             head = float(shown.directed[going].all())
             ax.quiver(
                 *arrows,
-                color=colour,
-                alpha=shade[going],
+                facecolor=to_rgba_array(colour, shade[going] * (strength[going] > 0)),
+                edgecolor=to_rgba_array(colour, shade[going]),
+                linewidth=0.6 * (strength[going] <= 0),
                 angles="xy",
                 scale_units="xy",
                 scale=1,
@@ -116,6 +133,23 @@ def flow_map(
                 headaxislength=5.5 * head,
             )
             legend.append(Line2D([], [], color=colour, label=f"{word} ({going.sum():,})"))
+    if (strength <= 0).any():
+        hollow: dict[str, Any] = {"marker": ">", "markerfacecolor": "white", "linestyle": ""}
+        legend.append(
+            Line2D([], [], color=INK, label=f"hollow: lowers ({(strength <= 0).sum():,})", **hollow)
+        )
+    if shown.is_doubted.any():
+        legend.append(
+            Line2D(
+                [], [], color=INK, alpha=PALE, label=f"pale: in doubt ({shown.is_doubted.sum():,})"
+            )
+        )
+    middles = np.column_stack([x[source] + dx / 2, y[source] + dy / 2])
+    legend += [Line2D([], [], linestyle="", label=own) for own in shown.write_delays(ax, middles)]
+    shown.explain_if_none(ax)
+    if on_globe:  # The map may be cut elsewhere than the data's longitudes are.
+        west = regions.west if regions else western_end(model[across].values)
+        ax.xaxis.set_major_formatter(lambda own, _: f"{(own - west) % 360 + west:.8g}")
     if legend:
         ax.legend(handles=legend, loc="best", frameon=False)
     if on_globe and coast:
@@ -137,6 +171,10 @@ def _draw_regions(ax: Axes, patches: Patches, centres: Floats, names: np.ndarray
         size = np.clip(20_000 / len(corners), 2, 80)
         ax.scatter(corners[:, 0], corners[:, 1], size, colours, zorder=0)
     ax.scatter(centres[:, 0], centres[:, 1], s=12, color=INK, linewidths=0)
-    for name, centre in zip(names, centres, strict=True):
+    _name(ax, centres, names)
+
+
+def _name(ax: Axes, points: Floats, names: Iterable[object]) -> None:
+    for name, point in zip(names, points, strict=True):
         style: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 7}
-        ax.annotate(label_of(name), centre, (0, 5), **style)
+        ax.annotate(label_of(name), point, (0, 5), **style)

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 
 from dask_cgp.analysis.link_tables import ModelOrNetwork
 from dask_cgp.numerics.arrays import Floats, Ints
-from dask_cgp.plot.arrows import Arrows
+from dask_cgp.plot.arrows import PALE, Arrows
 from dask_cgp.plot.style import GREY, axes_or_new, label_of
 
 MOST_PIXELS, MOST_LABELS = 250, 40
@@ -19,7 +19,9 @@ MOST_CLUSTERED = 500
 DIMENSIONS, SMOOTHINGS, GROUPS = 12, 60, 200
 
 
-def heat_map(model: ModelOrNetwork, *, fdr: float | None = None, ax: Axes | None = None) -> Axes:
+def heat_map(
+    model: ModelOrNetwork, *, fdr: float | None = None, firm: bool = False, ax: Axes | None = None
+) -> Axes:
     """Draw the edges as a matrix, with linked nodes side by side.
 
     Parameters
@@ -28,15 +30,18 @@ def heat_map(model: ModelOrNetwork, *, fdr: float | None = None, ax: Axes | None
         A model from `fit`, `load` or `simulate`; or a table from `network`.
     fdr : float, optional
         Keep only the edges found at this false discovery rate. The model must have q-values.
+    firm : bool, default False
+        Keep only the edges with no doubt: those to quote.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, on a new figure.
 
     Returns
     -------
     matplotlib.axes.Axes
-        The axes, with a row per target and a column per source, coloured by standardised weight.
-        Past 250 nodes, a pixel sums the sizes of several weights. A network is coloured by share,
-        and a link with no sure direction is drawn both ways.
+        The axes, with a row per target and a column per source, coloured by the standardised
+        estimate. Among up to 40 nodes, a cell shows any longer delay, and a question mark if in
+        doubt. Past 250 nodes, a pixel sums the sizes of several weights. A network is coloured by
+        share, and a link with no sure direction is drawn both ways.
 
     Examples
     --------
@@ -47,7 +52,7 @@ def heat_map(model: ModelOrNetwork, *, fdr: float | None = None, ax: Axes | None
     'source'
     >>> plt.close()
     """
-    arrows, ax = Arrows.of(model, fdr), axes_or_new(ax, (6.5, 5.5))
+    arrows, ax = Arrows.of(model, fdr, firm), axes_or_new(ax, (6.5, 5.5))
     source, target = (
         np.append(start, stop[~arrows.directed])
         for start, stop in ((arrows.source, arrows.target), (arrows.target, arrows.source))
@@ -59,7 +64,7 @@ def heat_map(model: ModelOrNetwork, *, fdr: float | None = None, ax: Axes | None
     image = np.zeros((side, side))
     np.add.at(image, (pixel[target], pixel[source]), strength if pooled == 1 else abs(strength))
     limit = np.quantile(abs(image[image != 0]), 0.98) if image.any() else 1.0
-    colours, lowest, label = "RdBu", -limit, "standardised weight"
+    colours, lowest, label = "RdBu", -limit, arrows.size_name
     if arrows.is_network:
         colours, lowest, label = "Blues", 0.0, "share" + " (summed)" * (pooled > 1)
     elif pooled > 1:
@@ -69,17 +74,33 @@ def heat_map(model: ModelOrNetwork, *, fdr: float | None = None, ax: Axes | None
         image, cmap=colours, vmin=lowest, vmax=limit, extent=extent, interpolation="nearest"
     )
     ax.figure.colorbar(shown, ax=ax, shrink=0.8, label=label)
+    across = "source"
     if count <= MOST_LABELS:
         names = [label_of(name) for name in arrows.nodes["node"].values[order]]
         ax.set_xticks(range(count), names, rotation=90, fontsize=8)
         ax.set_yticks(range(count), names, fontsize=8)
+        marks = np.char.add(
+            np.where(arrows.lag > 1, arrows.lag.astype(str), ""),
+            np.where(arrows.is_doubted, "?", ""),
+        )
+        for edge in np.flatnonzero(marks != ""):
+            x, y = pixel[arrows.source[edge]], pixel[arrows.target[edge]]
+            colour = "white" if abs(image[y, x]) > limit / 2 else "black"
+            ax.text(x, y, marks[edge], ha="center", va="center", fontsize=7, color=colour)
+        across += " (a number is a delay, and ? a doubt)" * bool((marks != "").any())
+    arrows.explain_if_none(ax)
     title = f"{'Links' if arrows.is_network else 'Edges'}, with linked nodes side by side"
-    ax.set(xlabel="source", ylabel="target", title=title)
+    ax.set(xlabel=across, ylabel="target", title=title)
     return ax
 
 
 def network(
-    model: ModelOrNetwork, *, fdr: float | None = None, top: int = 50, ax: Axes | None = None
+    model: ModelOrNetwork,
+    *,
+    fdr: float | None = None,
+    firm: bool = False,
+    top: int = 50,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the strongest edges as arrows across a circle of the nodes that they touch.
 
@@ -89,6 +110,8 @@ def network(
         A model from `fit`, `load` or `simulate`; or a table from `network`.
     fdr : float, optional
         Keep only the edges found at this false discovery rate. The model must have q-values.
+    firm : bool, default False
+        Keep only the edges with no doubt: those to quote.
     top : int, default 50
         How many edges to draw, ranked by their weight between standardised series, or their share.
     ax : matplotlib.axes.Axes, optional
@@ -97,7 +120,8 @@ def network(
     Returns
     -------
     matplotlib.axes.Axes
-        The axes, with arrows from source to target, coloured by sign. A network's are coloured by
+        The axes, with arrows from source to target, coloured by sign. Those in doubt are pale, and
+        a delay over 1 is written on its arrow. A network's are coloured by
         whether they act within a step, and have no head where the direction is not sure.
 
     Examples
@@ -109,7 +133,7 @@ def network(
     'The 5 strongest of 60 edges'
     >>> plt.close()
     """
-    arrows = Arrows.of(model, fdr, top)
+    arrows = Arrows.of(model, fdr, firm, top)
     nodes, ends = np.unique([arrows.source, arrows.target], return_inverse=True)
     ends, ax = ends.reshape(2, -1), axes_or_new(ax, (6.5, 6.5))
     places = np.argsort(clustered(ends[0], ends[1], arrows.strength, len(nodes)))
@@ -117,19 +141,18 @@ def network(
     points = np.column_stack([np.cos(angles), np.sin(angles)])
     widths = 0.4 + 1.4 * np.abs(arrows.strength) / np.abs(arrows.strength).max(initial=1e-300)
     colours = np.select([own for *_, own in arrows.kinds], [own for own, *_ in arrows.kinds], "")
-    for start, stop, width, colour, has_head in zip(
-        *points[ends], widths, colours, arrows.directed, strict=True
-    ):
-        # Near neighbours get a wide arc, or their arrow would be too short to see.
-        bend = float(np.clip(0.15 / np.linalg.norm(stop - start), 0.15, 3))
+    starts, stops = points[ends]
+    # Near neighbours get a wide arc, or their arrow would be too short to see.
+    bends = np.clip(0.15 / np.linalg.norm(stops - starts, axis=1), 0.15, 3)
+    for edge, (start, stop) in enumerate(zip(starts, stops, strict=True)):
         style = {
-            "arrowstyle": "-|>" if has_head else "-",
-            "color": str(colour),
-            "lw": width,
-            "alpha": 0.8,
+            "arrowstyle": "-|>" if arrows.directed[edge] else "-",
+            "color": str(colours[edge]),
+            "lw": widths[edge],
+            "alpha": PALE if arrows.is_doubted[edge] else 0.9,
             "shrinkA": 3,
             "shrinkB": 3,
-            "connectionstyle": f"arc3,rad={bend}",
+            "connectionstyle": f"arc3,rad={bends[edge]}",
         }
         ax.annotate("", tuple(stop), tuple(start), arrowprops=style)
     ax.scatter(
@@ -144,6 +167,13 @@ def network(
         ax.text(x, y, label, rotation_mode="anchor", va="center", fontsize=size, **turn)
     reach = 1.25 + longest * size / 130
     kinds = [Line2D([], [], color=colour, label=name) for colour, name, _ in arrows.kinds]
+    if arrows.is_doubted.any():
+        kinds.append(Line2D([], [], color=arrows.kinds[0][0], alpha=PALE, label="in doubt"))
+    middles = (starts + stops + bends[:, None] * (stops - starts)[:, ::-1] * [1, -1]) / 2
+    kinds += [
+        Line2D([], [], linestyle="", label=words) for words in arrows.write_delays(ax, middles)
+    ]
+    arrows.explain_if_none(ax)
     ax.legend(handles=kinds, frameon=False, loc="lower right")
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect=1, title=arrows.title)
     ax.set_axis_off()

@@ -16,11 +16,18 @@ from dask_cgp.io.sources import Data
 from dask_cgp.keywords import ReadKeywords
 from dask_cgp.model import check_model
 from dask_cgp.reporting.explorer import graph_data
-from dask_cgp.reporting.findings import Residuals, page_text
+from dask_cgp.reporting.findings import Residuals, page_text, subject_of
 from dask_cgp.reporting.pictures import network_picture, png_pictures
 
 # One script, in this order. Each of ours uses only those before it.
-SCRIPTS = ("d3/zoom.min.js", "page/graph.js", "page/tables.js", "page/scene.js", "page/controls.js")
+SCRIPTS = (
+    "d3/zoom.min.js",
+    "page/graph.js",
+    "page/tables.js",
+    "page/scene.js",
+    "page/downloads.js",
+    "page/controls.js",
+)
 LICENCES = ("d3/LICENSE", "d3/LICENSE-ease")
 
 
@@ -42,7 +49,7 @@ class Report:
     def _repr_html_(self) -> str:
         # The frame keeps the page's script and styles from the notebook, and the other way round.
         return (
-            '<iframe title="dask-cgp report" sandbox="allow-scripts" '
+            '<iframe title="dask-cgp report" sandbox="allow-scripts allow-downloads" '
             f'style="width: 100%; height: 64rem; border: 0" srcdoc="{escape(self.html)}"></iframe>'
         )
 
@@ -103,6 +110,7 @@ def report(
     }
     text = environment.from_string(_asset("page/page.html")).render(
         **page_text(model, residuals),
+        subject=subject_of(model, data),
         graph=graph_data(model, residuals.links),
         pictures=png_pictures(model),
         network_picture=network_picture(model, residuals.network),

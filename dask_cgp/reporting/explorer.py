@@ -16,7 +16,7 @@ from dask_cgp.numerics.arrays import Floats, Ints
 from dask_cgp.prepare.dimensions import readable_names
 
 MOST_EDGES, MOST_LINKS = 200_000, 100_000
-DIGITS = 4
+DIGITS = 5
 
 
 def graph_data(model: xr.Dataset, links: dict[str, np.ndarray] | None) -> dict[str, Any]:
@@ -87,6 +87,7 @@ def _places(placement: Placement) -> dict[str, Any]:
         "x": _listed(x, digits=9),
         "y": _listed(y, digits=9),
         "axes": placement.axes,
+        "west": placement.west,
         "aspect": placement.aspect,
         "stretch": placement.stretch,
         "patches": patches

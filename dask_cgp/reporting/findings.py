@@ -1,8 +1,11 @@
 """What the report says in words, starting with what a reader must know first."""
 
+import os
+import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path, PurePath
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -20,11 +23,12 @@ from dask_cgp.analysis.summary import (
     held_out_ratios,
     is_mostly_within_a_step,
     summary,
-    why_held_out_flatters,
+    why_held_out_says_little,
 )
 from dask_cgp.errors import FitWarning, counted, printable, warn
 from dask_cgp.estimators.interface import geometric_mean
 from dask_cgp.inference.shares import REPEAT_BLOCKS
+from dask_cgp.io.locations import Location
 from dask_cgp.io.sources import Data
 from dask_cgp.model import USED
 from dask_cgp.options import ReadOptions
@@ -39,6 +43,9 @@ INPUT_HEADINGS = (
     "Regions",
     "Set aside",
     "Filled",
+    "Gaps",
+    "Untested",
+    "Steps",
     *(kind.heading for kind in TREATMENTS),
     "Drivers",
 )
@@ -74,7 +81,12 @@ class Residuals:
             recent = Recent.of(model, data, reading, ALL_STEPS)
         for one in caught or ():
             warnings.warn(one.message, stacklevel=3)
-        remarks = list(dict.fromkeys(printable(str(one.message)) for one in caught or ()))
+        remarks = list(
+            dict.fromkeys(
+                _without_folders(str(one.message), [data, *reading.values()])
+                for one in caught or ()
+            )
+        )
         tested = recent.last(MOST_STEPS)
         if (steps := len(tested.complete)) < FEWEST_STEPS:
             lacking = (
@@ -92,6 +104,44 @@ class Residuals:
         return cls(links, findings, remarks, network=network)
 
 
+def _files_among(given: Iterable[Any]) -> list[PurePath]:
+    """Return the files and URLs among some inputs, by their full paths."""
+    inputs = (own for one in given for own in (one if isinstance(one, list | tuple) else [one]))
+    return [
+        PurePath(Location.of(own).path)
+        for own in inputs
+        if isinstance(own, str | os.PathLike) and "/" in str(own)
+    ]
+
+
+def _without_folders(text: str, given: Iterable[Any]) -> str:
+    """A page is passed on, and need not say where its maker keeps files."""
+    for folder in [*(own.parent for own in _files_among(given)), Path.cwd()]:
+        text = text.replace(f"{folder}{os.sep}", "") if folder.name else text
+    return printable(text)
+
+
+def subject_of(model: xr.Dataset, data: Data | None) -> str:
+    """Name the data: by their file or variable, or else by their number and period."""
+    if isinstance(data, str | os.PathLike):
+        return printable(PurePath(Location.of(data).path).name or "Series")
+    if isinstance(data, xr.DataArray) and data.name is not None:
+        return printable(str(data.name))
+    period = re.search(
+        r"\d steps[^;]*, (?:the first )?from (.+? to .+?), in steps of",
+        StoredModel(model).understood_input or "",
+    )
+    count = f"{model.sizes['node']:,} {'regions' if StoredModel(model).has_regions else 'series'}"
+    return f"{count}, {period[1]}" if period else count
+
+
+def _input_in_brief(model: xr.Dataset) -> str:
+    parts = [counted(int(StoredModel(model).used.sum()), "node")]
+    parts += [counted(model.attrs["steps"], "step")] if "steps" in model.attrs else []
+    missing = int(model["filled"].sum() + np.sum(model.get("unseen", 0)))
+    return ", ".join(parts + [f"{missing:,} missing"] * bool(missing))
+
+
 def page_text(model: xr.Dataset, residuals: Residuals) -> dict[str, Any]:
     lines = [(heading, printable(text)) for heading, text in summary(model).lines]
     status, filled = model["status"].values, model["filled"].values
@@ -101,6 +151,7 @@ def page_text(model: xr.Dataset, residuals: Residuals) -> dict[str, Any]:
     return {
         "version": model.attrs["package_version"],
         "understood": [line for line in lines if line[0] in INPUT_HEADINGS],
+        "input_in_brief": _input_in_brief(model),
         "differenced": StoredModel(model).pipeline.transform.differences,
         "firm": _firm(model),
         "trust": _trust(model),
@@ -181,7 +232,7 @@ def _trust(model: xr.Dataset) -> Verdict:
         return Verdict("doubtful", "Yes, as corrected", f"{placebos}. {widened}. {blind}")
     passing, firm, _ = doubt_counts(model)
     if passing and 2 * firm <= passing:
-        return Verdict("doubtful", "Only as to what predicts", f"{placebos}. {blind}")
+        return Verdict("doubtful", "Yes, but most edges are in doubt", f"{placebos}. {blind}")
     return Verdict("good", "They passed the check", f"{placebos}. {blind}")
 
 
@@ -192,7 +243,7 @@ def _prediction(model: xr.Dataset) -> Verdict:
             "on its own past. A fit has one if it chooses its penalty, as it does by default."
         )
         return Verdict("doubtful", "Not measured", reason)
-    if reason := why_held_out_flatters(model):
+    if reason := why_held_out_says_little(model):
         way_out = "To find out, fit on the early steps and run backtest on all of them."
         return Verdict("doubtful", "Not known", f"{reason[0].upper()}{reason[1:]}. {way_out}")
     ratio, used = geometric_mean(ratios), int((model["status"].values == USED).sum())
@@ -223,11 +274,11 @@ def _alerts(model: xr.Dataset, lines: Mapping[str, str], residuals: Residuals) -
         alerts.append(
             f"The fitted process is {lines['Process']}: its forecasts grow without bound."
         )
-    if "Same step" in lines:
-        way_out = "Give the report the data, with data= (--data), to see the network."
+    if "Same step" in lines and (residuals.network is None or residuals.network.empty):
+        way_out = " Give the report the data, with data= (--data), to see the network."
         alerts.append(
-            "Most of the structure acts within one step, where edges cannot show it. "
-            + (way_out if residuals.network is None else "The network has such links too.")
+            "Most of the structure acts within one step, where edges cannot show it."
+            + way_out * (residuals.network is None)
         )
     hints = (lines[heading] for heading in ("Nonlinear", "Delays", "Field") if heading in lines)
     return alerts + [f"{text[0].upper()}{text[1:]}." for text in hints]

@@ -23,6 +23,7 @@ myst_heading_anchors = 3
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 600, True
 nb_execution_in_temp = True
 nb_output_stderr = "remove"  # Warnings there would show the builder's paths; summaries repeat them.
-# Without the temperatures, the output that is stored from them is better than a stand-in's.
-nb_execution_excludepatterns = [] if datasets.FOLDER.exists() else ["us-temperature.ipynb"]
+# Without the outside data, the notebooks that read them show the output that they have stored.
+WORKED = ["weather-field.ipynb", "traffic-sensors.ipynb", "monetary-shock.ipynb"]
+nb_execution_excludepatterns = [] if datasets.FOLDER.exists() else WORKED
 os.environ["DASK_CGP_DATA"] = str(datasets.FOLDER.resolve())

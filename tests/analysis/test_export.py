@@ -11,8 +11,10 @@ def test_exports_keep_direction_and_attributes(cli, data, tmp_path):
     cgp.save(model, tmp_path / "r")
     for ending in ("csv", "parquet", "graphml"):
         cli("export", tmp_path / "r", tmp_path / f"g.{ending}")
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "g.csv"), cgp.edges(model))
-    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "g.parquet"), cgp.edges(model))
+    quoted = cgp.edges(model, details=True)[["estimate", "lower", "upper", "doubt"]]
+    table = cgp.edges(model).join(quoted)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "g.csv").fillna({"doubt": ""}), table)
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "g.parquet"), table)
     graph, matrix = nx.read_graphml(tmp_path / "g.graphml"), cgp.adjacency(model).toarray()
     np.testing.assert_allclose(nx.to_numpy_array(graph).T, matrix - np.diag(matrix.diagonal()))
     assert graph.nodes["c"]["lat"] == 2

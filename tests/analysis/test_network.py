@@ -209,6 +209,7 @@ def test_pictures_give_a_head_only_to_a_sure_direction(fitted):
     assert [text.get_text() for text in plot.flow_map(links).get_legend().texts] == [
         "eastward (2)",
         "direction not sure (1)",
+        "a number is a delay",
     ]
     plt.close("all")
 

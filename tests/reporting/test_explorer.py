@@ -1,7 +1,9 @@
 """The report in a real browser. Every test also fails on a request, a dialog or a logged error."""
 
 from contextlib import ExitStack
+from xml.etree import ElementTree
 
+import matplotlib.image
 import numpy as np
 import pandas as pd
 import pytest
@@ -62,6 +64,15 @@ def series():
 def fitted(series):
     with pytest.warns(cgp.FitWarning):
         return cgp.fit(series)
+
+
+@pytest.fixture
+def doubtful(rng):
+    """A firm edge from node 6 to node 7, and two from node 0, for which node 2 would do as well."""
+    values = rng.standard_normal((800, 8))
+    values[1:, [1, 5, 7]] += 0.4 * values[:-1, [0, 0, 6]]
+    values[:, 2] = values[:, 0] + 0.01 * values[:, 2]
+    return cgp.fit(pd.DataFrame(values, columns=NAMES[:8]))
 
 
 def assert_lists(listed, table, ends):
@@ -159,12 +170,14 @@ def test_the_keyboard_does_all_that_the_mouse_does(show, fitted, series):
             page.keyboard.press(key)
         return page.evaluate("document.activeElement.id")
 
+    assert press(*["Tab"] * 5) == "skip"  # past the four cards
     assert press("Tab") == "search"
     assert press("Tab", "ArrowRight") == "rate"
     assert press("Tab") == "only-firm"
     assert press("Tab", "Space") == "show-links"
     assert "same-step link" in page.inner_text("#count")
     before = pixel(page, 0)
+    assert press("Tab") == "reset"
     assert press("Tab", "ArrowLeft") == "scene"
     assert pixel(page, 0)["x"] > before["x"]
     press("+")
@@ -173,7 +186,7 @@ def test_the_keyboard_does_all_that_the_mouse_does(show, fitted, series):
     assert pixel(page, 0) == before
     assert page.locator("#node-name").text_content() in NAMES
 
-    assert press(*["Shift+Tab"] * 4) == "search"
+    assert press(*["Shift+Tab"] * 5) == "search"
     press(*"gauge", "ArrowDown", "Enter")
     assert_selected(page, fitted, "gauge 10", 0.1)
     driver = rows(page, "drivers")[0][0]
@@ -181,6 +194,7 @@ def test_the_keyboard_does_all_that_the_mouse_does(show, fitted, series):
     assert_selected(page, fitted, driver, 0.1)
     assert press("Escape") == "scene"
     assert page.locator("#leaders").is_visible()
+    assert press(*["Shift+Tab"] * 6, "Enter") == "after-explorer"
 
 
 def test_a_field_lies_on_its_grid_north_up_and_pans_and_zooms(show, rng):
@@ -203,6 +217,11 @@ def test_a_field_lies_on_its_grid_north_up_and_pans_and_zooms(show, rng):
     assert pixel(page, 0) == pytest.approx({"x": corner["x"] + 40, "y": corner["y"] - 20})
     assert page.locator("#leaders").is_visible()  # A drag is no click.
     page.mouse.wheel(0, -200)
+    settle(page)
+    assert page.evaluate("scene.transform.k") == 1  # The wheel alone is the page's.
+    page.keyboard.down("Control")
+    page.mouse.wheel(0, -20)
+    page.keyboard.up("Control")
     settle(page)
     assert page.evaluate("scene.transform.k") > 1
     page.locator("#scene").click(position=pixel(page, 8))
@@ -282,11 +301,8 @@ def test_two_reports_work_side_by_side_in_a_notebook(browser, fitted, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_picked_edge_shows_its_doubts_and_stand_ins(show, rng):
-    values = rng.standard_normal((800, 8))
-    values[1:, [1, 5, 7]] += 0.4 * values[:-1, [0, 0, 6]]
-    values[:, 2] = values[:, 0] + 0.01 * values[:, 2]
-    model = cgp.fit(pd.DataFrame(values, columns=NAMES[:8]))
+def test_a_picked_edge_shows_its_doubts_and_stand_ins(show, doubtful):
+    model = doubtful
     page, table = show(model), cgp.edges(model, 0.05, details=True, sort="strength")
     assert [row[-1] for row in rows(page, "edges")] == [own or "firm" for own in table["doubt"]]
     assert not page.locator("#firm.good, #trust.good").count()
@@ -313,3 +329,97 @@ def test_regions_are_patches_under_their_names(show):
         return [...counts.values()].filter(count => count > pixels.length / 30).length;
     }"""
     assert page.evaluate(colours) == 4 + 1  # with the background
+
+
+@pytest.mark.slow
+def test_controls_words_and_tables_follow_one_state(show, doubtful):
+    page, firm = show(doubtful), cgp.edges(doubtful, firm=True, details=True)
+    first = page.inner_text("#count"), rows(page, "edges")
+    page.locator("#edges th button", has_text="estimate").click()
+    page.check("#only-firm")
+    assert page.inner_text("#edges th[aria-sort=ascending]").startswith("estimate")
+    for stop in ("8", "9"):
+        page.fill("#rate", stop)
+        assert_lists(rows(page, "edges"), firm, ["source", "target"])
+        assert "no other explanation" in page.inner_text("#count")
+    page.fill("#search", NAMES[5])
+    page.keyboard.press("Enter")
+    assert "None is firm" in page.inner_text("#drivers")
+
+    page.click("#reset")
+    assert (page.inner_text("#count"), rows(page, "edges")) == first
+    # What a browser does after Back: it ticks the switch, and sends no change.
+    page.evaluate("firmSwitch.checked = true; dispatchEvent(new Event('pageshow'))")
+    assert not page.is_checked("#only-firm")
+
+
+@pytest.mark.slow
+def test_a_firm_edge_is_picked_from_its_row_or_its_arrow(show, doubtful):
+    page, edges = show(doubtful), cgp.edges(doubtful, firm=True, details=True)
+    edge = edges.set_index(["source", "target"]).loc[NAMES[6], NAMES[7]]
+    page.locator("#edges tr", has_text=NAMES[7]).get_by_title("Show this edge").first.click()
+    about = page.inner_text("#edge")
+    assert about.startswith(f"{NAMES[6]} \u2192 {NAMES[7]}: estimate {edge['estimate']:.3g} (95%")
+    assert about.endswith("It is firm.")
+
+    page.click("#reset")
+    settle(page)
+    x, y = page.evaluate("""() => {
+        const [from, to] = [scene.pixel(6), scene.pixel(7)], bend = Scene.bendOf(from, to);
+        return [0, 1].map(axis => (from[axis] + 2 * bend[axis] + to[axis]) / 4);
+    }""")
+    page.locator("#scene").click(position={"x": x, "y": y})
+    assert page.inner_text("#edge") == about
+
+
+@pytest.mark.slow
+def test_the_shown_edges_and_the_picture_can_be_downloaded(show, fitted):
+    names = {NAMES[6]: "=1+1"}
+    model = fitted.assign_coords(node=[names.get(name, name) for name in NAMES])
+    page, table = show(model), cgp.edges(model, 0.05, details=True, sort="strength")
+
+    def download(kind):
+        with page.expect_download() as started:
+            page.click(f"#save-{kind}")
+        return started.value.path()
+
+    saved, ends = pd.read_csv(download("csv")), ["source", "target"]
+    assert saved[ends].values.tolist() == table[ends].replace("=1+1", "'=1+1").values.tolist()
+    figures = ["estimate", "lower", "upper", "lag"]
+    np.testing.assert_allclose(saved[figures], table[figures], rtol=1e-4)
+    drawing = ElementTree.parse(download("svg"))
+    assert {"raises", "lowers", HOSTILE[2]} <= {own.text for own in drawing.findall(".//{*}text")}
+    assert not drawing.findall(".//{*}script")
+    with download("png").open("rb") as file:
+        red, _, blue = np.moveaxis(matplotlib.image.imread(file)[..., :3], -1, 0)
+    assert (blue[:-100] > red[:-100] + 0.3).sum() > 1000  # arrows, above the legend
+
+
+@pytest.mark.slow
+def test_the_first_screen_shows_the_bulk_of_the_graph_and_a_phone_fits(show, rng, tmp_path):
+    values = rng.standard_normal((400, 36))
+    values[1:, 6:12] += 0.5 * values[:-1, :6]
+    values[100:140, 3] = np.nan
+    pd.DataFrame(values).add_prefix("site ").to_csv(file := tmp_path / "sites.csv")
+    places = {"x": np.arange(36.0) % 6, "y": np.arange(36.0) // 6}
+    places["x"][20] = 500
+    model = cgp.fit(file).assign_coords({axis: ("node", own) for axis, own in places.items()})
+    page = show(model, data=file)
+    page.set_viewport_size({"width": 1280, "height": 800})
+    settle(page)
+    assert page.title().startswith("sites.csv")
+    assert str(tmp_path) not in page.content()
+    assert "40 missing" in page.inner_text("#understood .headline")
+    assert page.locator("#scene").bounding_box()["y"] < 400
+    assert pixel(page, 1)["x"] - pixel(page, 0)["x"] > 50
+    assert "Out of view: 1 node" in page.inner_text("#drawn")
+
+    page.set_viewport_size({"width": 390, "height": 800})
+    settle(page)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    lines = """cells => cells.map(cell => {
+        const text = document.createRange();
+        text.selectNodeContents(cell);
+        return text.getClientRects().length;
+    })"""
+    assert set(page.locator("#edges td.number:not(:has(button))").evaluate_all(lines)) == {1}

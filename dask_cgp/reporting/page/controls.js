@@ -1,4 +1,4 @@
-// The page's state, which is a rate, a node, an edge and two switches, and all that changes it.
+// The page's state, and all that changes it. The controls, words, picture and tables all follow from it.
 
 const RATES = [0.0001, 0.001, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1];
 const MOST_MATCHES = 12, PAN = 60, ZOOM = 1.6;
@@ -8,24 +8,25 @@ const percent = rate => `${figure(100 * rate)}%`;
 const graph = new Graph(JSON.parse(byId("graph").textContent));
 const scene = new Scene(byId("scene"), graph, sayWhatIsDrawn);
 const [slider, firmSwitch, linkSwitch, search, matches] = ["rate", "only-firm", "show-links", "search", "matches"].map(byId);
-let selected = null, picked = null;
+const firstState = () => ({ rate: graph.fdr, onlyFirm: false, withLinks: false, node: null, edge: null, sorts: {} });
+const state = firstState();
 
-function update(listsToo = true) {
-  const rate = graph.fdr === null ? null : RATES[slider.value];
-  const view = graph.view(rate, firmSwitch.checked, linkSwitch.checked, selected, picked);
+/** Change the state and show it. The long lists do not depend on the node or the edge. */
+function change(changes, listsToo = true) {
+  const { rate, onlyFirm, withLinks, node } = Object.assign(state, changes), view = graph.view(state);
+  [slider.value, firmSwitch.checked, linkSwitch.checked] = [RATES.indexOf(rate ?? 1), onlyFirm, withLinks];
   byId("rate-text").value = slider.ariaValueText = rate === null ? "not tested" : percent(rate);
-  byId("count").textContent = countText(view, rate);
+  byId("count").textContent = countText(view);
   byId("clear").hidden = !view.own;
-  byId("node-name").textContent = view.own ? graph.names[selected] : "Click or search a node";
-  byId("edge").replaceChildren(...(view.own && view.own.picked !== null ? aboutEdge(picked) : []));
+  byId("node-name").textContent = view.own ? graph.names[node] : "Click a node or an arrow, or search";
+  byId("edge").replaceChildren(...(view.own && view.own.picked !== null ? aboutEdge(view.own.picked) : []));
   byId("node").replaceChildren(...(view.own ? nodeTables(view.own) : [leaders(view)]));
   if (listsToo) byId("lists").replaceChildren(...allPairs(view));
   scene.show(view);
 }
 
 function select(node, edge = null) {
-  [selected, picked] = [node, edge];
-  update(false);
+  change({ node, edge }, false);
   byId("panel").scrollTop = 0;
 }
 
@@ -37,28 +38,46 @@ function goTo(node, edge = null) {
   byId("node-name").focus({ preventScroll: true });
 }
 
-function countText({ edges, links }, rate) {
-  const doubted = edges.filter(edge => graph.doubtOf(edge)).length;
-  const found = counted(edges.length, "edge") + (linkSwitch.checked ? ` and ${counted(links.length, "same-step link")}` : "");
-  const meaning =
-    rate === null ? ". No test says which edges to believe." + (links.length ? " The links are at a rate of 5%." : "")
-    : rate === 1 ? ": all that the model holds, however doubtful."
-    : document.querySelector("#trust.bad") ? ". The q-values cannot be trusted, so far more may be false than this rate says."
-    : doubted ? `: about ${percent(rate)} should be chance, and ${whole(doubted)} of the edges ${doubted === 1 ? "is" : "are"} in doubt.`
-    : edges.length + links.length ? `, of which about ${percent(rate)} should be false.`
-    : " at this rate.";
+/** Say how far the shown edges can be believed. */
+function meaningOf({ edges, hidden, links }) {
+  const { rate, onlyFirm } = state, doubted = edges.filter(edge => graph.doubtOf(edge)).length;
+  if (rate === null) return `. No test says which edges to believe.${links.length ? " The links are at a rate of 5%." : ""}`;
+  if (document.querySelector("#trust.bad")) return ". The q-values cannot be trusted, so far more may be false than this rate says.";
+  if (onlyFirm) {
+    const passed = `: the edges pass at ${percent(Math.min(rate, graph.fdr))}, and no other explanation was found for them.`;
+    const capped = rate > graph.fdr ? ` No edge is firm at a rate over ${percent(graph.fdr)}, so this one adds none.` : "";
+    return `${edges.length ? passed : "."}${capped}${hidden ? ` Hidden as in doubt: ${whole(hidden)}.` : ""}`;
+  }
+  if (rate === 1) return ": all that the model holds, however doubtful.";
+  if (doubted) return `: about ${percent(rate)} should be chance, and ${whole(doubted)} of the edges ${doubted === 1 ? "is" : "are"} in doubt.`;
+  return edges.length + links.length ? `, of which about ${percent(rate)} should be false.` : " at this rate.";
+}
+
+function shownText({ edges, links }) {
+  const andLinks = state.withLinks ? ` and ${counted(links.length, "same-step link")}` : "";
+  return counted(edges.length, state.onlyFirm ? "firm edge" : "edge") + andLinks;
+}
+
+function countText(view) {
   const cut = (pairs, noun) => {
-    if (!pairs.isCutAt(rate)) return "";
+    if (!pairs.isCutAt(state.rate)) return "";
     const which = pairs.q_value ? `, with q-values from ${figure(pairs.first_left_out_q, 2)}` : ", the weakest";
     return ` This page leaves out ${counted(pairs.left_out, `more ${noun}`)}${which}.`;
   };
-  return found + meaning + cut(graph.edges, "edge") + (linkSwitch.checked ? cut(graph.links, "link") : "");
+  return shownText(view) + meaningOf(view) + cut(graph.edges, "edge") + (state.withLinks ? cut(graph.links, "link") : "");
 }
 
-function sayWhatIsDrawn(edges, links) {
+/** Say what a downloaded picture shows. */
+function caption() {
+  const rate = state.onlyFirm ? Math.min(state.rate, graph.fdr) : state.rate;
+  const atRate = rate === null ? "" : ` at a false discovery rate of ${percent(rate)}`;
+  return `${shownText(scene.view)}${atRate}. ${byId("drawn").textContent.replaceAll("; zoom in for the rest", "")}`;
+}
+
+function sayWhatIsDrawn(edges, links, outside) {
   const cut = ({ drawn, inView }, noun) =>
     drawn < inView ? `Drawn: the ${whole(drawn)} strongest of ${counted(inView, noun)} in view; zoom in for the rest. ` : "";
-  byId("drawn").textContent = cut(edges, "edge") + cut(links, "link");
+  byId("drawn").textContent = cut(edges, "edge") + cut(links, "link") + (outside ? `Out of view: ${counted(outside, "node")}. ` : "");
 }
 
 function placementText() {
@@ -80,46 +99,53 @@ const doubts = isShort => (graph.doubts ? [doubtColumn(edge => graph.doubtOf(edg
 
 function pick(edge) {
   const { source, target } = graph.edges;
-  goTo(source[edge] === selected ? selected : target[edge], edge);
+  goTo(source[edge] === state.node ? state.node : target[edge], edge);
 }
 
 function aboutEdge(edge) {
-  const { names, edges: { source, target, stand_ins } } = graph;
-  const about = element("p", {}, element("b", {}, `${names[source[edge]]} \u2192 ${names[target[edge]]}`), `: ${graph.doubtOf(edge)}.`);
-  const buttons = stand_ins[edge].map(node => element("button", { onclick: () => goTo(node) }, names[node]));
+  const { names, edges } = graph, [name, values] = quoted(edges), interval = intervalOf(edges, edge);
+  const facts = [
+    `${name} ${figure(values[edge])}${interval && ` (95% interval ${interval})`}`,
+    `after ${counted(edges.lag[edge], "step")}`,
+    ...(edges.q_value ? [`q-value ${qColumn(edges).cell(edge)}`] : []),
+  ];
+  const doubt = !graph.doubts ? "" : graph.doubtOf(edge) ? ` In doubt: ${graph.doubtOf(edge)}.` : " It is firm.";
+  const ends = element("b", {}, `${names[edges.source[edge]]} \u2192 ${names[edges.target[edge]]}`);
+  const about = element("p", {}, ends, `: ${facts.join(", ")}.${doubt}`);
+  const buttons = edges.stand_ins[edge].map(node => element("button", { onclick: () => goTo(node) }, names[node]));
   return buttons.length ? [about, element("p", { id: "stand-ins" }, "Stand-ins, ringed in orange: ", ...buttons)] : [about];
 }
 
-function nodeTables({ node, drivers, followers, links }) {
+function nodeTables({ node, drivers, followers, links, hiddenDrivers, hiddenFollowers }) {
   if (node in graph.excluded) return [element("p", {}, `The fit set this node aside: ${graph.excluded[node]}.`)];
   const { edges } = graph;
   return [
-    listing("drivers", "Driven by", [nodesOf("source", edges.source), ...edgeColumns(edges), ...doubts(true)], drivers),
-    listing("followers", "Drives", [nodesOf("target", edges.target), ...edgeColumns(edges), ...doubts(true)], followers),
-    ...(linkSwitch.checked ? [linkTable("own-links", links)] : []),
+    listing("drivers", "Driven by", [nodesOf("source", edges.source), ...edgeColumns(edges, pick), ...doubts(true)], drivers, state.sorts, hiddenDrivers),
+    listing("followers", "Drives", [nodesOf("target", edges.target), ...edgeColumns(edges, pick), ...doubts(true)], followers, state.sorts, hiddenFollowers),
+    ...(state.withLinks ? [linkTable("own-links", links)] : []),
   ];
 }
 
 function linkTable(id, listed) {
   const { links } = graph, ends = [nodesOf("source", links.source), nodesOf("target", links.target)];
-  return listing(id, "Same-step links", [...ends, ...linkColumns(links)], listed);
+  return listing(id, "Same-step links", [...ends, ...linkColumns(links)], listed, state.sorts);
 }
 
-function leaders({ drivers, followers }) {
+function leaders({ drivers, followers, edges, hidden }) {
   const nodes = Array.from(graph.names.keys()).filter(node => drivers[node] + followers[node]);
   const columns = [
     nodeColumn("node", node => node, graph.names, goTo),
     numberColumn("drives", followers, whole),
     numberColumn("driven by", drivers, whole),
   ];
-  return listing("leaders", "Nodes with edges", columns, nodes.sort((a, b) => followers[b] - followers[a]));
+  return listing("leaders", "Nodes with edges", columns, nodes.sort((a, b) => followers[b] - followers[a]), state.sorts, edges.length ? 0 : hidden);
 }
 
 function allPairs(view) {
   const { edges } = graph, ends = [nodesOf("source", edges.source), nodesOf("target", edges.target)];
-  const columns = [...ends, ...edgeColumns(edges), numberColumn("strength", edges.strength), ...doubts(false)];
-  const table = listing("edges", "All edges, strongest first", columns, view.edges);
-  return linkSwitch.checked ? [table, linkTable("links", view.links)] : [table];
+  const columns = [...ends, ...edgeColumns(edges, pick), ...doubts(false)];
+  const table = listing("edges", state.onlyFirm ? "Firm edges" : "All edges", columns, view.edges, state.sorts, view.hidden);
+  return state.withLinks ? [table, linkTable("links", view.links)] : [table];
 }
 
 function wireSearch() {
@@ -177,7 +203,11 @@ function wireScene() {
     event.preventDefault();
     keys[event.key]();
   };
-  canvas.onclick = event => select(scene.nodeAt(event.offsetX, event.offsetY));
+  canvas.onclick = ({ offsetX, offsetY }) => {
+    const edge = scene.edgeAt(offsetX, offsetY);
+    if (edge === null) select(scene.nodeAt(offsetX, offsetY));
+    else pick(edge);
+  };
   canvas.onmouseleave = () => { tip.hidden = true; };
   canvas.onmousemove = ({ offsetX, offsetY }) => {
     const node = scene.nodeAt(offsetX, offsetY);
@@ -191,18 +221,32 @@ function wireScene() {
 
 function clear() {
   select(null);
-  scene.showAll();
+  scene.showBulk();
   scene.canvas.focus({ preventScroll: true });
 }
 
-slider.max = RATES.length - 1;
-[slider.value, slider.disabled] = [RATES.indexOf(graph.fdr ?? 1), graph.fdr === null];
-slider.oninput = firmSwitch.onchange = linkSwitch.onchange = () => update();
-byId("clear").onclick = clear;
+function reset() {
+  search.value = "";
+  change(firstState());
+  scene.showBulk();
+}
+
+[slider.max, slider.disabled] = [RATES.length - 1, graph.fdr === null];
+slider.oninput = () => change({ rate: RATES[slider.value] });
+firmSwitch.onchange = () => change({ onlyFirm: firmSwitch.checked });
+linkSwitch.onchange = () => change({ withLinks: linkSwitch.checked });
+[byId("clear").onclick, byId("reset").onclick] = [clear, reset];
+byId("save-csv").onclick = () => save("edges.csv", edgesAsCsv(graph, scene.view.edges));
+byId("save-svg").onclick = () => saveSvg(scene, caption());
+byId("save-png").onclick = () => savePng(scene, caption());
 byId("explorer").onkeydown = ({ key, target }) => {
-  if (key === "Escape" && target !== search && selected !== null) clear();
+  if (key === "Escape" && target !== search && state.node !== null) clear();
 };
+// A link to a part of the page would leave it, inside a notebook's frame.
+byId("skip").onclick = () => byId("after-explorer").focus();
+// After Back, a browser may put the controls as they were, and must not have the last word.
+addEventListener("pageshow", () => change({}));
 byId("placed").textContent = placementText();
 wireSearch();
 wireScene();
-update();
+reset();

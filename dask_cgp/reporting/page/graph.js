@@ -27,7 +27,7 @@ class Graph {
   }
 
   static plain(text) {
-    return text.normalize("NFKD").replace(/\p{M}/gu, "").replaceAll("\u2212", "-").toLowerCase();
+    return text.normalize("NFKD").replace(/[\p{M}\u00b0]/gu, "").replaceAll("\u2212", "-").toLowerCase();
   }
 
   /** Return the nodes whose names hold all the words: the very name first, then its beginnings. */
@@ -54,9 +54,10 @@ class Graph {
     return this.doubts?.[this.edges.doubt[edge]] ?? "";
   }
 
-  /** Return what there is to show at a rate, and of one node and one edge if those are not null. */
-  view(rate, onlyFirm, withLinks, node, picked) {
-    const edges = this.edges.at(rate).filter(edge => !(onlyFirm && this.doubtOf(edge)));
+  /** Return what there is to show in a state of the page. Its node and its edge may be null. */
+  view({ rate, onlyFirm, withLinks, node, edge: picked }) {
+    const passing = this.edges.at(rate), isHidden = edge => onlyFirm && this.doubtOf(edge) !== "";
+    const edges = passing.filter(edge => !isHidden(edge)), hidden = passing.filter(isHidden);
     const { source, target } = this.edges;
     const links = withLinks ? this.links.at(rate ?? 0.05) : [];
     const [drivers, followers] = [0, 1].map(() => new Uint32Array(this.names.length));
@@ -69,8 +70,10 @@ class Graph {
       picked: edges.includes(picked) ? picked : null,
       drivers: edges.filter(edge => target[edge] === node),
       followers: edges.filter(edge => source[edge] === node),
+      hiddenDrivers: hidden.filter(edge => target[edge] === node).length,
+      hiddenFollowers: hidden.filter(edge => source[edge] === node).length,
       links: links.filter(link => this.links.source[link] === node || this.links.target[link] === node),
     };
-    return { edges, links, drivers, followers, own };
+    return { edges, hidden: hidden.length, links, drivers, followers, own };
   }
 }

@@ -7,23 +7,39 @@ const SHADES = ["#f4f5f6", "#e8eaec", "#d3d7db", "#b4bac1", "#8f98a1"];
 const ALWAYS_DRAWN = 200, MOST_LINES = 4000, MOST_INK = 0.12;
 const MOST_LABELLED = 400, LONGEST_LABEL = 24;
 const MARGIN = 36, REACH = 16, DEEPEST_ZOOM = 2000, PALE = 0.35;
+// A click this near an arrow picks it, unless it is as near a node.
+const ARROW_REACH = 6;
+// The first view holds the nodes between these quantiles, and those within this share of that span beyond.
+const BULK = [0.08, 0.92], BEYOND_BULK = 0.25, FEWEST_FOR_BULK = 30;
 
 class Scene {
   /** `onDraw` is told how many of the lines in view were drawn. */
   constructor(canvas, graph, onDraw) {
-    Object.assign(this, { canvas, graph, onDraw, places: graph.places, transform: d3.zoomIdentity });
+    Object.assign(this, { canvas, graph, onDraw, places: graph.places, arrows: [], transform: d3.zoomIdentity });
     this.pen = canvas.getContext("2d");
     this.placed = Array.from(graph.names.keys()).filter(node => this.places.x[node] !== null);
-    this.zoom = d3.zoom().scaleExtent([0.3, DEEPEST_ZOOM]).clickDistance(4).on("zoom", ({ transform }) => {
-      this.transform = transform;
+    this.zoom = d3.zoom().scaleExtent([0.3, DEEPEST_ZOOM]).clickDistance(4).filter(Scene.isForThePicture).on("zoom", ({ transform }) => {
+      [this.transform, this.isOnBulk] = [transform, false];
       this.redraw();
     });
     this.surface = d3.select(canvas).call(this.zoom).on("dblclick.zoom", null);
     this.measure();
-    new ResizeObserver(() => {
-      this.measure();
-      this.redraw();
-    }).observe(canvas);
+    new ResizeObserver(() => this.resize()).observe(canvas);
+  }
+
+  /** Frame the bulk anew if the reader has not moved, and else keep the same place in the middle. */
+  resize() {
+    const { width, height, fit } = this, [x, y] = this.transform.invert([width / 2, height / 2]);
+    this.measure();
+    if (this.isOnBulk) return this.showBulk();
+    const growth = this.fit / fit, middle = [this.width / 2, this.height / 2];
+    this.zoom.translateTo(this.surface, middle[0] + (x - width / 2) * growth, middle[1] + (y - height / 2) * growth, middle);
+  }
+
+  /** The wheel and one finger scroll the page. A pinch on a touchpad comes as the wheel with Ctrl. */
+  static isForThePicture(event) {
+    if (event.type === "wheel") return event.ctrlKey || event.metaKey;
+    return event.type === "touchstart" ? event.touches.length > 1 : !event.button;
   }
 
   /** Find the scale at which all the nodes just fit. */
@@ -63,6 +79,22 @@ class Scene {
     return nearest;
   }
 
+  /** Return the edge whose arrow passes nearest a pixel, or null. */
+  edgeAt(x, y) {
+    const isNear = node => Math.hypot(this.pixel(node)[0] - x, this.pixel(node)[1] - y) < this.radius + ARROW_REACH;
+    if (this.placed.some(isNear)) return null;
+    let [nearest, reach] = [null, ARROW_REACH];
+    for (const [edge, from, to] of this.arrows) {
+      const bend = Scene.bendOf(from, to), parts = Math.min(Math.ceil(Math.hypot(to[0] - from[0], to[1] - from[1]) / 3), 600);
+      for (let part = 1; part < parts; part++) {
+        const t = part / parts, at = axis => (1 - t) ** 2 * from[axis] + 2 * t * (1 - t) * bend[axis] + t ** 2 * to[axis];
+        const distance = Math.hypot(at(0) - x, at(1) - y);
+        if (distance <= reach) [nearest, reach] = [edge, distance];
+      }
+    }
+    return nearest;
+  }
+
   /** Return a patch's box in pixels. One with no size is a station, and gets some. */
   boxOf([x, y, width, height]) {
     const margin = width ? 0.3 : Math.min(Math.max(250 / Math.sqrt(this.places.patches.boxes.length), 1), 6) * Math.sqrt(this.transform.k);
@@ -73,9 +105,39 @@ class Scene {
   panBy(x, y) { this.zoom.translateBy(this.surface, x / this.transform.k, y / this.transform.k); }
   showAll() { this.zoom.transform(this.surface, d3.zoomIdentity); }
 
+  /** Fill the view with some nodes, enlarged by at most so much. */
+  frameOn(nodes, most) {
+    this.showAll();
+    const pixels = nodes.map(node => this.pixel(node));
+    const [across, up] = [0, 1].map(axis => [Math.min(...pixels.map(own => own[axis])), Math.max(...pixels.map(own => own[axis]))]);
+    const k = Math.min((this.width - 3 * MARGIN) / (across[1] - across[0]), (this.height - 3 * MARGIN) / (up[1] - up[0]), most);
+    const centred = d3.zoomIdentity.translate(this.width / 2, this.height / 2).scale(k);
+    if (k > 1.1) this.zoom.transform(this.surface, centred.translate(-(across[0] + across[1]) / 2, -(up[0] + up[1]) / 2));
+  }
+
+  /** Show most of the nodes, so that a few far ones do not shrink the rest to a clump. */
+  showBulk() {
+    const { kind, cell, patches, x, y } = this.places, sample = this.placed.filter((_, at) => at % Math.ceil(this.placed.length / 5000) === 0);
+    if (kind === "communities" || cell || patches || sample.length < FEWEST_FOR_BULK) return this.showAll();
+    const isInside = values => {
+      const sorted = sample.map(node => values[node]).sort((a, b) => a - b);
+      const [low, high] = BULK.map(share => sorted[Math.floor(share * sorted.length)]), room = BEYOND_BULK * (high - low);
+      return node => values[node] >= low - room && values[node] <= high + room;
+    };
+    this.frameOn(sample.filter(isInside(x)).filter(isInside(y)), DEEPEST_ZOOM);
+    this.isOnBulk = true;
+  }
+
+  /** Return the picked edge's ends and then its stand-ins, if they have a place. */
+  pickedNodes() {
+    const { picked } = this.view.own, { source, target, stand_ins } = this.graph.edges;
+    return picked === null ? [] : [source[picked], target[picked], ...stand_ins[picked]].filter(node => this.places.x[node] !== null);
+  }
+
   /** Bring the selected node into view, closely enough to tell its neighbours apart. */
   showSelected() {
     const { node } = this.view.own;
+    if (this.pickedNodes().length) return this.frameOn(this.pickedNodes(), Math.sqrt(this.placed.length) / 2);
     if (this.places.x[node] === null) return;
     this.showAll();
     const [x, y] = this.pixel(node), others = this.neighbours().slice(1).map(other => this.pixel(other));
@@ -109,10 +171,15 @@ class Scene {
   }
 
   draw() {
-    const { pen, view, graph } = this, { own } = view;
-    pen.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
-    pen.clearRect(0, 0, this.width, this.height);
-    pen.font = "12px system-ui, sans-serif";
+    this.pen.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
+    this.pen.clearRect(0, 0, this.width, this.height);
+    this.pen.font = "12px system-ui, sans-serif";
+    this.paint();
+  }
+
+  paint() {
+    const { view, graph } = this, { own } = view;
+    this.arrows = [];
     const cell = this.places.cell ? this.scale * this.places.cell[0] : 0;
     const visible = this.placed.filter(node => this.inView(this.pixel(node), cell));
     this.radius = Math.min(Math.max(110 / Math.sqrt(visible.length + 1), 1), 6, cell / 8 || Infinity);
@@ -125,10 +192,12 @@ class Scene {
     if (this.places.axes.length) this.drawAxes();
     if (own) this.drawSelected();
     else if (!cell && visible.length <= MOST_LABELLED) {
-      const degree = node => view.drivers[node] + view.followers[node];
-      this.drawLabels(visible.sort((a, b) => degree(b) - degree(a)), visible.length > 60 ? 12 : Infinity);
+      // The ends of the strongest edges are named first.
+      const ends = view.edges.slice(0, MOST_LABELLED).flatMap(edge => [graph.edges.source[edge], graph.edges.target[edge]]);
+      const isVisible = new Set(visible), named = [...new Set([...ends, ...visible])].filter(node => isVisible.has(node));
+      this.drawLabels(named, visible.length > 60 ? 12 : Infinity);
     }
-    this.onDraw(...drawn);
+    this.onDraw(...drawn, this.placed.length - visible.length);
   }
 
   drawSelected() {
@@ -140,8 +209,7 @@ class Scene {
     const standIns = own.picked === null ? [] : this.graph.edges.stand_ins[own.picked];
     this.drawRings(standIns, STAND_IN);
     this.drawRings(own.picked === null ? [own.node] : [this.graph.edges.source[own.picked], this.graph.edges.target[own.picked]], INK);
-    const named = [...nodes, ...standIns.filter(node => this.places.x[node] !== null)];
-    this.drawLabels(named.slice(0, this.places.cell ? 1 : MOST_LABELLED), Infinity);
+    this.drawLabels([...new Set([...this.pickedNodes(), ...nodes.slice(0, this.places.cell ? 1 : MOST_LABELLED)])], Infinity);
   }
 
   drawRings(nodes, colour) {
@@ -218,11 +286,13 @@ class Scene {
     alpha *= Math.min(Math.max(0.07 * area / ink, 0.2), bold ? 1 : 0.85);
     const sizes = dashed ? pairs?.partial_correlation : pairs.strength;
     const largest = lines.reduce((most, [pair]) => Math.max(most, Math.abs(sizes[pair])), 0) || 1;
+    if (!dashed) this.arrows = bold ? [...this.arrows, ...lines] : lines;
     for (const [pair, from, to] of lines) {
       const isPale = !dashed && this.graph.doubtOf(pair) && pair !== this.view.own?.picked;
       pen.globalAlpha = isPale ? PALE * alpha : alpha;
       pen.strokeStyle = pen.fillStyle = dashed ? SAME_STEP : sizes[pair] > 0 ? RAISES : LOWERS;
       pen.lineWidth = (bold || drawn < ALWAYS_DRAWN ? 1.1 : 0.6) + 1.6 * Math.abs(sizes[pair]) / largest;
+      if (!dashed && pair === this.view.own?.picked) pen.lineWidth += 1.5;
       pen.setLineDash(dashed && (bold || lines.length < 500) ? [5, 3] : []);
       this.drawArrow(from, to, !dashed || pairs.direction_z[pair] >= 2);
     }
@@ -231,11 +301,15 @@ class Scene {
     return { drawn, inView };
   }
 
-  /** Bend it a little, so that an edge and its reverse are both seen. */
+  /** Return the point that an arrow bends towards, so that an edge and its reverse are both seen. */
+  static bendOf([x0, y0], [x1, y1]) {
+    const bend = Math.min(0.12, 30 / Math.hypot(x1 - x0, y1 - y0));
+    return [(x0 + x1) / 2 + bend * (y1 - y0), (y0 + y1) / 2 - bend * (x1 - x0)];
+  }
+
   drawArrow([x0, y0], [x1, y1], headed) {
-    const { pen } = this, length = Math.hypot(x1 - x0, y1 - y0), bend = Math.min(0.12, 30 / length);
+    const { pen } = this, length = Math.hypot(x1 - x0, y1 - y0), [cx, cy] = Scene.bendOf([x0, y0], [x1, y1]);
     if (length < 1) return;
-    const cx = (x0 + x1) / 2 + bend * (y1 - y0), cy = (y0 + y1) / 2 - bend * (x1 - x0);
     const last = Math.hypot(x1 - cx, y1 - cy), ux = (x1 - cx) / last, uy = (y1 - cy) / last;
     const short = Math.min(this.radius, length / 4), head = headed ? Math.min(4 + 2.5 * pen.lineWidth, length / 2.5) : 0;
     const tipX = x1 - short * ux, tipY = y1 - short * uy, x = tipX - head * ux, y = tipY - head * uy;
@@ -256,10 +330,10 @@ class Scene {
     for (const node of nodes) {
       const name = this.graph.names[node], [x, y] = this.pixel(node);
       const text = name.length > LONGEST_LABEL ? `${name.slice(0, LONGEST_LABEL - 1)}\u2026` : name;
-      const width = this.pen.measureText(text).width, top = y - this.radius - 5;
-      const left = Math.min(Math.max(x - width / 2, 2), this.width - width - 2);
-      const hits = other => left < other.right && other.left < left + width && Math.abs(other.top - top) < 13;
-      if (taken.length >= most || !this.inView([x, y]) || taken.some(hits)) continue;
+      const width = this.pen.measureText(text).width, left = Math.min(Math.max(x - width / 2, 2), this.width - width - 2);
+      const isFree = top => !taken.some(other => left < other.right && other.left < left + width && Math.abs(other.top - top) < 13);
+      const top = [y - this.radius - 5, y + this.radius + 13].find(isFree);
+      if (taken.length >= most || !this.inView([x, y]) || top === undefined) continue;
       taken.push({ left: left - 3, right: left + width + 3, top });
       this.write(text, left, top, INK);
     }
@@ -275,7 +349,9 @@ class Scene {
     };
     const [across, up] = this.places.axes, onMap = this.places.kind === "map";
     for (const x of ticks(x => this.toX(x), this.width)) {
-      this.write(x, this.toX(x) - this.pen.measureText(x).width / 2, this.height - 5);
+      // A map may be cut elsewhere than the data's longitudes are, and is numbered as those are.
+      const { west } = this.places, text = onMap ? Number((((x - west) % 360 + 360) % 360 + west).toPrecision(10)) : x;
+      this.write(text, this.toX(x) - this.pen.measureText(text).width / 2, this.height - 5);
     }
     for (const y of ticks(y => this.toY(y), this.height)) {
       if (!onMap || Math.abs(y) <= 90) this.write(y, 4, this.toY(y) + 4);

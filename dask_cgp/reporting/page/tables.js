@@ -25,24 +25,34 @@ function numberColumn(heading, values, show = figure) {
 }
 
 function nodeColumn(heading, nodeOf, names, select) {
-  const cell = row => element("button", { onclick: () => select(nodeOf(row)) }, names[nodeOf(row)]);
+  const cell = row => element("button", { onclick: () => select(nodeOf(row)), title: names[nodeOf(row)] }, names[nodeOf(row)]);
   return { heading, className: "", cell, compare: (a, b) => byText(names[nodeOf(a)], names[nodeOf(b)]) };
 }
 
 const qColumn = pairs => numberColumn("q-value", pairs.q_value, q => (q < 1e-99 ? "<1e-99" : figure(q, 2)));
 
-function edgeColumns(edges) {
-  const delay = numberColumn("delay", edges.lag, String);
-  if (!edges.q_value) return [numberColumn("weight", edges.weight), delay];
-  // The first release stored no unshrunk weights.
-  const estimates = edges.estimate.map((own, edge) => own ?? edges.weight[edge]);
-  const span = edge => (edges.lower[edge] === null ? "" : `${figure(edges.lower[edge])} to ${figure(edges.upper[edge])}`);
-  return [numberColumn("estimate", estimates), { ...numberColumn("95% interval", edges.lower), cell: span }, delay, qColumn(edges)];
+function intervalOf(edges, edge) {
+  return edges.lower[edge] === null ? "" : `${figure(edges.lower[edge])} to ${figure(edges.upper[edge])}`;
 }
 
-/** Each doubt is a button that picks its edge. Where room is short, it only says that there is one. */
+/** Return the name and the values of the figure to quote. Only tests give an estimate, and those of the first release gave none. */
+function quoted(edges) {
+  return edges.estimate.some(own => own !== null) ? ["estimate", edges.estimate] : ["weight", edges.weight];
+}
+
+/** The figure to quote is a button that picks its edge. */
+function edgeColumns(edges, pick) {
+  const [name, values] = quoted(edges), delay = numberColumn("delay", edges.lag, String);
+  const cell = edge => element("button", { onclick: () => pick(edge), title: "Show this edge" }, figure(values[edge]));
+  const size = { ...numberColumn(name, values), cell };
+  const interval = { ...numberColumn("95% interval", edges.lower), cell: edge => intervalOf(edges, edge) };
+  return edges.q_value ? [size, interval, delay, qColumn(edges)] : [size, delay];
+}
+
+/** Where room is short, a doubt only says that there is one. */
 function doubtColumn(doubtOf, pick, isShort) {
-  const cell = edge => (doubtOf(edge) ? element("button", { onclick: () => pick(edge) }, isShort ? "why?" : doubtOf(edge)) : "firm");
+  const words = edge => (doubtOf(edge) ? (isShort ? "why?" : doubtOf(edge)) : "firm");
+  const cell = edge => element("button", { onclick: () => pick(edge) }, words(edge));
   return { heading: "doubt", className: "", cell, compare: (a, b) => byText(doubtOf(a), doubtOf(b)) };
 }
 
@@ -54,10 +64,14 @@ function linkColumns(links) {
   ];
 }
 
-/** Return a titled table of these rows, which shows more of them on request. */
-function listing(id, title, columns, given) {
+/**
+ * Return a titled table of these rows, which shows more of them on request.
+ * `sorts` remembers each table's order by its id. So many more rows are `hidden` as in doubt.
+ */
+function listing(id, title, columns, given, sorts, hidden = 0) {
   const heading = element("h3", {}, `${title} (${whole(given.length)})`);
-  if (!given.length) return element("section", { id }, heading, element("p", {}, "None at this rate."));
+  const note = hidden ? `${counted(hidden, "edge")} in doubt ${hidden === 1 ? "is" : "are"} hidden.` : "";
+  if (!given.length) return element("section", { id }, heading, element("p", {}, hidden ? `None is firm. ${note}` : "None at this rate."));
   const rows = [...given], body = element("tbody"), more = element("button", { className: "more" });
 
   function grow() {
@@ -68,24 +82,29 @@ function listing(id, title, columns, given) {
     more.hidden = body.rows.length === rows.length;
   }
 
-  const headings = columns.map((column, place) => {
+  function fill() {
+    const { by, sign } = sorts[id] ?? {};
+    columns.forEach((column, place) => {
+      headings[place].ariaSort = column.heading !== by ? null : sign > 0 ? "ascending" : "descending";
+      if (column.heading === by) rows.sort((a, b) => sign * column.compare(a, b));
+    });
+    body.replaceChildren();
+    grow();
+  }
+
+  const headings = columns.map(({ heading: by, className }) => {
     function onclick() {
-      const sign = headings[place].ariaSort === "ascending" ? -1 : 1;
-      for (const other of headings) other.ariaSort = null;
-      headings[place].ariaSort = sign > 0 ? "ascending" : "descending";
-      rows.sort((a, b) => sign * column.compare(a, b));
-      body.replaceChildren();
-      grow();
+      sorts[id] = { by, sign: sorts[id]?.by === by ? -sorts[id].sign : 1 };
+      fill();
     }
-    const button = element("button", { onclick }, column.heading);
-    return element("th", { scope: "col", className: column.className }, button);
+    return element("th", { scope: "col", className }, element("button", { onclick }, by));
   });
   more.onclick = () => {
     const first = body.rows.length;
     grow();
     body.rows[first].querySelector("button").focus();
   };
-  grow();
+  fill();
   const table = element("table", {}, element("thead", {}, element("tr", {}, ...headings)), body);
-  return element("section", { id }, heading, element("div", { className: "rows" }, table, more));
+  return element("section", { id }, heading, element("div", { className: "rows" }, table, more), ...(note ? [element("p", {}, note)] : []));
 }
