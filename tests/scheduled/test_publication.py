@@ -80,7 +80,8 @@ def test_racing_runs_each_take_their_own_number(s3, model):
     racers = [publication.Publication.open(root, []) for _ in range(4)]
 
     def publish(end):
-        return racers[end].publish(publication.Outcome(model, None, None, None, end), str(end), 0.0)
+        outcome = publication.Outcome(model, None, None, None, end)
+        return racers[end].publish(outcome, {}, str(end), 0.0)
 
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(publish, range(4)))
