@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any, Literal, Self
+from urllib.parse import urlsplit
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,6 @@ from dask_cgp.analysis.summary import (
 from dask_cgp.errors import FitWarning, counted, printable, warn
 from dask_cgp.estimators.interface import geometric_mean
 from dask_cgp.inference.shares import REPEAT_BLOCKS
-from dask_cgp.io.locations import Location
 from dask_cgp.io.sources import Data
 from dask_cgp.model import USED
 from dask_cgp.options import ReadOptions
@@ -104,19 +104,11 @@ class Residuals:
         return cls(links, findings, remarks, network=network)
 
 
-def _files_among(given: Iterable[Any]) -> list[PurePath]:
-    """Return the files and URLs among some inputs, by their full paths."""
-    inputs = (own for one in given for own in (one if isinstance(one, list | tuple) else [one]))
-    return [
-        PurePath(Location.of(own).path)
-        for own in inputs
-        if isinstance(own, str | os.PathLike) and "/" in str(own)
-    ]
-
-
 def _without_folders(text: str, given: Iterable[Any]) -> str:
     """A page is passed on, and need not say where its maker keeps files."""
-    for folder in [*(own.parent for own in _files_among(given)), Path.cwd()]:
+    inputs = (own for one in given for own in (one if isinstance(one, list | tuple) else [one]))
+    files = [Path(own).absolute() for own in inputs if isinstance(own, str | os.PathLike)]
+    for folder in [*(own.parent for own in files), Path.cwd()]:
         text = text.replace(f"{folder}{os.sep}", "") if folder.name else text
     return printable(text)
 
@@ -124,7 +116,9 @@ def _without_folders(text: str, given: Iterable[Any]) -> str:
 def subject_of(model: xr.Dataset, data: Data | None) -> str:
     """Name the data: by their file or variable, or else by their number and period."""
     if isinstance(data, str | os.PathLike):
-        return printable(PurePath(Location.of(data).path).name or "Series")
+        # A URL's host and query may hold credentials, and its path does not.
+        path = urlsplit(str(data).rpartition("::")[2]).path if "://" in str(data) else data
+        return printable(PurePath(path).name or "Series")
     if isinstance(data, xr.DataArray) and data.name is not None:
         return printable(str(data.name))
     period = re.search(

@@ -9,6 +9,7 @@ import pytest
 
 import dask_cgp as cgp
 from dask_cgp.reporting import pictures
+from dask_cgp.reporting.findings import subject_of
 from tests.paths import SAMPLES
 
 pytestmark = pytest.mark.filterwarnings("ignore::dask_cgp.FitWarning")
@@ -78,3 +79,8 @@ def test_one_command_goes_from_a_file_to_the_explorer(cli, data, tmp_path):
     }.items():
         assert why in cli("fit", source, tmp_path / "other.zarr", "--report", bad, code=2).output
         assert not (tmp_path / "other.zarr").exists()
+
+
+def test_the_title_names_the_file_of_a_url_and_none_of_its_credentials(model):
+    url = "simplecache::https://user:secret@127.0.0.1/folder/sites.csv?token=a/secret"
+    assert subject_of(model, url) == "sites.csv"
