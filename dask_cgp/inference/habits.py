@@ -30,6 +30,9 @@ from dask_cgp.prepare.panel import Panel
 LEARNT_VALUES, FEWEST_STEPS, FEWEST_LEARNT_STEPS, MOST_LEARNT_STEPS = 2**20, 40, 128, 4096
 # Memory: a fit records them for up to so many nodes.
 MOST_RECORDED_NODES = 2**15
+# Time: the client relates the errors of up to so many nodes itself. That is about a billion
+# products, which cost less than sending the errors out and waiting for two more stages.
+MOST_RELATED_HERE = 2**10
 # A node's errors count as large as this quantile of them would make normal ones, if that is surely
 # more than the model's noise. So one node with heavy tails does not raise the limits of all.
 TAIL_QUANTILE = 0.99
@@ -154,9 +157,14 @@ def whitening_of(errors: Floats, judge: Judge) -> csr_array:
     errors = np.nan_to_num(errors[~np.isnan(errors).all(axis=1)].T)
     nodes, steps = errors.shape
     unit = clipped_to_unit(errors) * np.sqrt(steps)
-    rows = rows_of(WideDesign.on_signal(unit, unit, np.ones(nodes)), "Sharing the errors")
+    design = WideDesign.on_signal(unit, unit, np.ones(nodes))
     ranks = np.argsort(np.argsort(judge.noise / judge.predictor.scale**2, kind="stable"))
-    whitening = sparse.vstack(rows.map("Relating the errors", _whitening_rows, ranks), format="csr")
+    if nodes <= MOST_RELATED_HERE:
+        blocks = [_whitening_rows(design, np.arange(nodes), ranks)]
+    else:
+        rows = rows_of(design, "Sharing the errors")
+        blocks = rows.map("Relating the errors", _whitening_rows, ranks)
+    whitening = sparse.vstack(blocks, format="csr")
     # The weights are between clipped errors, and each row's own size is the model's.
     sizes = np.minimum(np.abs(errors), CLIPPED_AT * errors.std(axis=1, keepdims=True))
     sizes = np.sqrt(np.square(sizes).mean(axis=1))
