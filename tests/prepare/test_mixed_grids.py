@@ -106,7 +106,9 @@ def test_a_region_that_others_cover_is_kept_and_drawn(both):
     halves = {"all": {"lat": "-90..90"}, "north": {"lat": "0..90"}, "south": {"lat": "-90..0"}}
     model = cgp.fit(both["sst"], regions=halves, **QUICK)
     np.testing.assert_allclose(fitted_series(model, both["sst"])["all"], area_mean(both["sst"]))
-    assert [own.get_text() for own in plot.flow_map(model).texts] == list(halves)
+    *names, note = (own.get_text() for own in plot.flow_map(model).texts)
+    assert names == list(halves)
+    assert note.startswith("No edge")
 
 
 def test_boxes_in_a_command_and_a_job(both, cli, tmp_path):
